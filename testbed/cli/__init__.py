@@ -1,0 +1,31 @@
+"""The `testbed` command.
+
+Each command module imports its libraries inside the function, so that `--help` answers at once.
+"""
+
+import sys
+
+import typer
+
+from testbed.errors import TestbedError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _root() -> None:
+    """Run OFDM relay experiments on simulated, Pluto or USRP radios."""
+
+
+def main() -> None:
+    """Run the command line, turning a user's mistake into one line and exit status 1."""
+    try:
+        app()
+    except TestbedError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(1) from None

@@ -1,0 +1,14 @@
+"""The errors that a user can mend."""
+
+
+class TestbedError(Exception):
+    """A failure whose message says what was wrong, where, and what to do.
+
+    The command line prints it without a traceback.
+    """
+
+    __test__ = False  # keeps pytest from collecting it for its name
+
+
+class InputError(TestbedError, ValueError):
+    """A setting, argument or file that cannot be used as it is."""
