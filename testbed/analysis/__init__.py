@@ -1,0 +1,1 @@
+"""One recording to BER, MSE, bound and diagnosis."""

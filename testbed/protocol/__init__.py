@@ -1,0 +1,1 @@
+"""The messages between agent and service, and the models of the API."""
