@@ -1,0 +1,22 @@
+"""Settings files as people save them: any encoding, units in words, and errors that name the key."""
+
+from testbed.files._atomic import write_atomic
+from testbed.files._documents import Syntax, dump_toml, load, parse, read_document
+from testbed.files._text import decode_text, read_text
+from testbed.files._units import Hertz, format_hertz, parse_hertz
+from testbed.files._validation import validate
+
+__all__ = [
+    "Hertz",
+    "Syntax",
+    "decode_text",
+    "dump_toml",
+    "format_hertz",
+    "load",
+    "parse",
+    "parse_hertz",
+    "read_document",
+    "read_text",
+    "validate",
+    "write_atomic",
+]

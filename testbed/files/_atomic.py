@@ -1,0 +1,35 @@
+"""Writing a file so that a crash leaves the old contents or the new, never a mixture."""
+
+import os
+import secrets
+from pathlib import Path
+
+
+def write_atomic(path: str | Path, data: str | bytes, *, mode: int = 0o666) -> None:
+    """Replace `path` with `data`, durably. Text is written as UTF-8.
+
+    `mode` is narrowed by the umask; pass 0o600 for a secret. A full disk raises `OSError` and
+    leaves the old file as it was.
+    """
+    path = Path(path)
+    scratch = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A rename survives a power cut only once its folder is on disk."""
+    if os.name != "posix":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

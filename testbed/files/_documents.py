@@ -1,0 +1,90 @@
+"""TOML and JSON documents, within limits."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import tomli_w
+from pydantic import BaseModel
+
+from testbed.errors import InputError
+from testbed.files._text import decode_text, read_text
+from testbed.files._validation import validate
+
+T = TypeVar("T")
+Syntax = Literal["toml", "json"]
+
+MAX_NESTING = 32
+
+
+def load(path: str | Path, model: type[T]) -> T:
+    """Read a TOML or JSON file into a pydantic model or a dataclass."""
+    return validate(read_document(path), model, str(path))
+
+
+def read_document(path: str | Path) -> dict[str, Any]:
+    """Read a TOML or JSON file into plain tables."""
+    return parse(read_text(path), str(path))
+
+
+def parse(content: str | bytes, name: str, syntax: Syntax | None = None) -> dict[str, Any]:
+    """Parse a document that errors will call `name`. One that opens with a brace is JSON."""
+    text = decode_text(content, name) if isinstance(content, bytes) else content.lstrip("\ufeff")
+    if syntax is None:
+        syntax = "json" if text.lstrip().startswith("{") or name.endswith(".json") else "toml"
+    if syntax == "json" and not text.strip():
+        raise InputError(f"{name}: the file is empty.")
+    too_deep = InputError(f"{name}: nested more than the limit of {MAX_NESTING} levels deep.")
+    try:
+        if syntax == "json":
+            document = json.loads(text, object_pairs_hook=_without_conflicts)
+        else:
+            document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        hint = " Use straight quotes, not curly ones." if {"“", "”"} & set(text) else ""
+        raise InputError(f"{name}: not valid {syntax.upper()}: {error}.{hint}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{name}: expected an object in braces at the top of the file.")
+    if _nested_deeper(document, MAX_NESTING):
+        raise too_deep
+    return document
+
+
+def dump_toml(document: BaseModel | Mapping[str, Any], comment: str = "") -> str:
+    """TOML text under an optional comment. TOML has no null, so keys set to None are left out."""
+    tables = document.model_dump(mode="json") if isinstance(document, BaseModel) else document
+    heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
+    return heading + ("\n" if heading else "") + tomli_w.dumps(_without_nulls(tables))
+
+
+def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table and table[key] != value:
+            raise ValueError(f"{key[:60]!r} is given twice, with different values")
+        table[key] = value
+    return table
+
+
+def _nested_deeper(document: dict[str, Any], limit: int) -> bool:
+    level: list[Any] = [document]
+    for _ in range(limit):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if isinstance(child, dict | list)
+        ]
+    return bool(level)
+
+
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_without_nulls(item) for item in value]
+    return value

@@ -1,0 +1,64 @@
+"""Text from bytes, whichever editor saved them."""
+
+import codecs
+from pathlib import Path
+
+from testbed.errors import InputError
+
+MAX_TEXT_BYTES = 4 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def decode_text(data: bytes, name: str = "the file") -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending turned into a newline.
+
+    Keys and numbers are ASCII, so the fallback to Windows-1252 can touch only comments and labels.
+    """
+    encoding = _evident_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"{name}: byte {error.start} is not valid {encoding.upper()}. "
+                "Save the file again as UTF-8."
+            ) from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{name}: this is binary data, not text. Is it the right file?")
+    # DOS tools end a file with Ctrl-Z, and some programs pad theirs with NULs.
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """Read and decode a text file of at most `max_bytes`."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MiB.")
+    return decode_text(data, str(path))
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows itself by the zero byte in each ASCII character.
+    even, odd = data[0:512:2], data[1:512:2]
+    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) and 10 * letters.count(0) < len(letters):
+            return encoding
+    return None
