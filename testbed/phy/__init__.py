@@ -1,0 +1,44 @@
+"""The physical layer: arrays in, arrays out.
+
+Names load on first use, so that an agent can make packets without loading the receiver's compiler.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbed.phy.link import Link
+    from testbed.phy.model import Estimate, Model
+    from testbed.phy.packet import Transmission, payload, relay_burst, transmit
+    from testbed.phy.reception import RECEIVERS, Reception
+
+# No module may share a name with an entry here: importing it would replace the entry.
+_MODULES = {
+    "link": ["Link"],
+    "model": ["Estimate", "Model"],
+    "packet": ["Transmission", "payload", "relay_burst", "transmit"],
+    "reception": ["RECEIVERS", "Reception"],
+}
+
+__all__ = [
+    "RECEIVERS",
+    "Estimate",
+    "Link",
+    "Model",
+    "Reception",
+    "Transmission",
+    "payload",
+    "relay_burst",
+    "transmit",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,73 @@
+"""Gray-mapped constellations of unit mean power."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.phy.arrays import BitArray, ComplexArray, RealArray
+
+ConstellationName: TypeAlias = Literal["bpsk", "qpsk", "16qam", "64qam"]
+_BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6}
+
+
+@dataclass(frozen=True)
+class Constellation:
+    """A square constellation. A point's first bits choose its real part, the rest its imaginary."""
+
+    bits: int
+
+    @classmethod
+    def named(cls, name: str) -> "Constellation":
+        """The constellation called `bpsk`, `qpsk`, `16qam` or `64qam`."""
+        if name not in _BITS:
+            raise InputError(f"constellation is {name!r}, but must be one of {', '.join(_BITS)}")
+        return cls(_BITS[name])
+
+    @property
+    def axes(self) -> int:
+        """1 if the points are real, else 2."""
+        return min(self.bits, 2)
+
+    @cached_property
+    def levels(self) -> RealArray:
+        """The amplitudes on one axis, indexed by their bits read as a number."""
+        count = 1 << (self.bits // self.axes)
+        rank = np.arange(count)
+        levels = np.empty(count)
+        levels[rank ^ (rank >> 1)] = count - 1 - 2 * rank
+        scaled: RealArray = levels / np.sqrt(self.axes * np.mean(levels**2))
+        return scaled
+
+    @cached_property
+    def points(self) -> ComplexArray:
+        """Every point, indexed by its bits read as a number."""
+        if self.axes == 1:
+            return self.levels.astype(complex)
+        return np.ravel(self.levels[:, None] + 1j * self.levels)
+
+    def map(self, bits: BitArray) -> ComplexArray:
+        """Bits [..., count × bits a point] to points [..., count]."""
+        number = bits[..., 0 :: self.bits]
+        for bit in range(1, self.bits):
+            number = (number << 1) | bits[..., bit :: self.bits]
+        return self.points[number]
+
+    def llr(self, symbols: ComplexArray, variance: RealArray | float) -> RealArray:
+        """Max-log log P(0)/P(1) of each bit, [..., count × bits a point].
+
+        `symbols` [..., count] are equalised; `variance` is their noise's, and broadcasts.
+        """
+        axes = np.stack([symbols.real, symbols.imag][: self.axes], axis=-1)
+        distance = (axes[..., None] - self.levels) ** 2
+        number = np.arange(len(self.levels))
+        ones = [(number >> bit) & 1 == 1 for bit in reversed(range(self.bits // self.axes))]
+        gaps = [distance[..., one].min(-1) - distance[..., ~one].min(-1) for one in ones]
+        llr: RealArray = np.stack(gaps, axis=-1) / np.asarray(variance)[..., None, None]
+        return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * self.bits)
+
+    def decide(self, symbols: ComplexArray) -> BitArray:
+        """The bits of the nearest points, [..., count × bits a point]."""
+        return (self.llr(symbols, 1.0) < 0).astype(np.uint8)
