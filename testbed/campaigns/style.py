@@ -1,0 +1,83 @@
+"""One look for every figure: a journal column wide, and readable in grey."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import RLock
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+__all__ = ["BOUND", "COLUMN", "PAGE", "line_style", "paper_style", "plain", "save_figure"]
+
+COLUMN = (3.5, 2.8)
+"""Inches: one column of an IEEE journal."""
+PAGE = (7.16, 2.8)
+"""Inches: both columns."""
+BOUND: dict[str, Any] = {"color": "black", "linestyle": "-", "linewidth": 0.9}
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
+_MARKERS = ("o", "s", "^", "v", "x", "D", "P")
+_RECEIVERS = ("joint", "paper", "conventional", "ignore", "genie")
+_SETTINGS: dict[Any, Any] = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.use_mathtext": True,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 7.5,
+    "legend.edgecolor": "0.8",
+    "legend.fancybox": False,
+    "legend.labelspacing": 0.25,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.8,
+    "errorbar.capsize": 1.5,
+    "figure.figsize": COLUMN,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 300,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+_drawing = RLock()
+
+
+@contextmanager
+def paper_style() -> Iterator[None]:
+    """Draw and save inside this. Matplotlib's settings are global, so threads take turns."""
+    with _drawing, matplotlib.rc_context(_SETTINGS):
+        yield
+
+
+def line_style(series: str | int) -> dict[str, Any]:
+    """Colour and marker of a receiver, the same in every figure, or of the n-th of other series."""
+    if isinstance(series, str):
+        series = _RECEIVERS.index(series) if series in _RECEIVERS else len(_RECEIVERS)
+    return {
+        "color": _COLOURS[series % len(_COLOURS)],
+        "marker": _MARKERS[series % len(_MARKERS)],
+        "markerfacecolor": "none",
+    }
+
+
+def plain(text: str) -> str:
+    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
+    """Write `stem`.png and `stem`.pdf."""
+    png, pdf = (stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf"))
+    figure.savefig(png)
+    figure.savefig(pdf, metadata={"CreationDate": None})
+    return png, pdf
