@@ -1,0 +1,161 @@
+"""The bench file: three radios, where they meet, and what each may transmit."""
+
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
+
+from pydantic import Field, field_validator, model_validator
+
+from testbed import files
+from testbed.errors import InputError
+from testbed.files import Hertz, format_hertz
+from testbed.radios.calibration import Calibration, calibration_path
+from testbed.radios.profile import HertzRange, Profile, Reference, load_profile
+from testbed.radios.settings import Frozen, RelayMode, Settings, Tuning, check_offset
+from testbed.radios.shipped import locate
+
+Role = Literal["source", "relay", "destination"]
+ROLES: tuple[Role, ...] = get_args(Role)
+
+
+class Node(Frozen):
+    """One agent's radio, and the limits that no request can lift."""
+
+    profile: Profile
+    """A shipped profile's name, a file's path or a table."""
+    address: str = ""
+    """A libiio URI, or UHD's device arguments."""
+    emulated: bool = False
+    """Run the real driver against an emulated device on the simulated air."""
+    rx_gain_db: float | None = None
+    tx_gain_db: float | None = None
+    ppm: float | None = Field(default=None, ge=-200, le=200)
+    clock_source: Reference = "internal"
+    time_source: Reference = "internal"
+    bands_hz: tuple[HertzRange, ...] = ()
+    """Where it may transmit. With none, it never does."""
+    max_tx_gain_db: float | None = None
+
+    @field_validator("profile", mode="before")
+    @classmethod
+    def _named_profile(cls, value: object) -> object:
+        return load_profile(value) if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.bands_hz and self.max_tx_gain_db is None:
+            raise ValueError("bands_hz needs max_tx_gain_db, the highest gain this radio may use")
+        if self.profile.driver == "pluto" and {self.clock_source, self.time_source} != {"internal"}:
+            raise ValueError("a Pluto has no 10 MHz or PPS input: drop clock_source, time_source")
+        if self.time_source != "internal" and self.clock_source == "internal":
+            raise ValueError("a time_source needs a clock_source too, or the clocks drift apart")
+        return self
+
+    @property
+    def simulated(self) -> bool:
+        """Whether it lives on the simulated air."""
+        return self.emulated or self.profile.driver == "sim"
+
+    def permit(self, settings: Settings) -> None:
+        """Raise `InputError` unless this agent may transmit as `settings` say."""
+        if settings.tx is None:
+            return
+        centre, half = settings.tx.frequency_hz, settings.sample_rate_hz / 2
+        if not any(low <= centre - half and centre + half <= high for low, high in self.bands_hz):
+            bands = ", ".join(" to ".join(map(format_hertz, band)) for band in self.bands_hz)
+            raise InputError(
+                f"it would transmit from {format_hertz(centre - half)} to "
+                f"{format_hertz(centre + half)}, outside its bands_hz ({bands or 'none'})"
+            )
+        if self.max_tx_gain_db is None or settings.tx.gain_db > self.max_tx_gain_db:
+            raise InputError(
+                f"tx_gain_db is {settings.tx.gain_db:g}, "
+                f"above its max_tx_gain_db of {self.max_tx_gain_db:g}"
+            )
+
+
+class Bench(Frozen):
+    """The defaults of a capture, and the radios. An agent needs only its own role's table."""
+
+    service: str = "http://127.0.0.1:8000"
+    ca_file: str | None = None
+    """The certificate authority that signed an https service's certificate."""
+    frequency_hz: Hertz = Field(gt=0)
+    """The first hop's centre. The second hop's is `offset_hz` above it."""
+    offset_hz: Hertz
+    sample_rate_hz: Hertz = Field(gt=0)
+    relay_mode: RelayMode = "store"
+    stream_delay_s: float = Field(default=0.02, gt=0, le=1)
+    """In mode `stream`, the time from receiving a sample to sending it."""
+    link: dict[str, Any] = Field(default_factory=dict)
+    """`preset`, and any settings of the link that differ from it."""
+    source: Node | None = None
+    relay: Node | None = None
+    destination: Node | None = None
+    air: dict[str, Any] = Field(default_factory=dict)
+    """The simulated air's settings, which `testbed.emulation` checks."""
+
+    @model_validator(mode="after")
+    def _workable(self) -> Self:
+        check_offset(self.offset_hz, self.sample_rate_hz)
+        for role, node in self.nodes.items():
+            try:
+                settings = self.settings(role)
+                node.profile.limits.check(settings)
+                node.permit(settings)
+                if role == "relay":
+                    node.profile.limits.check_relay_mode(self.relay_mode)
+            except InputError as error:
+                raise InputError(f"{role}: {error}") from None
+        return self
+
+    @property
+    def nodes(self) -> dict[Role, Node]:
+        """The roles that this file describes."""
+        return {role: node for role in ROLES if (node := getattr(self, role)) is not None}
+
+    def node(self, role: Role) -> Node:
+        """One role's table, which must be there."""
+        if role not in self.nodes:
+            raise InputError(f"the bench file has no [{role}] table")
+        return self.nodes[role]
+
+    def settings(self, role: Role) -> Settings:
+        """What one role's radio is set to in a capture that takes the defaults."""
+        node = self.node(role)
+        first, second = self.frequency_hz, self.frequency_hz + self.offset_hz
+        rx = tx = None
+        if role != "source":
+            gain = node.profile.rx_gain_db if node.rx_gain_db is None else node.rx_gain_db
+            rx = Tuning(frequency_hz=first if role == "relay" else second, gain_db=gain)
+        if role != "destination":
+            least = node.profile.limits.tx_gain_db.low
+            gain = least if node.tx_gain_db is None else node.tx_gain_db
+            tx = Tuning(frequency_hz=second if role == "relay" else first, gain_db=gain)
+        return Settings(sample_rate_hz=self.sample_rate_hz, rx=rx, tx=tx, ppm=node.ppm or 0.0)
+
+
+def load_bench(name: str | Path, *, calibrated: bool = True) -> Bench:
+    """Read a bench file, or a shipped bench by name.
+
+    The calibration beside it supplies each `ppm` and gain that the file leaves out.
+    """
+    path = locate(name, "benches")
+    document = files.read_document(path)
+    saved = calibration_path(path)
+    calibration = files.load(saved, Calibration) if calibrated and saved.exists() else Calibration()
+    for role in ROLES:
+        table = document.get(role)
+        if not isinstance(table, dict):
+            continue
+        if isinstance(table.get("profile"), str):
+            try:
+                table["profile"] = load_profile(table["profile"], path.parent)
+            except InputError as error:
+                raise InputError(f"{path}: {role}.profile: {error}") from None
+        measured = getattr(calibration, role)
+        if measured is not None and measured.address == table.get("address", ""):
+            wanted = {"ppm", "rx_gain_db", "tx_gain_db"}
+            document[role] = measured.model_dump(include=wanted, exclude_none=True) | table
+    if isinstance(document.get("ca_file"), str):
+        document["ca_file"] = str(path.parent / Path(document["ca_file"]).expanduser())
+    return files.validate(document, Bench, str(path))

@@ -1,0 +1,34 @@
+"""What `testbed calibrate` measured, kept beside the bench file."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from testbed.radios.settings import Frozen
+
+
+class RadioCalibration(Frozen):
+    """One radio's figures. They apply only while the bench names the same `address`."""
+
+    address: str = ""
+    ppm: float | None = Field(default=None, ge=-200, le=200)
+    """How fast its reference runs, uncorrected, against the destination's."""
+    rx_gain_db: float | None = None
+    tx_gain_db: float | None = None
+    noise_floor_dbfs: float | None = None
+
+
+class Calibration(Frozen):
+    """The figures of a bench's three radios."""
+
+    version: Literal[1] = 1
+    measured: str = ""
+    source: RadioCalibration | None = None
+    relay: RadioCalibration | None = None
+    destination: RadioCalibration | None = None
+
+
+def calibration_path(bench_path: Path) -> Path:
+    """`bench.toml` keeps its calibration in `bench.calibration.toml`."""
+    return bench_path.with_suffix(".calibration.toml")

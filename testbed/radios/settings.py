@@ -1,0 +1,124 @@
+"""What a radio is told, and what it can do."""
+
+from typing import Literal, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from testbed.errors import InputError
+from testbed.files import format_hertz
+
+RelayMode = Literal["loopback", "stream", "store", "external"]
+
+
+class Frozen(BaseModel):
+    """A model that refuses unknown keys and NaN, and never changes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Tuning(Frozen):
+    """One chain's centre frequency and gain, on the device's own gain scale."""
+
+    frequency_hz: float
+    gain_db: float
+
+
+class Settings(Frozen):
+    """A radio's whole state. A chain that is not used is None."""
+
+    sample_rate_hz: float = Field(gt=0)
+    rx: Tuning | None = None
+    tx: Tuning | None = None
+    bandwidth_hz: float | None = Field(default=None, gt=0)
+    """Of the analogue filters. The default is the sample rate, or the nearest that they offer."""
+    ppm: float = Field(default=0.0, ge=-200, le=200)
+    """How fast this radio's reference is known to run. The driver corrects for it."""
+
+
+class Range(NamedTuple):
+    """A closed interval."""
+
+    low: float
+    high: float
+
+    def holds(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+    def clip(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
+
+    def within(self, other: "Range") -> "Range":
+        """The part of this range that `other` also covers."""
+        return Range(max(self.low, other.low), min(self.high, other.high))
+
+    def require(self, key: str, value: float, radio: str) -> None:
+        """Raise `InputError` unless the range holds `value`."""
+        if not self.holds(value):
+            raise InputError(
+                f"{key} is {_show(key, value)}, but {radio} takes "
+                f"{_show(key, self.low)} to {_show(key, self.high)}"
+            )
+
+
+def _show(key: str, value: float) -> str:
+    """A setting's value as a user would write it."""
+    return format_hertz(value) if key.endswith("_hz") else f"{value:.10g}"
+
+
+class Limits(Frozen):
+    """A radio's ranges and abilities."""
+
+    name: str
+    frequency_hz: Range
+    sample_rate_hz: Range
+    bandwidth_hz: Range
+    rx_gain_db: Range
+    tx_gain_db: Range
+    cyclic_samples: int = 1 << 26
+    """The longest waveform that it can repeat."""
+    timestamps: bool = False
+    """Blocks carry times, and starts can be timed."""
+    shared_time: bool = False
+    """Its clock counts from the Unix epoch and was set on a PPS edge, like its peers' clocks."""
+    loopback: bool = False
+
+    @property
+    def relay_modes(self) -> tuple[RelayMode, ...]:
+        """The ways in which this radio can be the relay."""
+        able: dict[RelayMode, bool] = {
+            "loopback": self.loopback,
+            "stream": self.timestamps,
+            "store": True,
+            "external": True,
+        }
+        return tuple(mode for mode, can in able.items() if can)
+
+    def check(self, settings: Settings) -> None:
+        """Raise `InputError` for the first setting that is out of range."""
+        radio = f"the {self.name}"
+        self.sample_rate_hz.require("sample_rate_hz", settings.sample_rate_hz, radio)
+        if settings.bandwidth_hz is not None:
+            self.bandwidth_hz.require("bandwidth_hz", settings.bandwidth_hz, radio)
+        chains = (("rx", settings.rx, self.rx_gain_db), ("tx", settings.tx, self.tx_gain_db))
+        for chain, tuning, gains in chains:
+            if tuning is not None:
+                self.frequency_hz.require(f"{chain}_frequency_hz", tuning.frequency_hz, radio)
+                gains.require(f"{chain}_gain_db", tuning.gain_db, radio)
+
+    def check_relay_mode(self, mode: RelayMode) -> None:
+        """Raise `InputError` unless this radio can relay in `mode`."""
+        if mode not in self.relay_modes:
+            need = "an AD936x's loopback" if mode == "loopback" else "timestamps"
+            raise InputError(
+                f"relay_mode is {mode!r}, which needs {need}, but the {self.name} can only do "
+                + ", ".join(self.relay_modes)
+            )
+
+
+def check_offset(offset_hz: float, sample_rate_hz: float) -> None:
+    """Raise `InputError` if the two hops' bands, each a sample rate wide, would overlap."""
+    if abs(offset_hz) < sample_rate_hz:
+        raise InputError(
+            f"offset_hz is {format_hertz(offset_hz)}, so the two hops' bands overlap and the relay "
+            f"would hear itself: use at least the sample rate, {format_hertz(sample_rate_hz)}"
+        )

@@ -1,0 +1,32 @@
+"""The radio profiles and bench files that come with the package."""
+
+import difflib
+from pathlib import Path
+from typing import Literal
+
+from testbed.errors import InputError
+
+Kind = Literal["radios", "benches"]
+
+
+def shipped(kind: Kind) -> dict[str, Path]:
+    """The files of one kind, by name."""
+    package = Path(__file__).resolve().parents[1]
+    installed, checkout = package / "firmware_configs", package.parent / "firmware_configs"
+    folder = (installed if installed.is_dir() else checkout) / kind
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(name: str | Path, kind: Kind, beside: Path = Path()) -> Path:
+    """The shipped file called `name`, or else the user's file at that path from `beside`."""
+    known = shipped(kind)
+    if isinstance(name, str) and name in known:
+        return known[name]
+    path = beside / Path(name).expanduser()
+    if path.suffix or path.exists():
+        return path
+    nearest = difflib.get_close_matches(str(name), known, n=1)
+    raise InputError(
+        f"{str(name)!r} is neither a file nor one of the shipped {kind}: {', '.join(known)}."
+        + (f" Did you mean {nearest[0]}?" if nearest else "")
+    )
