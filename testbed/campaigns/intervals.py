@@ -16,6 +16,9 @@ from testbed.errors import InputError
 
 __all__ = ["Interval", "Tally", "ber_interval", "mean_interval", "pooled_ber", "share_interval"]
 
+# Set by simulation, for 95% coverage when each capture draws new Rayleigh channels for both hops.
+_RECORD_GROWTH = 6.0
+
 
 class Interval(NamedTuple):
     """An estimate and its two-sided confidence limits."""
@@ -148,8 +151,13 @@ def _inflated(scatter: float, clusters: int, tail: float) -> float:
 
 
 def _cluster_limits(total: float, excess: NDArray[np.float64], tail: float) -> tuple[float, float]:
+    """Limits on a total from each cluster's excess over its fair share, shape [clusters]."""
     variance = _inflated(float(excess @ excess), excess.size, tail)
-    return _gamma_limits(total, variance, float(excess.max()), tail)
+    worst = float(excess.max())
+    # Where one cluster carries much of the total the tail is heavy, as under fading, and the next
+    # record will be well beyond this one.
+    growth = 1 + _RECORD_GROWTH * worst / total if total > 0 else 1.0
+    return _gamma_limits(total, variance, worst * growth, tail)
 
 
 def _gamma_limits(total: float, variance: float, extra: float, tail: float) -> tuple[float, float]:
