@@ -1,0 +1,1 @@
+"""The REST API, the capture queue, the database and the web page."""
