@@ -118,6 +118,11 @@ class Hello(Model):
     instance: Annotated[str, Field(min_length=1, max_length=64)]
     """New with each process."""
     node: Node
+    enquiry: bool = False
+    """Only asks whether it would be welcome: the service answers, registers nothing, and closes.
+
+    A new agent asks this before it opens its radio, which a live agent may be using.
+    """
 
 
 class Heartbeat(Model):

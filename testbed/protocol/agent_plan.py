@@ -6,8 +6,10 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 from testbed.errors import InputError
+from testbed.files import format_hertz
 from testbed.phy.link import Link
-from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset, show
+from testbed.radios.bench import ROLES, Role
+from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
 
 __all__ = [
     "ROLES",
@@ -21,8 +23,6 @@ __all__ = [
     "check_plan",
 ]
 
-Role = Literal["source", "relay", "destination"]
-ROLES: tuple[Role, ...] = ("source", "relay", "destination")
 Action = Literal["send", "pause", "train", "store", "forward", "record_training", "record"]
 Name = Annotated[str, Field(max_length=200)]
 
@@ -145,7 +145,7 @@ class Safety(Model):
 
 
 def _span(low_hz: float, high_hz: float) -> str:
-    return f"{show('_hz', low_hz)} to {show('_hz', high_hz)}"
+    return f"{format_hertz(low_hz)} to {format_hertz(high_hz)}"
 
 
 class Node(Model):
