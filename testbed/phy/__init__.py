@@ -7,28 +7,44 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from testbed.phy.bounds import hcrlb, response_bound
+    from testbed.phy.channel import Channel, relay_gain
+    from testbed.phy.estimation import estimate
     from testbed.phy.link import Link
-    from testbed.phy.model import Estimate, Model
+    from testbed.phy.metrics import response_error, squared_errors
+    from testbed.phy.model import Bound, Estimate, Model
     from testbed.phy.packet import Transmission, payload, relay_burst, transmit
     from testbed.phy.reception import RECEIVERS, Reception
 
 # No module may share a name with an entry here: importing it would replace the entry.
 _MODULES = {
+    "bounds": ["hcrlb", "response_bound"],
+    "channel": ["Channel", "relay_gain"],
+    "estimation": ["estimate"],
     "link": ["Link"],
-    "model": ["Estimate", "Model"],
+    "metrics": ["response_error", "squared_errors"],
+    "model": ["Bound", "Estimate", "Model"],
     "packet": ["Transmission", "payload", "relay_burst", "transmit"],
     "reception": ["RECEIVERS", "Reception"],
 }
 
 __all__ = [
     "RECEIVERS",
+    "Bound",
+    "Channel",
     "Estimate",
     "Link",
     "Model",
     "Reception",
     "Transmission",
+    "estimate",
+    "hcrlb",
     "payload",
     "relay_burst",
+    "relay_gain",
+    "response_bound",
+    "response_error",
+    "squared_errors",
     "transmit",
 ]
 

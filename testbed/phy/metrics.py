@@ -1,0 +1,104 @@
+"""Estimation errors, with what no receiver can know taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.model import Estimate, as_vector
+
+__all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"]
+
+
+@dataclass(frozen=True)
+class SquaredErrors:
+    """The summed squared errors of one estimate, to set against a `Bound`."""
+
+    h: float
+    g: float
+    phase: float
+
+
+def squared_errors(
+    estimate: Estimate, h: ArrayLike, g: ArrayLike, phase: ArrayLike
+) -> SquaredErrors:
+    """III-31 and III-32 for an estimate of the true `h`, `g` and `phase`."""
+    track = as_vector("phase", phase, len(estimate.phase)).real
+    return SquaredErrors(
+        h=tap_error(estimate.h, as_vector("h", h, len(estimate.h))),
+        g=tap_error(estimate.g, as_vector("g", g, len(estimate.g))),
+        phase=float(phase_error(estimate.phase, track)),
+    )
+
+
+def tap_error(estimate: ComplexArray, truth: ComplexArray) -> float:
+    """III-31: ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖²."""
+    difference = estimate * np.exp(-1j * np.angle(estimate[0])) - truth * np.exp(
+        -1j * np.angle(truth[0])
+    )
+    return float(np.sum(np.abs(difference) ** 2))
+
+
+def phase_error(estimate: RealArray, truth: RealArray) -> RealArray:
+    """III-32: ‖(δ̂ - δ̂₀) - (δ - δ₀)‖² over the last axis. Either track may be wrapped."""
+    difference = np.unwrap(np.asarray(estimate, dtype=np.float64) - truth)
+    return np.asarray(np.sum((difference - difference[..., :1]) ** 2, axis=-1))
+
+
+def used_carriers(s: ComplexArray) -> IntArray:
+    """Signed numbers, in FFT bin order, of the carriers that the symbol `s` uses."""
+    bins = np.flatnonzero(s)
+    return np.where(bins < (len(s) + 1) // 2, bins, bins - len(s))
+
+
+def response_matrix(carriers: ArrayLike, size: int, taps: int) -> ComplexArray:
+    """[K, taps]: times the taps, it gives their response on `carriers` of a `size`-point FFT."""
+    return np.exp(-2j * np.pi * np.outer(carriers, np.arange(taps)) / size)
+
+
+def align_response(
+    estimate: ComplexArray, truth: ComplexArray, carriers: ArrayLike | None = None
+) -> ComplexArray:
+    """`estimate` [..., K] turned by the common phase that brings it nearest to `truth`.
+
+    Given the K signed `carriers` numbers, it is also moved by the best delay, which is a phase
+    slope across them. Radios need that: their timing is arbitrary.
+    """
+    ours, theirs = np.shape(estimate)[-1], np.shape(truth)[-1]
+    if ours != theirs:
+        raise InputError(f"the estimate has {ours} carriers and the truth {theirs}")
+    if carriers is not None:
+        k = np.asarray(carriers, dtype=np.intp)
+        estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)
+    overlap = np.sum(estimate * np.conj(truth), axis=-1, keepdims=True)
+    aligned: ComplexArray = estimate * np.exp(-1j * np.angle(overlap))
+    return aligned
+
+
+def response_error(
+    estimate: ComplexArray, truth: ComplexArray, carriers: ArrayLike | None = None
+) -> RealArray:
+    """Mean over the last axis of |Ĥ - H|², after `align_response`.
+
+    With every carrier in use this is the summed squared tap error, by Parseval's theorem.
+    """
+    difference = align_response(estimate, truth, carriers) - truth
+    return np.asarray(np.mean(np.abs(difference) ** 2, axis=-1))
+
+
+def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
+    """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
+    size = 4 << int(np.ptp(k)).bit_length()
+    spectrum = np.zeros((*product.shape[:-1], size), dtype=np.complex128)
+    spectrum[..., k] = product
+    step = 2 * np.pi / size
+    slope: RealArray = step * np.argmax(np.abs(np.fft.ifft(spectrum)), axis=-1, keepdims=True)
+    for _ in range(4):
+        turned = product * np.exp(1j * slope * k)
+        m0, m1, m2 = (np.sum(turned * k**power, axis=-1, keepdims=True) for power in range(3))
+        gradient = -(np.conj(m0) * m1).imag
+        curvature = (np.conj(m0) * m2).real - np.abs(m1) ** 2
+        slope = slope + np.clip(gradient / np.where(curvature > 0, curvature, np.inf), -step, step)
+    return slope
