@@ -1,0 +1,1 @@
+"""The simulated air, and the simulated and emulated radios on it."""

@@ -1,0 +1,143 @@
+"""The air's virtual time, and who has to wait for whom. `port` states the rules."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from testbed.emulation.air.controls import Controls
+from testbed.emulation.air.moment import Moment
+from testbed.emulation.air.settings import AirSettings
+from testbed.emulation.air.waveforms import Queue
+from testbed.radios import ROLES, Role
+
+RECEIVE_BUFFER = 1 << 22
+"""How many samples a receiver may fall behind before it overflows."""
+_GREATEST_LEAD = 1 << 19
+_FILTER_MARGIN = 512  # how far a receiver's filters reach over both hops
+
+
+@dataclass
+class Receiver:
+    """One reception, from its start to its stop."""
+
+    owner: int
+    tick: int
+    due: float = 0.0  # the wall time at which a real radio would have delivered `tick`
+    run: int = 0  # samples since the last loss
+    lost: int = 0
+
+
+@dataclass
+class Clock:
+    """The time reached, and the moments that some receiver has yet to pass through."""
+
+    moments: list[Moment]
+    now_s: float = 0.0
+    receivers: dict[Role, Receiver] = field(default_factory=dict)
+    _active: dict[Role, float] = field(default_factory=dict)
+    _flowed: float = 0.0
+
+    @classmethod
+    def starting(cls, settings: AirSettings) -> "Clock":
+        """Time zero, with every radio silent."""
+        return cls([Moment(0.0, settings, dict.fromkeys(ROLES, Controls()), dict.fromkeys(ROLES))])
+
+    @property
+    def present(self) -> Moment:
+        """The bench as it stands."""
+        return self.moments[-1]
+
+    def now(self, role: Role) -> int:
+        """The time in a radio's ticks."""
+        return self.present.tick(role, self.now_s)
+
+    def change(self, **parts: Any) -> None:
+        """Start a new moment. A radio whose rate changes loses its waveform and its place."""
+        old = self.present
+        new = replace(old, start_s=self.now_s, **parts)
+        moved = [role for role in ROLES if new.rate_hz(role) != old.rate_hz(role)]
+        if moved:
+            new = replace(new, waveforms={**new.waveforms, **dict.fromkeys(moved)})
+        if old.start_s == self.now_s:
+            self.moments.pop()
+        self.moments.append(new)
+        for role in self.receivers.keys() & moved:
+            self.receivers[role].tick = self.now(role)
+        self.forget()
+
+    def moment_at(self, role: Role, tick: int) -> tuple[Moment, float]:
+        """The moment that holds a receiver's tick, and the time at which it ends."""
+        end_s = math.inf
+        for moment in reversed(self.moments[1:]):
+            if self.present.tick(role, moment.start_s) <= tick:
+                return moment, end_s
+            end_s = moment.start_s
+        return self.moments[0], end_s
+
+    def touch(self, role: Role) -> None:
+        """Note that a radio is sending or receiving, and so is worth waiting for."""
+        self._active[role] = time.monotonic()
+
+    def horizon_s(self, role: Role) -> float:
+        """How far `role` may go before it must wait for another radio."""
+        limit_s = math.inf
+        for other in ROLES[: ROLES.index(role)]:
+            if self._is_active(other):
+                limit_s = min(limit_s, self._decided_s(other))
+        listener_s = self.listener_s(role)
+        if listener_s is not None and role in self.receivers:
+            limit_s = min(limit_s, listener_s + _GREATEST_LEAD / self.present.rate_hz(role))
+        return limit_s
+
+    def listener_s(self, role: Role) -> float | None:
+        """The time of the slowest receiver downstream, if there is one."""
+        after = ROLES[ROLES.index(role) + 1 :]
+        times = [self._place_s(r) for r in after if r in self.receivers and self._is_active(r)]
+        return min(times, default=None)
+
+    def reach(self, time_s: float) -> None:
+        """Move on to `time_s`, unless another radio already has."""
+        self.now_s = max(self.now_s, time_s)
+
+    def flow(self, role: Role, since: float, until_s: float) -> None:
+        """Follow the wall for a radio that has been waiting `since` then, up to `until_s`."""
+        wall = time.monotonic()
+        passed_s, self._flowed = wall - max(since, self._flowed), wall
+        if not self.present.settings.real_time:
+            passed_s = math.inf
+        limits = [self._decided_s(r) for r in ROLES if r != role and self._is_active(r)]
+        if (listener_s := self.listener_s("source")) is not None:
+            limits.append(listener_s + _GREATEST_LEAD / self.present.rate_hz(role))
+        self.reach(min(self.now_s + passed_s, until_s, *limits))
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the moments and queued samples that every receiver has passed."""
+        oldest_s = self.now_s
+        for role in self.receivers:
+            buffered_s = self.now_s - RECEIVE_BUFFER / self.present.rate_hz(role)
+            oldest_s = min(oldest_s, max(self._place_s(role), buffered_s))
+        while len(self.moments) > 1 and self.moments[1].start_s <= oldest_s:
+            del self.moments[0]
+        for role in ROLES:
+            if isinstance(queue := self.present.waveforms[role], Queue):
+                queue.forget(self.present.tick(role, oldest_s) - _FILTER_MARGIN)
+
+    def _decided_s(self, role: Role) -> float:
+        """The time up to which what a radio sends can no longer change."""
+        waveform, ticks = self.present.waveforms[role], []
+        if self.present.controls[role].loopback or role == "destination":
+            return math.inf
+        if isinstance(waveform, Queue) and waveform.in_burst:
+            ticks.append(waveform.end)
+        if role == "relay" and role in self.receivers:
+            ticks.append(self.receivers[role].tick)
+        return (max(ticks, default=math.inf) - _FILTER_MARGIN) / self.present.rate_hz(role)
+
+    def _place_s(self, role: Role) -> float:
+        return self.receivers[role].tick / self.present.rate_hz(role)
+
+    def _is_active(self, role: Role) -> bool:
+        idle_s = time.monotonic() - self._active.get(role, -math.inf)
+        return idle_s < self.present.settings.patience_s

@@ -1,0 +1,143 @@
+"""Works out what a relay's host forwarded, by finding its received samples in those it sends.
+
+The truth therefore rests on what the relay did, not on what it says it did.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from testbed.emulation.air.history import History
+from testbed.emulation.air.waveforms import Mark
+from testbed.phy.arrays import IntArray
+from testbed.radios import Samples
+
+_WINDOW = 64
+_PROBES = 6
+_MISFIT = 2e-3  # of a window's power; rounding to 12 bits leaves far less
+_LONGEST_BURST = 8  # windows at a block's end that may be the relay's own training
+_MOST_FAILURES = 4
+
+
+@dataclass(frozen=True)
+class _Match:
+    """Sent at tick n is `gain` times the sample delivered as number n + `offset`."""
+
+    offset: int
+    gain: complex
+
+
+class Tracer:
+    """Follows one relay's transmissions."""
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+        self._match: _Match | None = None
+        self._failures = 0
+        self._oldest = 0
+
+    def restart(self) -> None:
+        """Note that reception starts afresh: what came before it will not be forwarded."""
+        self._oldest = self._history.end
+        self._match, self._failures = None, 0
+
+    def marks(self, start: int, samples: Samples, *, timed: bool) -> list[tuple[int, Mark]]:
+        """Where the contents of a block sent at tick `start` change, and to what.
+
+        An untimed block may run over the end of a stored waveform and into its next repeat.
+        """
+        marks: list[tuple[int, Mark]] = []
+        while len(samples) >= _WINDOW:
+            fits = self._fits(self._match, start, samples)
+            if not len(fits) or fits[0] > _LONGEST_BURST:
+                self._match = self._search(start, samples) or (self._match if len(fits) else None)
+                fits = self._fits(self._match, start, samples)
+            if self._match is None or not len(fits):
+                return marks or [(start, Mark())]
+            length = int(fits[-1] + 1) * _WINDOW
+            if timed or len(samples) - length <= _LONGEST_BURST * _WINDOW:
+                length = len(samples)
+            for record in self._history.records(start + self._match.offset, length):
+                sent = record.place - self._match.offset
+                mark = Mark(0, record.heard.origin, self._match.gain, sent - record.tick)
+                marks.append((sent, mark if mark.origin else Mark()))
+            start, samples = start + length, samples[length:]
+        return marks
+
+    def cyclic_mark(self, start: int, samples: Samples) -> Mark:
+        """What a repeating waveform forwards, if that is one unbroken stretch."""
+        self._match, self._failures = None, 0
+        found = {mark for _, mark in self.marks(start, samples, timed=False) if mark.origin}
+        mark = found.pop() if len(found) == 1 else Mark()
+        return Mark(start, mark.origin, mark.gain, mark.lag)
+
+    def _fits(self, match: _Match | None, start: int, samples: Samples) -> IntArray:
+        """The windows of `samples` that `match` explains."""
+        if match is None:
+            return np.zeros(0, np.int64)
+        heard = self._history.read(start + match.offset, len(samples))
+        error = _power(_windows(samples - np.complex64(match.gain) * heard))
+        return np.flatnonzero(error < _MISFIT * _power(_windows(samples)))
+
+    def _search(self, start: int, samples: Samples) -> _Match | None:
+        """Look for a few windows in the history, the earliest first."""
+        windows = _windows(samples)
+        lively = np.flatnonzero(_power(windows))
+        kept = self._history.records(self._oldest, self._history.end - self._oldest)
+        if not len(lively) or not kept or self._failures >= _MOST_FAILURES:
+            return None
+        # Steps that double, then the whole block evenly: some probe misses every burst.
+        steps = np.r_[2 ** np.arange(_PROBES) - 1, np.linspace(0, len(lively) - 1, _PROBES)]
+        probes = lively[np.unique(np.minimum(steps, len(lively) - 1).astype(int))]
+        best: tuple[float, _Match] | None = None
+        for first, heard in self._history.haystacks(self._oldest):
+            if len(heard) < _WINDOW:
+                break
+            for probe, place in zip(probes, _correlate(heard, windows[probes]), strict=True):
+                found, sent = _windows(heard[place : place + _WINDOW])[0], windows[probe]
+                gain = complex(np.vdot(found, sent) / max(float(_power(found)), 1e-30))
+                misfit = float(_power(sent - gain * found) / _power(sent))
+                # A cyclic source's other repeats differ by their noise alone, so an early probe
+                # gives way to one that fits much better.
+                if misfit < (best[0] / 30 if best else _MISFIT):
+                    offset = first + place - start - int(probe) * _WINDOW
+                    best = max(misfit, 1e-9), _Match(offset, gain)
+            if best and best[0] < 1e-6:
+                break
+        self._failures = 0 if best else self._failures + 1
+        return self._refit(best[1], start, samples) if best else None
+
+    def _refit(self, match: _Match, start: int, samples: Samples) -> _Match:
+        """Fit the gain again, on every window that matches."""
+        fits = self._fits(match, start, samples)
+        heard = _windows(self._history.read(start + match.offset, len(samples)))[fits]
+        gain = np.vdot(heard, _windows(samples)[fits]) / _power(heard).sum()
+        return _Match(match.offset, complex(gain))
+
+
+def _windows(samples: Samples) -> Samples:
+    """Whole windows [windows, length], each less its mean, since a relay may remove DC."""
+    rows = samples[: len(samples) // _WINDOW * _WINDOW].reshape(-1, _WINDOW)
+    centred: Samples = rows - rows.mean(axis=1, keepdims=True)
+    return centred
+
+
+def _power(windows: Samples) -> np.ndarray[tuple[int, ...], np.dtype[np.float32]]:
+    return np.asarray(np.sum(windows.real**2 + windows.imag**2, axis=-1))
+
+
+def _correlate(heard: Samples, probes: Samples) -> list[int]:
+    """For each probe, the place in `heard` that is most nearly a multiple of it."""
+    size = fft.next_fast_len(len(heard))
+    spectrum = fft.fft(heard, size)
+    sums = np.cumsum(np.r_[0, heard], dtype=complex)
+    powers = np.cumsum(np.r_[0, np.abs(heard.astype(complex)) ** 2])
+    energy = powers[_WINDOW:] - powers[:-_WINDOW]
+    energy -= np.abs(sums[_WINDOW:] - sums[:-_WINDOW]) ** 2 / _WINDOW
+    weight = 1 / np.maximum(energy, 1e-9)
+    places = []
+    for probe in probes:
+        overlap = fft.ifft(spectrum * fft.fft(probe, size).conj())[: len(weight)]
+        places.append(int(np.argmax(np.abs(overlap) ** 2 * weight)))
+    return places

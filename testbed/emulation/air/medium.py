@@ -1,0 +1,248 @@
+"""The air itself: answers each port's requests, under one lock."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from testbed import files
+from testbed.emulation.air.clock import RECEIVE_BUFFER, Clock, Receiver
+from testbed.emulation.air.controls import Controls, Received, Sending
+from testbed.emulation.air.forwarding import Tracer
+from testbed.emulation.air.history import History
+from testbed.emulation.air.settings import air_settings
+from testbed.emulation.air.waveforms import Cycle, Mark, Queue, Waveform
+from testbed.emulation.air.wire import NO_SAMPLES
+from testbed.errors import InputError
+from testbed.radios import ROLES, Role, Samples
+
+_LONGEST_PIECE = 1 << 15
+_QUEUE_SAMPLES = 1 << 17
+_HEAD_START_S = 0.25
+_POLL_S = 0.02
+
+
+class Medium:
+    """The state of the air. Hold `lock` for every call; `Port` documents them."""
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        self.lock = threading.Condition()
+        self._table = table
+        self._clock = Clock.starting(air_settings(table))
+        self._histories = {role: History() for role in ROLES}
+        self._tracer = Tracer(self._histories["relay"])
+        self._senders: dict[Role, int] = {}
+
+    def override(self, table: Mapping[str, Any]) -> None:
+        self._clock.change(settings=air_settings(self._table, table))
+
+    def transmitters(self) -> dict[Role, str]:
+        on = {}
+        for role in ROLES:
+            controls, waveform = self._controls(role), self._waveform(role)
+            playing = {
+                "loopback": controls.loopback,
+                "cyclic": isinstance(waveform, Cycle),
+                "stream": isinstance(waveform, Queue)
+                and (waveform.in_burst or waveform.end > self.now(role)),
+                "tone": waveform is None and controls.tone_amplitude,
+            }
+            if controls.tx_powered:
+                on[role] = next((kind for kind, plays in playing.items() if plays), "carrier")
+        return on
+
+    def detach(self, role: Role, owner: int) -> None:
+        if role in self._clock.receivers and self._clock.receivers[role].owner == owner:
+            self.stop_receiving(role)
+        if self._senders.get(role) == owner:
+            self.stop_sending(role)
+
+    def controls(self, role: Role) -> dict[str, Any]:
+        return self._controls(role).model_dump()
+
+    def set(self, role: Role, changes: dict[str, Any]) -> None:
+        controls = files.validate(self.controls(role) | changes, Controls, f"the {role}'s port")
+        self._clock.change(controls={**self._clock.present.controls, role: controls})
+
+    def now(self, role: Role) -> int:
+        return self._clock.now(role)
+
+    def wait_until(self, role: Role, time: int, timeout_s: float) -> bool:
+        return self._pass_time(role, lambda: time, timeout_s)
+
+    # Receiving.
+
+    def start_receiving(self, role: Role, at: int | None, owner: int) -> bool:
+        start = max(self.now(role), at or 0)
+        self._clock.receivers[role] = Receiver(owner, start)
+        self._clock.touch(role)
+        if role == "relay":
+            self._tracer.restart()
+        return at is None or at == start
+
+    def stop_receiving(self, role: Role) -> None:
+        self._clock.receivers.pop(role, None)
+
+    def lose(self, role: Role, count: int) -> None:
+        if (receiver := self._clock.receivers.get(role)) is not None and count > 0:
+            receiver.tick += count
+            receiver.lost += count
+            receiver.run = 0
+
+    def receive(self, role: Role, count: int, timeout_s: float) -> Received:
+        clock, deadline = self._clock, time.monotonic() + timeout_s
+        receiver = clock.receivers.get(role)
+        while receiver is not None and clock.receivers.get(role) is receiver and count > 0:
+            clock.touch(role)
+            if self.now(role) - receiver.tick > RECEIVE_BUFFER:
+                self.lose(role, self.now(role) - receiver.tick)
+            rate_hz, horizon_s = clock.present.rate_hz(role), clock.horizon_s(role)
+            if horizon_s > clock.now_s < receiver.tick / rate_hz:
+                clock.reach(min(horizon_s, receiver.tick / rate_hz))
+                self.lock.notify_all()
+            ready = int(min(count, _LONGEST_PIECE, horizon_s * rate_hz - receiver.tick))
+            early_s = receiver.due - time.monotonic()
+            if ready > 0 and early_s <= 0:
+                return self._deliver(role, receiver, ready)
+            if time.monotonic() >= deadline:
+                break
+            self.lock.wait(min(early_s, _POLL_S) if ready > 0 else _POLL_S)
+        return Received(NO_SAMPLES, self.now(role))
+
+    def _deliver(self, role: Role, receiver: Receiver, count: int) -> Received:
+        clock, start = self._clock, receiver.tick
+        rate_hz = clock.present.rate_hz(role)
+        moment, end_s = clock.moment_at(role, start)
+        heard, until_s = moment.describe(role, start)
+        if min(end_s, until_s) < math.inf:
+            count = min(count, max(1, clock.present.tick(role, min(end_s, until_s)) - start))
+        # A much faster transmitter has that many more samples to work through.
+        fastest_hz = max(map(moment.rate_hz, ROLES[: ROLES.index(role) + 1]))
+        count = min(count, math.ceil(8 * _LONGEST_PIECE * rate_hz / fastest_hz))
+        flaws = getattr(moment.settings, role)
+        if flaws.lose_every:
+            count = min(count, max(1, flaws.lose_every - receiver.run))
+
+        samples = moment.receive(role, start, count)
+        self._histories[role].append(start, samples, heard)
+        received = Received(samples, start, receiver.lost)
+        receiver.tick, receiver.run, receiver.lost = start + count, receiver.run + count, 0
+        clock.reach(receiver.tick / rate_hz)
+        if flaws.lose_every and receiver.run >= flaws.lose_every:
+            self.lose(role, flaws.lose_samples)
+        if moment.settings.real_time:
+            receiver.due = max(receiver.due, time.monotonic() - _HEAD_START_S) + count / rate_hz
+        clock.touch(role)
+        clock.forget()
+        return received
+
+    def witness(self, samples: Samples, count: int, expected: int | None) -> dict[str, Any]:
+        history = self._histories["destination"]
+        start = history.find(samples, expected)
+        if start is None:
+            return {"spans": [(0, 0, {}, 0)], "next": None}
+        spans = [
+            (place - start, tick, heard.scene.model_dump(mode="json"), heard.relay_lag)
+            for place, tick, _, heard in history.records(start, count)
+        ]
+        return {"spans": spans, "next": start + count}
+
+    # Sending.
+
+    def send(
+        self, samples: Samples, role: Role, at: int | None, last: bool, timeout_s: float, owner: int
+    ) -> Sending:
+        _require_finite(samples)
+        queue = self._waveform(role)
+        if not isinstance(queue, Queue):
+            queue = Queue()
+            self._play(role, queue, owner)
+        if not self._await_room(role, queue, timeout_s):
+            return Sending(taken=False)
+        if self._waveform(role) is not queue:
+            return Sending(taken=True)
+        earliest = max(self.now(role), queue.end)
+        underflow = queue.in_burst and earliest > queue.end and len(samples) > 0
+        if at is not None and at < earliest:
+            queue.in_burst = False
+            return Sending(taken=True, late=True)
+        start = earliest if at is None else at
+        if len(samples):
+            queue.append(start, samples, self._marks(role, queue, start, samples, at is not None))
+        queue.in_burst = not last
+        return Sending(taken=True, underflow=underflow)
+
+    def _await_room(self, role: Role, queue: Queue, timeout_s: float) -> bool:
+        clock, since = self._clock, time.monotonic()
+        while self._waveform(role) is queue:
+            clock.touch(role)
+            listener_s = clock.listener_s(role)
+            played = self.now(role) if listener_s is None else clock.present.tick(role, listener_s)
+            if queue.backlog(played) < _QUEUE_SAMPLES:
+                break
+            if time.monotonic() >= since + timeout_s:
+                return False
+            self.lock.wait(_POLL_S)
+            if clock.listener_s(role) is None:
+                half_s = (queue.end - _QUEUE_SAMPLES // 2) / clock.present.rate_hz(role)
+                clock.flow(role, since, half_s)
+        return True
+
+    def _marks(
+        self, role: Role, queue: Queue, start: int, samples: Samples, timed: bool
+    ) -> list[tuple[int, Mark]]:
+        if role == "relay":
+            return self._tracer.marks(start, samples, timed=timed)
+        if not queue.in_burst:
+            queue.burst_start = None
+        if queue.burst_start is not None:
+            queue.burst_start += start - queue.end
+        elif samples.any():  # a driver may pad the start of a burst with zeros
+            queue.burst_start = start + int(np.flatnonzero(samples)[0])
+        return [] if queue.burst_start is None else [(start, Mark(queue.burst_start))]
+
+    def drain(self, role: Role, timeout_s: float) -> bool:
+        def end() -> int:
+            return queue.end if isinstance(queue := self._waveform(role), Queue) else 0
+
+        return self._pass_time(role, end, timeout_s)
+
+    def send_cyclic(self, samples: Samples, role: Role, at: int | None, owner: int) -> bool:
+        _require_finite(samples)
+        if not len(samples):
+            raise InputError("a cyclic waveform needs at least one sample")
+        start = max(self.now(role), at or 0)
+        mark = self._tracer.cyclic_mark(start, samples) if role == "relay" else Mark(start)
+        self._play(role, Cycle(start, samples, mark), owner)
+        return at is None or at == start
+
+    def stop_sending(self, role: Role) -> None:
+        self._play(role, None, 0)
+
+    def _play(self, role: Role, waveform: Waveform | None, owner: int) -> None:
+        self._senders[role] = owner
+        self._clock.change(waveforms={**self._clock.present.waveforms, role: waveform})
+
+    def _pass_time(self, role: Role, until: Callable[[], int], timeout_s: float) -> bool:
+        since = time.monotonic()
+        while (left := until() - self.now(role)) > 0:
+            if time.monotonic() >= since + timeout_s:
+                return False
+            rate_hz = self._clock.present.rate_hz(role)
+            self.lock.wait(min(_POLL_S, max(left / rate_hz, 1e-3)))
+            self._clock.flow(role, since, until() / rate_hz)
+        return True
+
+    def _controls(self, role: Role) -> Controls:
+        return self._clock.present.controls[role]
+
+    def _waveform(self, role: Role) -> Waveform | None:
+        return self._clock.present.waveforms[role]
+
+
+def _require_finite(samples: Samples) -> None:
+    if not np.isfinite(samples).all():
+        raise InputError("the samples to send include NaN or infinity")

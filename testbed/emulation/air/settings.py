@@ -1,0 +1,129 @@
+"""The `[air]` table of a bench file."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from testbed import files
+from testbed.files import Hertz
+from testbed.phy.leg import MAX_DELAY
+from testbed.radios.settings import Frozen
+
+# A hop has its stated SNR, and unit gain, at these gains with a waveform of this power.
+REFERENCE_TX_GAIN_DB = -30.0
+REFERENCE_RX_GAIN_DB = 30.0
+REFERENCE_POWER = 0.2**2
+
+Delay = Annotated[float, Field(ge=-MAX_DELAY / 2, le=MAX_DELAY / 2)]
+Level = Annotated[float, Field(ge=-200, le=0)]
+
+
+class Hop(Frozen):
+    """One hop. Its paths are drawn from the seed, and scaled to unit power together."""
+
+    snr_db: float = Field(default=30.0, ge=-50, le=200)
+    """At the reference gains and with no `loss_db`. It sets the receiver's noise."""
+    loss_db: float = Field(default=0.0, ge=-60, le=300)
+    taps: int = Field(default=6, ge=1, le=64)
+    """Paths a sample apart, unless `delays` places them."""
+    delays: tuple[Delay, ...] | None = Field(default=None, min_length=1, max_length=64)
+    """In samples, whole or not. A weak path ahead of the main one is a precursor."""
+    powers_db: tuple[Level, ...] | None = None
+    """Each path's mean power. They are equal by default."""
+    rayleigh: bool = True
+    """If false, each path has exactly its mean power and only its phase is drawn."""
+    drift_hz: Hertz = Field(default=0.0, ge=0, le=1000)
+    """The greatest Doppler shift."""
+
+    @property
+    def path_delays(self) -> tuple[float, ...]:
+        """Each path's delay in samples."""
+        return self.delays or tuple(map(float, range(self.taps)))
+
+    @model_validator(mode="after")
+    def _one_power_a_path(self) -> Self:
+        paths = len(self.path_delays)
+        if self.powers_db is not None and len(self.powers_db) != paths:
+            raise ValueError(f"powers_db has {len(self.powers_db)} values for {paths} paths")
+        return self
+
+
+class Mixer(Frozen):
+    """What a radio shares with an analogue repeater: a crystal, oscillators and an amplifier."""
+
+    ppm: float = Field(default=0.0, ge=-200, le=200)
+    """How fast its crystal runs. A radio's carriers and its sample clock all follow."""
+    phase_noise: float = Field(default=0.0, ge=0, le=0.1)
+    """The variance of each oscillator's phase step, in rad² a sample."""
+    pll_bandwidth_hz: Hertz = Field(default=0.0, ge=0, le=1e7)
+    """Zero leaves the oscillators running free, as Wiener processes."""
+    saturation_db: float | None = Field(default=None, ge=-120, le=40)
+    """Where the amplifier saturates, against a full-scale sample at 0 dB of transmit gain."""
+
+
+class Hardware(Mixer):
+    """One radio's flaws."""
+
+    bits: int = Field(default=12, ge=2, le=24)
+    """Of both converters, which clip at full scale."""
+    dc_dbfs: Level | None = None
+    leak_dbfs: Level | None = None
+    """The carrier that a powered transmitter leaks."""
+    iq_gain_db: float = Field(default=0.0, ge=-6, le=6)
+    iq_phase_deg: float = Field(default=0.0, ge=-30, le=30)
+    lose_every: int | None = Field(default=None, ge=64)
+    """The receiver loses `lose_samples` after each run of this many."""
+    lose_samples: int = Field(default=1000, ge=1, le=1 << 20)
+
+
+class Source(Hardware):
+    """The source's radio."""
+
+    ppm: float = Field(default=0.8, ge=-200, le=200)
+
+
+class Relay(Hardware):
+    """The relay's radio."""
+
+    ppm: float = Field(default=-0.5, ge=-200, le=200)
+
+
+class Destination(Hardware):
+    """The destination's radio. By default it has all the phase noise, as in the paper's model."""
+
+    phase_noise: float = Field(default=1e-4, ge=0, le=0.1)
+
+
+class Repeater(Mixer):
+    """An analogue mixer and amplifier, always on, combined with the relay radio's output."""
+
+    offset_hz: Hertz
+    gain_db: float = Field(default=0.0, ge=-100, le=60)
+    """Against a relay radio that loops back at the reference gains."""
+
+
+class AirSettings(Frozen):
+    """The channel, and the flaws of the radios on it."""
+
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    first_hop: Hop = Hop()
+    second_hop: Hop = Hop()
+    source: Source = Source()
+    relay: Relay = Relay()
+    destination: Destination = Destination()
+    repeater: Repeater | None = None
+    real_time: bool = True
+    """Hold receivers to their sample rate. If false, they run as fast as the machine."""
+    patience_s: float = Field(default=5.0, gt=0, le=600)
+    """How long time waits for a radio that has stopped sending or receiving in mid-stream."""
+
+
+def air_settings(*tables: Mapping[str, Any], name: str = "[air]") -> AirSettings:
+    """Check `[air]` tables, each laid over those before it. Errors start with `name`."""
+    merged: dict[str, Any] = {}
+    for table in tables:
+        for key, value in table.items():
+            both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+            merged[key] = {**merged[key], **value} if both else value
+    return files.validate(merged, AirSettings, name)
