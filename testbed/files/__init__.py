@@ -1,4 +1,4 @@
-"""Settings files as people save them: any encoding, units in words, and errors that name the key."""
+"""Settings files as people save them: any encoding, with units, and errors that name the key."""
 
 from testbed.files._atomic import write_atomic
 from testbed.files._documents import Syntax, dump_toml, load, parse, read_document

@@ -1,0 +1,100 @@
+"""Signs in the values that a file is being read the wrong way."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from testbed import phy
+from testbed.recordings._datatypes import Datatype
+from testbed.recordings._sources import Interleaved
+
+if TYPE_CHECKING:
+    from testbed.recordings._recording import Recording
+
+_CANDIDATES = [
+    Datatype.named(name)
+    for name in (
+        *("cf32_le", "ci16_le", "ci8", "cu8", "cf64_le", "ci32_le", "cu16_le"),
+        *("cf32_be", "ci16_be", "cf64_be", "ci32_be", "cu16_be"),
+    )
+]
+_WINDOWS = 16
+_WINDOW_BYTES = 2048
+_RUN_BYTES = 256
+_MARGIN_BITS = 0.25
+_SWAP_SAMPLES = 2**23
+
+
+def likely_datatype(source: Interleaved) -> Datatype | None:
+    """Another datatype that explains the bytes clearly better than the source's own, if any does.
+
+    Under the right type the values look like a signal of some level, which takes fewer than 8 bits
+    a byte to describe. Under a wrong one they look like random bytes.
+    """
+    probe = _probe(source)
+    if len(probe) < 4 * _RUN_BYTES or source.datatype.bits == 24:
+        return None
+    costs = {datatype: _bits_a_byte(probe, datatype) for datatype in _CANDIDATES}
+    best = min(costs, key=costs.__getitem__)
+    return best if costs[best] < _bits_a_byte(probe, source.datatype) - _MARGIN_BITS else None
+
+
+def value_warnings(source: Interleaved) -> list[str]:
+    """Warnings of a wrong datatype, or of real values stored as complex ones."""
+    if likely := likely_datatype(source):
+        return [
+            f"The values look like {likely.name}, not {source.datatype.name}. "
+            f"If they are, pass --datatype {likely.name}."
+        ]
+    values = source.datatype.values(_probe(source))
+    if len(values) >= 256 and values[0::2].any() and not values[1::2].any():
+        return ["Q is zero wherever it was looked at: the signal seems to be real-valued."]
+    return []
+
+
+def swap_warning(recording: "Recording", link: "phy.Link") -> str | None:
+    """A warning if the link's packets are found only with I and Q exchanged.
+
+    Nothing in the values alone shows a swap, so this runs the receiver on the first few seconds.
+    """
+    swapped = recording.swapped()
+    size = max(2**18, 4 * link.packet_samples)
+    for start in range(0, min(recording.length, _SWAP_SAMPLES), size - link.packet_samples):
+        if len(phy.receive(recording.read(start, size), link).index):
+            return None
+        if len(phy.receive(swapped.read(start, size), link).index):
+            return (
+                "Packets are found only with I and Q swapped (the spectrum is mirrored). "
+                "Pass --swap-iq, or leave it out if it was given."
+            )
+    return None
+
+
+def _probe(source: Interleaved) -> bytes:
+    """Windows from all through the file, in runs that are not one byte repeated."""
+    count = _WINDOW_BYTES // source.datatype.size
+    count = min(count, source.length)
+    starts = np.unique(np.linspace(0, source.length - count, _WINDOWS).astype(int) // 8 * 8)
+    # Three runs hold whole samples of every type, 24-bit ones too.
+    run = _RUN_BYTES * (3 if source.datatype.bits == 24 else 1)
+    windows = (source.read_bytes(int(start), count) for start in starts)
+    runs = (data[at : at + run] for data in windows for at in range(0, len(data) - run + 1, run))
+    return b"".join(data for data in runs if data.count(data[:1]) < run)
+
+
+def _bits_a_byte(probe: bytes, datatype: Datatype) -> float:
+    """The length of a Gaussian code for each run's values, log2(σ √(2πe) / step), at most 8."""
+    with np.errstate(all="ignore"):
+        values = np.abs(datatype.values(probe).astype(float))
+        values = values.reshape(len(probe) // _RUN_BYTES, -1)
+        step = np.ones_like(values)
+        if datatype.kind == "f":
+            absurd = ~((values < 1e12) & ((values > 1e-24) | (values == 0)))
+            values[absurd] = 0
+            step = values * 2.0 ** -(np.finfo(datatype.component).nmant + 0.5)
+        sigma = np.sqrt(np.mean(values**2, axis=1, keepdims=True))
+        bits = np.log2(1 + 4.13 * sigma / step)
+        if datatype.kind == "f":
+            bits[values == 0] = 1
+            bits[absurd] = 2 * datatype.bits
+    return min(float(bits.mean()) * 8 / datatype.bits, 8.0)
