@@ -41,9 +41,6 @@ Upload
     chunk that is damaged or starts past the end gets `resend=True`; one already held is
     acknowledged and dropped. `Finished` ends the upload. The service answers `Stored`, on which
     the spool is deleted, or `Ack(resend=True)` if it lacks anything.
-
-Tests of a hop
-    `Prepare` is not needed for `Emit` or `Listen`. `Stop` ends both.
 """
 
 from typing import Annotated, Literal
@@ -77,8 +74,9 @@ class _OfCapture(Model):
 class Mark(Model):
     """Something that happened at a place in a recording.
 
-    Clipping covers `samples` samples from `start`. Every other kind is a gap just before `start`,
-    of `samples` samples if that is known. `slot` is the pause after a relay's training slot.
+    With clipping, `samples` of those in the block at `start` were at full scale. Every other kind
+    is a gap just before `start`, of `samples` samples if that is known. `slot` is the planned
+    pause after a relay's training slot.
     """
 
     kind: Literal["slot", "overflow", "dropped", "stall", "reopen", "clipping"]
@@ -185,6 +183,8 @@ class Marked(_OfCapture):
     type: Literal["marked"] = "marked"
     first: Count
     marks: tuple[Mark, ...]
+    truth: dict[str, JsonValue] | None = None
+    """On a simulated radio, whenever it grows: the whole truth so far."""
 
 
 class Finished(_OfCapture):
@@ -196,13 +196,6 @@ class Finished(_OfCapture):
     unattended: bool = False
     """The service was out of reach during recording, so the transmitters may have stopped."""
     truth: dict[str, JsonValue] | None = None
-
-
-class Heard(_OfCapture):
-    type: Literal["heard"] = "heard"
-    settings: Settings
-    samples: str
-    """cf32_le in base64."""
 
 
 # From the service.
@@ -275,31 +268,13 @@ class Declined(_OfCapture):
     reason: Text
 
 
-class Emit(_OfCapture):
-    """Tune, within the agent's own limits, and send a tone until `Stop` -> `Prepared`."""
-
-    type: Literal["emit"] = "emit"
-    settings: Settings
-    tone: float = Field(default=0.125, ge=-0.5, le=0.5)
-    """In cycles a sample, rounded to 1/4096."""
-    amplitude: float = Field(default=0.25, gt=0, le=1)
-
-
-class Listen(_OfCapture):
-    """Tune and take a few samples with no gap among them -> `Heard`."""
-
-    type: Literal["listen"] = "listen"
-    settings: Settings
-    samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
-
-
 FromAgent = (
     Hello | Heartbeat | Prepared | Started | Recorded | Stopped | Failed | Silenced
-    | Offer | Marked | Finished | Heard
+    | Offer | Marked | Finished
 )  # fmt: skip
 FromService = (
     Welcome | Refused | Renew | Ping | Prepare | Start | Stop | StopAll
-    | Ack | Stored | Declined | Emit | Listen
+    | Ack | Stored | Declined
 )  # fmt: skip
 
 _FROM_AGENT: TypeAdapter[FromAgent] = TypeAdapter(Annotated[FromAgent, Field(discriminator="type")])

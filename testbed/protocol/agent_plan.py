@@ -26,7 +26,7 @@ __all__ = [
 Action = Literal["send", "pause", "train", "store", "forward", "record_training", "record"]
 Name = Annotated[str, Field(max_length=200)]
 
-MAX_STORE_SAMPLES = 1 << 24
+MAX_CYCLE_SAMPLES = 1 << 22
 _TRAINING_BURSTS = 8
 
 
@@ -93,6 +93,14 @@ class CapturePlan(Model):
             return None
         slots = self.packets + (2 if self.relay_mode == "store" else 1)
         return slots * self.link.packet_samples + 2 * self.guard_samples
+
+    @property
+    def fits_one_cycle(self) -> bool:
+        """Whether the source can hold all the packets at once, and repeat them."""
+        return (
+            self.packets is not None
+            and self.packets * self.link.packet_samples <= MAX_CYCLE_SAMPLES
+        )
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -201,7 +209,7 @@ class Node(Model):
             raise InputError(f"{self.role}: {error}") from None
 
     def _check_store(self, plan: CapturePlan) -> None:
-        most = min(self.limits.cyclic_samples, MAX_STORE_SAMPLES) // plan.link.packet_samples - 1
+        most = min(self.limits.cyclic_samples, MAX_CYCLE_SAMPLES) // plan.link.packet_samples - 1
         if plan.packets is None or plan.packets > most:
             asked = "a continuous capture" if plan.packets is None else f"{plan.packets} packets"
             raise InputError(

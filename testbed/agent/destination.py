@@ -1,0 +1,86 @@
+"""The destination: it records to its own disk, whatever becomes of the service."""
+
+from collections.abc import Callable
+
+from testbed.agent.job import Context, Job
+from testbed.agent.simulation import Simulation
+from testbed.agent.spool import RESERVE_BYTES, Spool, Spooled
+from testbed.errors import TestbedError
+from testbed.protocol.agent import SAMPLE_BYTES, Mark, Recorded
+from testbed.protocol.agent_plan import Action
+from testbed.radios import Block
+
+
+class Destination(Job):
+    """`upload` is given each new recording."""
+
+    def __init__(
+        self,
+        context: Context,
+        spool: Spool,
+        upload: Callable[[Spooled], None],
+        simulation: Simulation | None,
+    ) -> None:
+        super().__init__(context)
+        plan = self.plan
+        spool.require_room((plan.training_samples + (plan.window_samples or 0)) * SAMPLE_BYTES)
+        self._spool, self._upload = spool, upload
+        self._witness = None if simulation is None else simulation.begin(plan)
+        self._recording: Spooled | None = None
+        self.unattended = False
+
+    def start(self, action: Action) -> None:
+        try:
+            if self._recording is None:
+                self._recording = self._spool.create(self.context.capture_id)
+                self._upload(self._recording)
+            if action == "record_training":
+                self._write(self._recording, Block(self.take(self.plan.training_samples)))
+                self.started(action)
+            else:
+                self._record(self._recording)
+        except OSError as error:
+            raise TestbedError(
+                f"the destination cannot write to its spool {self._spool.folder}: {error.strerror}"
+            ) from None
+
+    def _record(self, recording: Spooled) -> None:
+        left = self.plan.window_samples
+        if self.plan.trains_apart:
+            recording.mark(Mark(kind="slot", start=recording.size_bytes // SAMPLE_BYTES))
+        with self.receiving() as blocks:
+            self.started("record")
+            for block in blocks:
+                self._write(recording, block, left)
+                if left is not None and (left := left - len(block.samples)) <= 0:
+                    break
+        self.context.tell(Recorded(capture_id=self.context.capture_id))
+        recording.finish(None, self.unattended)
+
+    def _write(self, recording: Spooled, block: Block, most: int | None = None) -> None:
+        samples, start = block.samples[:most], recording.size_bytes // SAMPLE_BYTES
+        if self._spool.free_bytes < RESERVE_BYTES:
+            raise TestbedError(f"the disk of the destination's spool {self._spool.folder} is full")
+        for event in block.events:
+            if event.kind == "underflow" or event.kind == "late":
+                continue
+            count = event.samples
+            if event.kind == "clipping":
+                count = min(count or 1, len(samples))
+            elif start == 0:
+                continue  # nothing is missing from a recording that has not begun
+            recording.mark(
+                Mark(kind=event.kind, start=start, samples=count, detail=event.detail[:1000])
+            )
+        if self._witness is not None and self._witness.see(samples):
+            recording.set_truth(self._witness.truth.model_dump(mode="json"))
+        recording.append(samples)
+
+    def finish(self) -> None:
+        if self._witness is not None:
+            self._witness.close()
+        if self._recording is not None and self._recording.finished is None:
+            partial = self.halt_reason
+            if partial is None and self.plan.packets is not None:
+                partial = "it was stopped before its window was full"
+            self._recording.finish(partial, self.unattended)

@@ -1,0 +1,166 @@
+"""One agent's part in one capture."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import JsonValue
+
+from testbed.errors import TestbedError
+from testbed.protocol.agent import FromAgent, Incident, Report, Started
+from testbed.protocol.agent_plan import Action, CapturePlan
+from testbed.radios import Block, Event, Radio, RadioError, Samples
+
+# A timed transmission starts this long after its command. Receivers wait a little longer, so that
+# whatever was started before them is on the air, and their own front end has settled.
+_TRANSMIT_LEAD_S = 0.05
+_RECEIVE_LEAD_S = 0.06
+_TRIES_WITHOUT_GAP = 3
+
+
+class HaltedError(TestbedError):
+    """Unwinds the radio thread when its job is ended from outside."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a job works with. `tell` sends a message to the service, from any thread."""
+
+    capture_id: str
+    radio: Radio
+    plan: CapturePlan
+    tell: Callable[[FromAgent], None]
+
+
+class Job(ABC):
+    """A role's work on the radio. Any thread may halt and interrupt it. All else runs on the radio thread."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.radio, self.plan = context.radio, context.plan
+        self.transmitting = False
+        self.answered = False
+        """Whether the command in hand has had its reply."""
+        self.halt_reason: str | None = None
+        self._halted = threading.Event()
+        self._incidents: Counter[str] = Counter()
+        self._details: dict[str, str] = {}
+
+    @abstractmethod
+    def start(self, action: Action) -> None:
+        """Act, say `Started` once it has taken effect, and return when no work is left."""
+
+    def started(self, action: Action, truth: dict[str, JsonValue] | None = None) -> None:
+        self.check()
+        self.answered = True
+        capture_id = self.context.capture_id
+        self.context.tell(
+            Started(capture_id=capture_id, action=action, report=self.report(), truth=truth)
+        )
+
+    def halt(self, reason: str | None) -> None:
+        """Make the work end at its next step. A reason says that the end is premature."""
+        if not self._halted.is_set():
+            self.halt_reason = reason
+            self._halted.set()
+
+    def interrupt(self) -> None:
+        """From another thread, after `halt`: stop radiating now, which also unblocks a sender."""
+        if self.transmitting:
+            self.radio.silence()
+
+    @property
+    def halted(self) -> bool:
+        return self._halted.is_set()
+
+    def check(self) -> None:
+        if self.halted:
+            raise HaltedError(self.halt_reason or "the capture was stopped")
+
+    def finish(self) -> None:
+        """Leave the radio silent and idle. It may be called again."""
+        if self.transmitting:
+            self.silence()
+            self.note(self.radio.transmit_events())
+
+    def report(self) -> Report:
+        incidents = tuple(
+            Incident(kind=kind, count=count, detail=self._details[kind])
+            for kind, count in self._incidents.items()
+        )
+        interrupted = self.halt_reason
+        if interrupted is None and "reopen" in self._incidents:
+            interrupted = f"its radio stalled and was reopened: {self._details['reopen']}"
+        return Report(incidents=incidents, interrupted=interrupted)
+
+    def note(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self._incidents[event.kind] += 1
+            self._details.setdefault(event.kind, event.detail[:1000])
+
+    def key(self) -> None:
+        """Call before each transmission."""
+        self.check()
+        self.transmitting = True
+
+    def silence(self) -> None:
+        self.radio.silence()
+        self.transmitting = False
+
+    def repeat(self, samples: Samples) -> None:
+        """Send `samples` over and over."""
+        self.key()
+        self.radio.transmit_cyclic(samples, at=self.start_time())
+
+    def start_time(self) -> int | None:
+        """When to start a transmission, on a radio that can time it."""
+        now = self.radio.now()
+        return None if now is None else now + round(_TRANSMIT_LEAD_S * self.plan.sample_rate_hz)
+
+    @contextmanager
+    def receiving(self, block_samples: int | None = None) -> Iterator[Iterator[Block]]:
+        """Blocks from a settled receiver, until the job is halted."""
+        rate_hz = self.plan.sample_rate_hz
+        if block_samples is None:
+            block_samples = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)
+        lead = round(_RECEIVE_LEAD_S * rate_hz)
+        self.check()
+        now = self.radio.now()
+        self.radio.start_receiving(block_samples, at=None if now is None else now + lead)
+        try:
+            yield self._blocks(skip=lead if now is None else 0)
+        finally:
+            self.radio.stop_receiving()
+
+    def _blocks(self, skip: int) -> Iterator[Block]:
+        while True:
+            self.check()
+            block = self.radio.receive()
+            self.check()
+            if skip < len(block.samples):
+                yield replace(block, samples=block.samples[skip:])
+            skip = max(skip - len(block.samples), 0)
+
+    def take(self, count: int) -> Samples:
+        """Receive `count` samples with no gap among them."""
+        taken: list[Block] = []
+        held = gaps = 0
+        with self.receiving() as blocks:
+            while held < count:
+                block = next(blocks)
+                if block.after_gap and taken:
+                    gaps += 1
+                    if gaps == _TRIES_WITHOUT_GAP:
+                        raise RadioError(
+                            f"the radio lost samples in each of {gaps} tries to receive {count} "
+                            "in one piece: lower the sample rate, or ask for fewer packets"
+                        )
+                    taken, held = [], 0
+                taken.append(block)
+                held += len(block.samples)
+        self.note(event for block in taken for event in block.events if event.kind == "clipping")
+        return np.concatenate([block.samples for block in taken])[:count]

@@ -1,0 +1,116 @@
+"""One agent, from opening its radio to closing it."""
+
+import asyncio
+import logging
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from testbed import __version__
+from testbed.agent.connection import Connection, register
+from testbed.agent.destination import Destination
+from testbed.agent.dial import Dialler, UnreachableError
+from testbed.agent.job import Context, Job
+from testbed.agent.relay import Relay
+from testbed.agent.simulation import Simulation
+from testbed.agent.source import Source
+from testbed.agent.spool import Spool
+from testbed.agent.station import Station
+from testbed.agent.upload import Uploader
+from testbed.emulation.opening import open_radio
+from testbed.phy import Link
+from testbed.protocol.agent_plan import Defaults, Node, Safety
+from testbed.radios import Bench, Range, Role
+
+log = logging.getLogger(__name__)
+
+_ENQUIRY_S = 8.0
+_CLOSE_S = 5.0
+
+
+def run(
+    role: Role,
+    bench: Bench,
+    token: str,
+    *,
+    spool: Path,
+    name: str | None = None,
+    air: str | None = None,
+) -> None:
+    """Serve as `role` until SIGINT, SIGTERM or SIGHUP, and leave the radio silent.
+
+    Raises `TestbedError` if the radio cannot be opened, or the service refuses this agent.
+    """
+    dialler = Dialler(bench.service, token, Path(bench.ca_file) if bench.ca_file else None)
+    node = describe(bench, role, name or socket.gethostname())
+    with suppress(asyncio.CancelledError):
+        asyncio.run(_serve(dialler, node, bench, spool, air))
+
+
+def describe(bench: Bench, role: Role, name: str) -> Node:
+    """An agent's registration, as far as its file tells without opening the radio."""
+    own, settings = bench.node(role), bench.settings(role)
+    link = dict(bench.link)
+    limits = own.profile.limits
+    return Node(
+        role=role,
+        name=name[:200],
+        driver=own.profile.driver,
+        radio=own.profile.name[:200],
+        simulated=own.simulated,
+        software=__version__,
+        limits=limits,
+        safety=Safety(
+            bands_hz=tuple(Range(*band) for band in own.bands_hz),
+            max_tx_gain_db=(
+                limits.tx_gain_db.low if own.max_tx_gain_db is None else own.max_tx_gain_db
+            ),
+        ),
+        defaults=Defaults(
+            frequency_hz=bench.frequency_hz,
+            offset_hz=bench.offset_hz,
+            sample_rate_hz=bench.sample_rate_hz,
+            relay_mode=bench.relay_mode,
+            link=Link.preset(link.pop("preset", "radio"), **link),
+            rx_gain_db=settings.rx.gain_db if settings.rx else None,
+            tx_gain_db=settings.tx.gain_db if settings.tx else None,
+        ),
+    )
+
+
+async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: str | None) -> None:
+    task, loop = asyncio.current_task(), asyncio.get_running_loop()
+    assert task is not None
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            loop.add_signal_handler(number, task.cancel)
+
+    # Opening a radio silences it, which a second agent must not do to a live one's. But with no
+    # service to ask, it must not wait: a killed agent may have left this radio transmitting.
+    with suppress(UnreachableError, TimeoutError):
+        async with asyncio.timeout(_ENQUIRY_S):
+            await (await register(dialler, node, enquiry=True))[0].close()
+
+    uploader = None
+    cast: Callable[[Context], Job] = Source
+    if node.role == "relay":
+        cast = partial(Relay, stream_delay_s=bench.stream_delay_s)
+    elif node.role == "destination":
+        uploader = Uploader(Spool(spool))
+        simulation = Simulation(air, bench.air) if air and node.simulated else None
+        cast = partial(
+            Destination, spool=uploader.spool, upload=uploader.add, simulation=simulation
+        )
+
+    radio = open_radio(bench, node.role, air=air)
+    node = node.model_copy(update={"radio": radio.description[:200], "limits": radio.limits})
+    station = Station(node, radio, bench.settings(node.role).ppm, cast)
+    try:
+        log.info("the %s has opened its radio: %s", node.role, node.radio)
+        await Connection(dialler, station, uploader).run()
+    finally:
+        station.close("the agent was shut down", _CLOSE_S)
+        log.info("the %s has closed its radio", node.role)

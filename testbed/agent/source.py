@@ -1,0 +1,56 @@
+"""The source: packets back to back, until it is stopped."""
+
+from testbed.agent import waveform
+from testbed.agent.job import Context, Job
+from testbed.protocol.agent import Report
+from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action
+
+_PIECE_SAMPLES = 1 << 16
+
+
+class Source(Job):
+    """It repeats a cycle of packets if the capture fits in one, or if the radio cannot stream.
+
+    Otherwise it makes packets as it goes, and their numbers count on.
+    """
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        plan = self.plan
+        self._sent = 0
+        self._cycle: int | None = None
+        if plan.fits_one_cycle:
+            self._cycle = plan.packets
+        elif not self.radio.limits.timestamps:
+            self._cycle = max(MAX_CYCLE_SAMPLES // plan.link.packet_samples, 1)
+
+    def start(self, action: Action) -> None:
+        if action == "pause":
+            self.silence()
+            self.started(action)
+        elif self._cycle is None:
+            self._stream()
+        else:
+            self.repeat(waveform.packets(self.plan, 0, self._cycle))
+            self._sent = self._cycle
+            self.started(action)
+
+    def _stream(self) -> None:
+        count = max(_PIECE_SAMPLES // self.plan.link.packet_samples, 1)
+        while True:
+            piece, first = waveform.packets(self.plan, self._sent, count), not self._sent
+            self.key()
+            self.radio.transmit(piece, at=self.start_time() if first else None)
+            self.check()  # a piece cut short by the halt is not counted
+            self._sent += count
+            self.note(self.radio.transmit_events())
+            if first:
+                self.started("send")
+
+    def report(self) -> Report:
+        figures = {
+            "packets_sent": self._sent,
+            "cycle_packets": self._cycle,
+            "scale": waveform.scale(self.plan.link),
+        }
+        return super().report().model_copy(update=figures)

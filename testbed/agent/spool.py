@@ -1,0 +1,176 @@
+"""Recordings on the destination's disk, kept until the service has verified its own copy.
+
+Each is a folder named after its capture:
+
+    samples.cf32    the samples, as they arrived
+    marks.jsonl     one `Mark` a line, written before the samples that it concerns
+    truth.json      on a simulated radio, the truth so far
+    finished.json   the `Finished` message, once the recording has ended
+"""
+
+import hashlib
+import json
+import logging
+import os
+import re
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from pydantic import JsonValue, ValidationError
+
+from testbed.errors import TestbedError
+from testbed.files import write_atomic
+from testbed.protocol.agent import SAMPLE_BYTES, Finished, Mark
+from testbed.protocol.agent_chunk import CAPTURE_ID_PATTERN, CHUNK_BYTES
+from testbed.radios import Samples
+
+log = logging.getLogger(__name__)
+
+RESERVE_BYTES = 64 << 20
+_SAMPLES, _MARKS = "samples.cf32", "marks.jsonl"
+_TRUTH, _FINISHED = "truth.json", "finished.json"
+
+
+class Spooled:
+    """One recording. One thread adds to it while another reads what is there."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.capture_id = folder.name
+        self.size_bytes = 0
+        self.marks: list[Mark] = []
+        self.truth: dict[str, JsonValue] | None = None
+        self.finished: Finished | None = None
+        self.changed: Callable[[], None] = lambda: None
+        self._hash = hashlib.sha512()
+
+    def mark(self, mark: Mark) -> None:
+        with (self.folder / _MARKS).open("a", encoding="utf-8") as file:
+            file.write(mark.model_dump_json() + "\n")
+        self.marks.append(mark)
+
+    def set_truth(self, truth: dict[str, JsonValue]) -> None:
+        (self.folder / _TRUTH).write_text(json.dumps(truth), encoding="utf-8")
+        self.truth = truth
+
+    def append(self, samples: Samples) -> None:
+        """If the write fails, the recording stays as it was."""
+        data = samples.astype("<c8", copy=False).tobytes()
+        with (self.folder / _SAMPLES).open("r+b") as file:
+            file.seek(self.size_bytes)
+            file.write(data)
+        self._hash.update(data)
+        self.size_bytes += len(data)
+        self.changed()
+
+    def finish(self, partial: str | None, unattended: bool) -> None:
+        finished = self._summary(partial, unattended)
+        try:
+            with (self.folder / _SAMPLES).open("r+b") as file:
+                file.truncate(self.size_bytes)
+                os.fsync(file.fileno())
+            write_atomic(self.folder / _FINISHED, finished.model_dump_json())
+        except OSError as error:
+            # The upload can still complete, unless this process ends first.
+            log.warning("capture %s: cannot close its spool: %s", self.capture_id, error)
+        self.finished = finished
+        self.changed()
+
+    def read(self, offset: int, limit: int) -> bytes:
+        """One chunk's worth from `offset`, and nothing past `limit`."""
+        with (self.folder / _SAMPLES).open("rb") as file:
+            file.seek(offset)
+            data = file.read(min(CHUNK_BYTES, limit - offset))
+        if not data:
+            raise OSError(f"{file.name} has been cut short")
+        return data
+
+    def recover(self) -> None:
+        """Read back what an earlier process left."""
+        self.size_bytes = (self.folder / _SAMPLES).stat().st_size // SAMPLE_BYTES * SAMPLE_BYTES
+        with suppress(FileNotFoundError, ValidationError):  # a crash can cut the last line
+            for line in (self.folder / _MARKS).read_bytes().splitlines():
+                self.marks.append(Mark.model_validate_json(line))
+        with suppress(FileNotFoundError, ValueError):
+            self.truth = json.loads((self.folder / _TRUTH).read_bytes())
+        with suppress(FileNotFoundError, ValidationError):
+            finished = Finished.model_validate_json((self.folder / _FINISHED).read_bytes())
+            if (finished.capture_id, finished.size_bytes) == (self.capture_id, self.size_bytes):
+                self.finished = finished
+                return
+        for offset in range(0, self.size_bytes, CHUNK_BYTES):
+            self._hash.update(self.read(offset, self.size_bytes))
+        self.finished = self._summary("the destination agent died while recording", True)
+
+    def _summary(self, partial: str | None, unattended: bool) -> Finished:
+        return Finished(
+            capture_id=self.capture_id,
+            size_bytes=self.size_bytes,
+            sha512=self._hash.hexdigest(),
+            partial=partial,
+            unattended=unattended,
+            truth=self.truth,
+        )
+
+
+class Spool:
+    """The folder of recordings."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._known: set[str] = set()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise TestbedError(f"cannot make the spool {folder}: {error.strerror}") from None
+
+    @property
+    def free_bytes(self) -> int:
+        try:
+            return shutil.disk_usage(self.folder).free
+        except OSError:
+            return 0
+
+    def require_room(self, size_bytes: int) -> None:
+        free = self.free_bytes
+        if free < size_bytes + RESERVE_BYTES:
+            raise TestbedError(
+                f"the destination's spool {self.folder} has {free >> 20} MiB free, and needs "
+                f"{(size_bytes + RESERVE_BYTES) >> 20} MiB: free some space, or move it with --spool"
+            )
+
+    def create(self, capture_id: str) -> Spooled:
+        folder = self.folder / capture_id
+        if folder.exists():
+            raise TestbedError(f"the spool already holds a recording {folder}")
+        self._known.add(capture_id)
+        folder.mkdir()
+        (folder / _SAMPLES).touch()
+        return Spooled(folder)
+
+    def left_over(self) -> list[Spooled]:
+        """The recordings of earlier processes that this one has not yet seen."""
+        found = []
+        for path in sorted(self.folder.glob(f"*/{_SAMPLES}")):
+            name = path.parent.name
+            if name in self._known or not re.fullmatch(CAPTURE_ID_PATTERN, name):
+                continue
+            self._known.add(name)
+            recording = Spooled(path.parent)
+            try:
+                recording.recover()
+            except OSError as error:
+                log.warning("capture %s: cannot read its spool, which is kept: %s", name, error)
+            else:
+                found.append(recording)
+        return found
+
+    def remove(self, recording: Spooled) -> None:
+        """Delete our own files, and the folder if nothing else is in it."""
+        with suppress(OSError):
+            for name in (_SAMPLES, _MARKS, _TRUTH, _FINISHED):
+                (recording.folder / name).unlink(missing_ok=True)
+            recording.folder.rmdir()
+            self._known.discard(recording.capture_id)

@@ -1,0 +1,215 @@
+"""The radio, and the one job that it is doing.
+
+Commands are carried out in order on one thread, which a running capture keeps busy. So whatever
+ends a capture first halts the job and silences the radio from outside, and only then queues.
+"""
+
+import logging
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from testbed.agent.destination import Destination
+from testbed.agent.job import Context, HaltedError, Job
+from testbed.errors import InputError, TestbedError
+from testbed.protocol import agent as wire
+from testbed.protocol.agent_plan import Action, CapturePlan, Node
+from testbed.radios import Radio
+
+log = logging.getLogger(__name__)
+
+Command = wire.Prepare | wire.Start | wire.Stop | wire.StopAll
+
+
+@dataclass
+class _Capture:
+    """It exists from the moment its first command arrives, so that it can be ended at any time."""
+
+    id: str
+    job: Job | None = None
+    actions: list[Action] = field(default_factory=list)
+    ended: bool = False
+    reason: str | None = None
+
+
+class Station:
+    """No method blocks but `close`, and all are called from one thread."""
+
+    def __init__(
+        self, node: Node, radio: Radio, ppm: float, cast: Callable[[Context], Job]
+    ) -> None:
+        """`cast` makes this role's part in a capture, once the radio is tuned."""
+        self.node = node
+        self.tell: Callable[[wire.FromAgent], None] = lambda message: None
+        self._radio, self._ppm, self._cast = radio, ppm, cast
+        self._capture: _Capture | None = None
+        self._lock = threading.Lock()
+        self._keyed: Job | None = None
+        self._work: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+        threading.Thread(target=self._serve, name="radio", daemon=True).start()
+
+    @property
+    def capture_id(self) -> str | None:
+        return None if self._capture is None or self._capture.ended else self._capture.id
+
+    @property
+    def transmitting(self) -> bool:
+        """True until the radio has confirmed its silence."""
+        return self._keyed is not None and self._keyed.transmitting
+
+    def handle(self, command: Command) -> None:
+        if isinstance(command, wire.StopAll):
+            self._end("everything was stopped")
+            self._work.put(self._confirm_silence)
+            return
+        if isinstance(command, wire.Prepare):
+            self._end("another capture began")
+            self._capture = _Capture(command.capture_id)
+        capture = self._capture
+        if capture is None or capture.id != command.capture_id:
+            capture = _Capture(
+                command.capture_id, ended=True, reason="this agent has no record of it"
+            )
+        if isinstance(command, wire.Stop):
+            if capture is self._capture:
+                self._end(command.reason)
+            self._work.put(partial(self._report, capture))
+        else:
+            self._work.put(partial(self._attempt, capture, command))
+
+    def disconnected(self) -> None:
+        """A transmitter falls silent. A recording goes on, for as long as the lease does."""
+        if self.node.role != "destination":
+            self.abandon("the agent lost the service")
+        elif self._capture is not None and isinstance(self._capture.job, Destination):
+            self._capture.job.unattended = True
+
+    def abandon(self, reason: str) -> None:
+        """End the capture unasked, and say so."""
+        if (capture_id := self.capture_id) is not None:
+            log.warning("capture %s: %s", capture_id, reason)
+            self._end(reason)
+            self.tell(wire.Failed(capture_id=capture_id, error=reason))
+
+    def close(self, reason: str, timeout_s: float) -> None:
+        """End everything, then release the radio, even if its thread is stuck."""
+        self._end(reason)
+        idle = threading.Event()
+        self._work.put(idle.set)
+        idle.wait(timeout_s)
+        self._radio.close()
+
+    def _end(self, reason: str | None) -> None:
+        capture = self._capture
+        with self._lock:
+            if capture is None or capture.ended:
+                return
+            capture.ended, capture.reason = True, reason
+            if capture.job is None:
+                return
+            capture.job.halt(reason)
+        interrupted: Future[None] = Future()
+
+        def interrupt(job: Job = capture.job) -> None:
+            try:
+                with suppress(TestbedError):  # `finish` tries again, and reports it
+                    job.interrupt()
+            finally:
+                interrupted.set_result(None)
+
+        threading.Thread(target=interrupt, name="interrupt", daemon=True).start()
+        self._work.put(interrupted.result)  # or it could silence the next capture
+        self._work.put(partial(self._finish, capture))
+
+    # What follows runs on the radio's thread.
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._work.get()()
+            except Exception:
+                log.exception("a command failed")
+
+    def _attempt(self, capture: _Capture, command: wire.Prepare | wire.Start) -> None:
+        if capture.job is not None:
+            capture.job.answered = False
+        try:
+            if capture.ended:
+                raise HaltedError(capture.reason or "the capture was stopped")
+            if isinstance(command, wire.Start):
+                self._start(capture, command.action)
+            else:
+                self._prepare(capture, command.plan)
+        except Exception as error:
+            self._fail(capture, error)
+
+    def _prepare(self, capture: _Capture, plan: CapturePlan) -> None:
+        self.node.check(plan)
+        settings = self.node.settings(plan).model_copy(update={"ppm": self._ppm})
+        actual = self._radio.configure(settings)
+        job = self._cast(Context(capture.id, self._radio, plan, self.tell))
+        with self._lock:
+            capture.job = self._keyed = job
+            if capture.ended:
+                job.halt(capture.reason)
+        job.check()
+        capture.actions = [action for role, action in plan.steps if role == self.node.role]
+        log.info("capture %s: prepared, relay mode %s", capture.id, plan.relay_mode)
+        self.tell(wire.Prepared(capture_id=capture.id, settings=actual))
+
+    def _start(self, capture: _Capture, action: Action) -> None:
+        if capture.job is None or capture.actions[:1] != [action]:
+            raise TestbedError(f"{action!r} is not the {self.node.role}'s next step")
+        capture.actions.pop(0)
+        capture.job.start(action)
+
+    def _fail(self, capture: _Capture, error: Exception) -> None:
+        expected = isinstance(error, TestbedError)
+        text = (str(error) if expected else f"{type(error).__name__}: {error}")[:2000]
+        with self._lock:
+            unasked = not capture.ended
+            if unasked:
+                capture.ended, capture.reason = True, text
+        job = capture.job
+        if unasked:
+            log.error("capture %s: %s", capture.id, text, exc_info=not expected)
+            if job is not None:
+                job.halt(text)
+                self._finish(capture)
+        elif job is not None and job.answered:
+            return  # the normal end of a step that lasts until it is stopped
+        refused = unasked and isinstance(error, InputError)
+        self.tell(wire.Failed(capture_id=capture.id, error=capture.reason or text, refused=refused))
+
+    def _finish(self, capture: _Capture) -> None:
+        assert capture.job is not None
+        try:
+            capture.job.finish()
+        except Exception as error:
+            log.error("capture %s: the radio did not stop cleanly: %s", capture.id, error)
+            capture.reason = f"its radio did not stop cleanly: {error}"[:2000]
+
+    def _report(self, capture: _Capture) -> None:
+        job = capture.job
+        if job is not None and job.transmitting:
+            self._finish(capture)
+        if job is not None and job.transmitting:
+            error = f"it may still be transmitting: {capture.reason}"
+            self.tell(wire.Failed(capture_id=capture.id, error=error))
+        report = wire.Report() if job is None else job.report()
+        if capture.reason is not None:
+            report = report.model_copy(update={"interrupted": capture.reason})
+        self.tell(wire.Stopped(capture_id=capture.id, report=report))
+
+    def _confirm_silence(self) -> None:
+        try:
+            self._radio.silence()
+        except Exception as error:
+            self.tell(wire.Silenced(error=str(error)[:2000]))
+        else:
+            self._keyed = None
+            self.tell(wire.Silenced())

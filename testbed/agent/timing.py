@@ -1,0 +1,70 @@
+"""Where the source's packets start, as seen by the relay.
+
+The relay never demodulates. Packets repeat every P samples, so it adds the received power up
+modulo P and finds the shift at which the packet's silence and its gap hold the least. That is blind
+to the channel, to any CFO and to the level, and costs a few operations a sample.
+"""
+
+import numpy as np
+
+from testbed.phy import Link
+from testbed.radios import Samples
+
+_SPAN_SAMPLES = 1 << 15
+
+
+def span_packets(link: Link) -> int:
+    """Packets to a measurement: enough to average noise, too few for the clocks to drift apart."""
+    return max(_SPAN_SAMPLES // link.packet_samples, 1)
+
+
+def measure(samples: Samples, link: Link) -> tuple[int, float]:
+    """The first packet's start, from 0 to P - 1, and the mean power while the source is on.
+
+    `samples` must hold at least one packet's length.
+    """
+    period = link.packet_samples
+    whole = samples[: len(samples) // period * period]
+    varying = whole - whole.mean()  # a DC offset would fill the silence
+    power = (varying.real**2 + varying.imag**2).reshape(-1, period).mean(axis=0)
+    total = np.concatenate([[0], np.cumsum(np.tile(power, 2), dtype=np.float64)])
+
+    def energy(low: int, high: int) -> np.ndarray:
+        """From `low` to `high` samples after each candidate start."""
+        return np.asarray(total[high : high + period] - total[low : low + period])
+
+    quiet = energy(link.silence_start, link.data_start) + energy(period - link.gap, period)
+    start = int(np.argmin(quiet))
+    loud_samples = period - link.gap - (link.data_start - link.silence_start)
+    return start, float(total[period] - quiet[start]) / loud_samples
+
+
+class PacketClock:
+    """Follows the packets' timing through a stream, as the two radios' clocks drift apart."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._span = span_packets(link) * link.packet_samples
+        self._pieces: list[Samples] = []
+        self._held = 0
+        self._held_from = 0
+        self.start: int | None = None
+        """The time at which some packet started, once it is known."""
+        self.power = 0.0
+
+    def feed(self, samples: Samples, time: int) -> None:
+        """Take the samples that start at `time`, which may follow a gap."""
+        if time != self._held_from + self._held:
+            self._pieces, self._held, self._held_from = [], 0, time
+        self._pieces.append(samples)
+        self._held += len(samples)
+        if self._held >= self._span:
+            start, self.power = measure(np.concatenate(self._pieces)[: self._span], self._link)
+            self.start = self._held_from + start
+            self._pieces, self._held, self._held_from = [], 0, time + len(samples)
+
+    def nearest_start(self, time: int) -> int:
+        """The packet start that is nearest to `time`."""
+        assert self.start is not None
+        period = self._link.packet_samples
+        return self.start + round((time - self.start) / period) * period

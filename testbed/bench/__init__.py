@@ -1,0 +1,1 @@
+"""Whole benches: one run on this machine, and the checks and calibration of any."""
