@@ -111,7 +111,7 @@ def read_mat(path: Path, options: Options) -> Contents:
 def _header(blob: Blob) -> tuple[tuple[int, ...], np.dtype[Any], int]:
     """The shape in the order stored, the element type, and where the elements start."""
     head = io.BytesIO(blob.read(0, _HEADER_BYTES))
-    npy = np.lib.format
+    npy: Any = np.lib.format  # untyped before NumPy 2
     try:
         first_version = npy.read_magic(head) == (1, 0)
         parse = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
@@ -126,7 +126,7 @@ def _header(blob: Blob) -> tuple[tuple[int, ...], np.dtype[Any], int]:
 def _datatype(dtype: np.dtype[Any], name: str) -> tuple[Datatype, bool]:
     """The type of a sample, and whether one element holds both I and Q."""
     part, paired = dtype, dtype.kind == "c"
-    if dtype.names and len(dtype) == 2 and dtype[0] == dtype[1]:
+    if dtype.names and len(dtype.names) == 2 and dtype[0] == dtype[1]:
         part, paired = dtype[0], True
     bits = 8 * dtype.itemsize // (2 if paired else 1)
     kind = "f" if dtype.kind == "c" else part.kind

@@ -74,10 +74,10 @@ class Datatype:
             triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
             words = np.zeros((len(triples), 4), np.uint8)
             words[:, 1:] = triples[:, ::-1] if self.big_endian else triples
-            return words.view("<i4").ravel() >> 8
+            return np.asarray(words.view("<i4").ravel() >> 8)
         values = np.frombuffer(data, self.component)
         if self.kind == "u":
-            return values.astype(f"i{self.bits // 4}") - 2 ** (self.bits - 1)
+            return np.asarray(values.astype(f"i{self.bits // 4}") - 2 ** (self.bits - 1))
         return values
 
     def decode(self, data: bytes) -> Samples:

@@ -41,7 +41,7 @@ def _classic_variables(path: str) -> dict[str, Variable]:
             # MATLAB stores whole-numbered doubles as integers, to save space.
             return array.astype(kind, copy=False)
         if "int" in kind:
-            return np.stack([array.real, array.imag], axis=-1).astype(kind).view(f"{kind},{kind}")
+            array = np.stack([array.real, array.imag], axis=-1).astype(kind).view(f"{kind},{kind}")
         return array
 
     return {

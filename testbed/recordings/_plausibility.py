@@ -1,10 +1,12 @@
 """Signs in the values that a file is being read the wrong way."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from testbed import phy
+from testbed.phy.arrays import RealArray
 from testbed.recordings._datatypes import Datatype
 from testbed.recordings._sources import Interleaved
 
@@ -85,16 +87,33 @@ def _probe(source: Interleaved) -> bytes:
 def _bits_a_byte(probe: bytes, datatype: Datatype) -> float:
     """The length of a Gaussian code for each run's values, log2(σ √(2πe) / step), at most 8."""
     with np.errstate(all="ignore"):
-        values = np.abs(datatype.values(probe).astype(float))
-        values = values.reshape(len(probe) // _RUN_BYTES, -1)
-        step = np.ones_like(values)
+        values = datatype.values(probe).astype(float).reshape(len(probe) // _RUN_BYTES, -1)
         if datatype.kind == "f":
-            absurd = ~((values < 1e12) & ((values > 1e-24) | (values == 0)))
+            size = np.abs(values)
+            absurd = ~((size < 1e12) & ((size > 1e-24) | (size == 0)))
             values[absurd] = 0
-            step = values * 2.0 ** -(np.finfo(datatype.component).nmant + 0.5)
-        sigma = np.sqrt(np.mean(values**2, axis=1, keepdims=True))
-        bits = np.log2(1 + 4.13 * sigma / step)
-        if datatype.kind == "f":
-            bits[values == 0] = 1
+            bits = np.where(values == 0, 1, _gaussian_bits(values, _float_steps(values)))
             bits[absurd] = 2 * datatype.bits
+        else:
+            full = 2 ** (datatype.bits - 1)
+            clipped = (values == -full) | (values == full - 1)
+            bits = np.where(clipped, 1.5, _gaussian_bits(values, 1.0))
     return min(float(bits.mean()) * 8 / datatype.bits, 8.0)
+
+
+def _gaussian_bits(values: RealArray, step: RealArray | float) -> RealArray:
+    pairs = values.reshape(len(values), -1, 2)
+    sigma = np.sqrt(pairs.var(axis=1).mean(axis=1, keepdims=True))  # without the DC offset
+    bits: RealArray = np.log2(1 + math.sqrt(2 * math.pi * math.e) * sigma / step)
+    return bits
+
+
+def _float_steps(values: RealArray) -> RealArray:
+    """The precision in use at each value. Floats made from a converter's counts use little."""
+    fraction, exponent = np.frexp(np.abs(values))
+    mantissa = (fraction * 2.0**53).astype(np.int64)
+    lowest_bit = np.where(values == 0, np.inf, mantissa & -mantissa)
+    unit = 2.0 ** (exponent - 53)
+    relative = lowest_bit.min(axis=1, keepdims=True) * unit
+    steps: RealArray = np.maximum(relative, (lowest_bit * unit).min(axis=1, keepdims=True))
+    return steps

@@ -106,7 +106,7 @@ def tune(
     target = Metadata().replace(sample_rate_hz=sample_rate_hz, frequency_hz=frequency_hz)
     rate = metadata.sample_rate_hz or target.sample_rate_hz
     ratio = _ratio(rate, target.sample_rate_hz or rate) if rate else Fraction(1)
-    notes = []
+    notes: list[str] = []
     # The shift happens at the higher of the two rates, where nothing wraps around the band.
     if ratio > 1:
         source = Resampled(source, ratio)

@@ -68,7 +68,8 @@ def read_wav(blob: Blob, options: Options) -> Contents:
 
 def _chunks(blob: Blob, order: str) -> tuple[dict[bytes, bytes], int, int]:
     """The start of each chunk before the samples, then where those start and their stated size."""
-    chunks, position = {}, 12
+    chunks: dict[bytes, bytes] = {}
+    position = 12
     for _ in range(_MAX_CHUNKS):
         name, size = struct.unpack(f"{order}4sI", blob.read(position, 8))
         if name == b"data":
