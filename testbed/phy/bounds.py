@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
 from testbed.phy.metrics import response_matrix, used_carriers
 from testbed.phy.model import Bound, Model, as_training, as_vector
@@ -60,18 +60,20 @@ def response_bound(
     s_relay: ArrayLike,
     model: Model,
     delay: bool = False,
+    h_carriers: ArrayLike | None = None,
 ) -> Bound:
     """The tight bound on `response_error` over the carriers that each training symbol uses.
 
     Each hop is aligned on its best common phase and, with `delay`, on its best delay too. This
     stays finite where empty carriers leave the taps themselves undetermined. The phase bound is
-    that of III-32.
+    that of III-32. Given `h_carriers`, signed carrier numbers, h is scored on those alone.
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=False)
+    scored = used_carriers(s_source) if h_carriers is None else np.asarray(h_carriers, np.int64)
     return Bound(
-        _on_response(h, covariance.h, s_source, delay),
-        _on_response(g, covariance.g, s_relay, delay),
+        _on_response(h, covariance.h, scored, len(s_source), delay),
+        _on_response(g, covariance.g, used_carriers(s_relay), len(s_relay), delay),
         covariance.phase,
     )
 
@@ -95,10 +97,11 @@ def _on_first_tap(taps: ComplexArray, covariance: RealArray) -> float:
     return float(np.sum((jacobian @ covariance) * jacobian))
 
 
-def _on_response(taps: ComplexArray, covariance: RealArray, s: ComplexArray, delay: bool) -> float:
+def _on_response(
+    taps: ComplexArray, covariance: RealArray, k: IntArray, size: int, delay: bool
+) -> float:
     """tr(J C Jᵀ) / K, where J maps taps to responses and projects out j H and perhaps j k H."""
-    k = used_carriers(s)
-    transform = response_matrix(k, len(s), len(taps))
+    transform = response_matrix(k, size, len(taps))
     turn = 1j * (transform @ taps)
     removed = np.linalg.qr(_stack(np.column_stack([turn, k * turn] if delay else [turn])))[0]
     jacobian = _stack(_by_parts(transform))

@@ -124,6 +124,18 @@ def test_response_bound_stays_near_its_count_of_taps_where_taps_are_undetermined
     assert 0.85 * least_squares < bound.g < 1.05 * least_squares
 
 
+def test_h_can_be_scored_on_fewer_carriers():
+    model, k = MODELS[3], np.r_[1:5, -6:0]
+    inputs = draw(model, 2, 100.0, empty=(0, 7, 8, 9))
+
+    def score(x, truth):
+        return align_response(np.fft.fft(x, N)[k], np.fft.fft(truth, N)[k]) / np.sqrt(len(k))
+
+    bound = phy.response_bound(*inputs, model, h_carriers=k)
+    assert bound.h == pytest.approx(numerical_bound(*inputs, model, "tight", score)[0], rel=1e-3)
+    assert bound.g == phy.response_bound(*inputs, model).g
+
+
 def test_a_zero_first_tap_has_no_tight_bound():
     h, g, *training = draw(MODELS[0], 3, 100.0)
     h[0] = 0

@@ -19,7 +19,7 @@ from testbed.phy.matrices import (
 from testbed.phy.model import Estimate, Model
 
 TERMS = 32  # the paper's M
-TOLERANCE = 1e-3  # the paper's ε, for which it gives no value; in nats of the objective
+TOLERANCE = 1e-2  # the paper's ε, for which it gives no value; in nats of the objective
 MAX_ITERATIONS = 200
 CFO_GRID = np.linspace(-1.0, 1.0, 17)  # carrier spacings
 
