@@ -1,0 +1,33 @@
+// The three nodes and their health.
+
+import { $, badge, el, fill } from "./dom.js";
+import * as format from "./format.js";
+
+const ROLES = ["source", "relay", "destination"];
+const OVERDUE_S = 5;
+
+/** Show the connected nodes; null when the service cannot be asked. */
+export function showNodes(nodes) {
+  fill($("#nodes"), ROLES.map((role) => {
+    if (!nodes) return item(role, "unknown", "warn", "The service does not answer.");
+    const node = nodes.find((candidate) => candidate.role === role);
+    if (!node) return item(role, "offline", "bad", `Start it: testbed agent --role ${role}`);
+    const detail = format.facts(node.name, node.radio, node.simulated && "simulated");
+    return item(role, ...health(node), detail, node.last_error);
+  }));
+}
+
+function health(node) {
+  if (node.silent_for_s > OVERDUE_S) return [`no word for ${format.duration(node.silent_for_s)}`, "bad"];
+  if (node.transmitting) return ["transmitting", "busy"];
+  return [node.state, node.state === "idle" ? "good" : "busy"];
+}
+
+function item(role, state, tone, detail, error) {
+  return el(
+    `li.${tone}`,
+    el("div.row", el("h3", role), badge(state, tone)),
+    el("p.muted", detail),
+    error && el("p.error", `Last error: ${error}`),
+  );
+}
