@@ -106,7 +106,8 @@ class Clock:
         passed_s, self._flowed = wall - max(since, self._flowed), wall
         if not self.present.settings.real_time:
             passed_s = math.inf
-        limits = [self._decided_s(r) for r in ROLES if r != role and self._is_active(r)]
+        sending = [r for r in ROLES if r != role and self._is_active(r) and self._burst(r)]
+        limits = [self._decided_s(r) for r in sending]
         if (listener_s := self.listener_s("source")) is not None:
             limits.append(listener_s + _GREATEST_LEAD / self.present.rate_hz(role))
         self.reach(min(self.now_s + passed_s, until_s, *limits))
@@ -126,14 +127,17 @@ class Clock:
 
     def _decided_s(self, role: Role) -> float:
         """The time up to which what a radio sends can no longer change."""
-        waveform, ticks = self.present.waveforms[role], []
         if self.present.controls[role].loopback or role == "destination":
             return math.inf
-        if isinstance(waveform, Queue) and waveform.in_burst:
-            ticks.append(waveform.end)
+        ticks = [queue.end] if (queue := self._burst(role)) else []
         if role == "relay" and role in self.receivers:
             ticks.append(self.receivers[role].tick)
         return (max(ticks, default=math.inf) - _FILTER_MARGIN) / self.present.rate_hz(role)
+
+    def _burst(self, role: Role) -> Queue | None:
+        """The radio's queue, if it is in mid-burst."""
+        waveform = self.present.waveforms[role]
+        return waveform if isinstance(waveform, Queue) and waveform.in_burst else None
 
     def _place_s(self, role: Role) -> float:
         return self.receivers[role].tick / self.present.rate_hz(role)

@@ -10,7 +10,7 @@ from scipy import fft
 
 from testbed.emulation.air.history import History
 from testbed.emulation.air.waveforms import Mark
-from testbed.phy.arrays import IntArray
+from testbed.phy.arrays import IntArray, RealArray
 from testbed.radios import Samples
 
 _WINDOW = 64
@@ -55,6 +55,10 @@ class Tracer:
                 fits = self._fits(self._match, start, samples)
             if self._match is None or not len(fits):
                 return marks or [(start, Mark())]
+            if not timed and fits[0] > _LONGEST_BURST:
+                marks.append((start, Mark()))
+                skip = int(fits[0]) * _WINDOW
+                start, samples, fits = start + skip, samples[skip:], fits - fits[0]
             length = int(fits[-1] + 1) * _WINDOW
             if timed or len(samples) - length <= _LONGEST_BURST * _WINDOW:
                 length = len(samples)
@@ -97,12 +101,12 @@ class Tracer:
             for probe, place in zip(probes, _correlate(heard, windows[probes]), strict=True):
                 found, sent = _windows(heard[place : place + _WINDOW])[0], windows[probe]
                 gain = complex(np.vdot(found, sent) / max(float(_power(found)), 1e-30))
-                misfit = float(_power(sent - gain * found) / _power(sent))
+                misfit = max(float(_power(sent - gain * found) / _power(sent)), 1e-8)
                 # A cyclic source's other repeats differ by their noise alone, so an early probe
                 # gives way to one that fits much better.
                 if misfit < (best[0] / 30 if best else _MISFIT):
                     offset = first + place - start - int(probe) * _WINDOW
-                    best = max(misfit, 1e-9), _Match(offset, gain)
+                    best = misfit, _Match(offset, gain)
             if best and best[0] < 1e-6:
                 break
         self._failures = 0 if best else self._failures + 1
@@ -123,7 +127,7 @@ def _windows(samples: Samples) -> Samples:
     return centred
 
 
-def _power(windows: Samples) -> np.ndarray[tuple[int, ...], np.dtype[np.float32]]:
+def _power(windows: Samples) -> RealArray:
     return np.asarray(np.sum(windows.real**2 + windows.imag**2, axis=-1))
 
 

@@ -17,10 +17,11 @@ def amplitude(level_db: float) -> float:
 
 def convert(samples: Samples, bits: int) -> Samples:
     """Round I and Q to two's-complement numbers of `bits` bits, clipping at full scale."""
-    steps = 2 ** (bits - 1)
-    counts = np.rint(samples.view(np.float32) * np.float32(steps))
-    rounded: Samples = (counts.clip(-steps, steps - 1) / np.float32(steps)).view(np.complex64)
-    return rounded
+    steps = 2.0 ** (bits - 1)
+    rails = samples.view(np.float32) * np.float32(steps)
+    np.clip(np.rint(rails, out=rails), -steps, steps - 1, out=rails)
+    rails *= 1 / steps
+    return rails.view(np.complex64)
 
 
 def rounding_noise(bits: int) -> float:
@@ -42,7 +43,7 @@ def unbalance(samples: Samples, gain_db: float, phase_deg: float) -> Samples:
 def compress(samples: Samples, saturation: float) -> Samples:
     """Rapp's solid-state amplifier, x / (1 + |x / saturation|⁴)^¼."""
     drive = (np.abs(samples).astype(float) / saturation) ** 2
-    return (samples / (1 + drive**2) ** 0.25).astype(np.complex64)
+    return np.asarray(samples / (1 + drive**2) ** 0.25, np.complex64)
 
 
 def rotate(samples: Samples, phase: RealArray) -> Samples:
