@@ -1,1 +1,47 @@
-"""One recording to BER, MSE, bound and diagnosis."""
+"""One recording to BER, MSE, bound and diagnosis.
+
+Names load on first use, so that a replay loads no plotting library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbed.analysis.analyser import RECEIVERS, Analyser
+    from testbed.analysis.exporting import export
+    from testbed.analysis.link_file import LinkFile
+    from testbed.analysis.plotting import plot
+    from testbed.analysis.replaying import Analysis, replay
+    from testbed.analysis.waveform import write_waveform
+
+_MODULES = {
+    "RECEIVERS": "analyser",
+    "Analyser": "analyser",
+    "Analysis": "replaying",
+    "LinkFile": "link_file",
+    "export": "exporting",
+    "plot": "plotting",
+    "replay": "replaying",
+    "write_waveform": "waveform",
+}
+
+__all__ = [
+    "RECEIVERS",
+    "Analyser",
+    "Analysis",
+    "LinkFile",
+    "export",
+    "plot",
+    "replay",
+    "write_waveform",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

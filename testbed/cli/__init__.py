@@ -7,6 +7,7 @@ import sys
 
 import typer
 
+from testbed.cli import analysis
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -15,6 +16,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for _command in (analysis.replay, analysis.waveform, analysis.export):
+    app.command()(_command)
 
 
 @app.callback()

@@ -40,23 +40,27 @@ class Errors(BaseModel):
     h: Figure = None
     g: Figure = None
     phase: Figure = None
-    combined: Figure = Field(None, description="The two hops as one channel.")
+    combined: Figure = Field(default=None, description="The two hops as one channel.")
 
 
 class Measurements(BaseModel):
     """What the capture shows of the link, without any truth."""
 
-    snr_db: Figure = Field(None, description="End to end: forwarded signal over all noise.")
-    first_hop_snr_db: Figure = Field(None, description="Signal over noise at the relay.")
-    second_hop_snr_db: Figure = Field(None, description="Relay burst over destination noise.")
-    cfo_hz: Figure = Field(None, description="Of the forwarded signal.")
-    relay_cfo_hz: Figure = Field(None, description="Of the relay's own training.")
+    snr_db: Figure = Field(default=None, description="End to end: forwarded signal over all noise.")
+    first_hop_snr_db: Figure = Field(default=None, description="Signal over noise at the relay.")
+    second_hop_snr_db: Figure = Field(
+        default=None, description="Relay burst over destination noise."
+    )
+    cfo_hz: Figure = Field(default=None, description="Of the forwarded signal.")
+    relay_cfo_hz: Figure = Field(default=None, description="Of the relay's own training.")
     clock_offset_ppm: Figure = None
-    phase_noise: Figure = Field(None, description="Wiener variance, rad² a sample.")
-    evm_db: Figure = Field(None, description="Equalised against sent data symbols, RMS.")
-    level_dbfs: Figure = Field(None, description="Mean power of the whole recording.")
-    clipped_fraction: Figure = Field(None, description="Share of samples on the rails.")
-    compression_db: Figure = Field(None, description="Gain lost at 6 dB above mean power.")
+    phase_noise: Figure = Field(default=None, description="Wiener variance, rad² a sample.")
+    evm_db: Figure = Field(default=None, description="Equalised against sent data symbols, RMS.")
+    level_dbfs: Figure = Field(default=None, description="Mean power of the whole recording.")
+    clipped_fraction: Figure = Field(default=None, description="Share of samples on the rails.")
+    compression_db: Figure = Field(
+        default=None, description="Gain lost at the signal's mean power."
+    )
 
 
 class Channels(BaseModel):
@@ -72,15 +76,21 @@ class Channels(BaseModel):
     relay_noise: float
     noise: float
     phase_noise: float
-    relay_power: float = Field(1.0, description="Relay burst over forwarded signal, in power.")
-    cfo: float = Field(0.0, description="Of the forwarded signal, in carrier spacings.")
-    relay_cfo: float = Field(0.0, description="Of the relay's training, in carrier spacings.")
+    relay_power: float = Field(
+        default=1.0, description="Relay burst over forwarded signal, in power."
+    )
+    cfo: float = Field(default=0.0, description="Of the forwarded signal, in carrier spacings.")
+    relay_cfo: float = Field(
+        default=0.0, description="Of the relay's training, in carrier spacings."
+    )
 
 
 class Diagnosis(BaseModel):
     """Why no packet was found."""
 
-    stage: Literal["signal", "sync", "header"] = Field(description="The first stage that failed.")
+    stage: Literal["signal", "sync", "header", "data"] = Field(
+        description="The first stage that failed."
+    )
     cause: Literal[
         "too-short", "no-signal", "clipping", "tone", "swapped-iq", "wrong-link", "weak-signal"
     ]
@@ -101,17 +111,28 @@ class Result(BaseModel):
 
     packets_sent: int = 0
     packets_found: int = 0
-    packets_missed: int = Field(0, description="Wholly in the recording, but not found.")
-    packets_cut: int = Field(0, description="Cut by an edge or by lost samples: not scored.")
-    packets_repeated: int = Field(0, description="Copies with the same noise: not new trials.")
-    packets_with_errors: int = Field(0, description="Found, with at least one wrong bit.")
-    packet_error_rate: Figure = Field(None, description="Missed or wrong, over found + missed.")
+    packets_missed: int = Field(default=0, description="Wholly in the recording, but not found.")
+    packets_cut: int = Field(
+        default=0, description="Cut by an edge or by lost samples: not scored."
+    )
+    packets_repeated: int = Field(
+        default=0, description="Copies with the same noise: not new trials."
+    )
+    packets_with_errors: int = Field(default=0, description="Found, with at least one wrong bit.")
+    packet_error_rate: Figure = Field(
+        default=None, description="Missed or wrong, over found + missed."
+    )
 
-    bits: int = Field(0, description="Payload bits of the packets found.")
+    bits: int = Field(default=0, description="Payload bits of the packets found.")
     bit_errors: int = 0
-    bit_errors_squared: int = Field(0, description="Sum over packets of errors², for intervals.")
-    ber: Figure = Field(None, description="Over the packets found.")
-    ber_with_missed: Figure = Field(None, description="With half of a missed packet's bits wrong.")
+    bit_errors_squared: int = Field(
+        default=0, description="Sum over packets of errors², for intervals."
+    )
+    bit_errors_worst: int = Field(default=0, description="The most errors in any one packet.")
+    ber: Figure = Field(default=None, description="Over the packets found.")
+    ber_with_missed: Figure = Field(
+        default=None, description="With half of a missed packet's bits wrong."
+    )
 
     mse: Errors = Field(default_factory=Errors)
     hcrlb: Errors = Field(default_factory=Errors)
@@ -119,8 +140,10 @@ class Result(BaseModel):
         default_factory=Errors, description="Mean of each trial's error over its own bound."
     )
     mse_reference: Literal["truth", "data-aided"] | None = None
-    mse_packets: int = Field(0, description="Packets in the sample behind MSE and bound.")
-    mse_bursts: int = Field(0, description="Distinct relay bursts among them: the trials for g.")
+    mse_packets: int = Field(default=0, description="Packets in the sample behind MSE and bound.")
+    mse_bursts: int = Field(
+        default=0, description="Distinct relay bursts among them: the trials for g."
+    )
 
     measured: Measurements = Field(default_factory=Measurements)
     channels: Channels | None = None

@@ -1,0 +1,243 @@
+"""The analysis of a recording as it grows. A replay is the same, fed from a file."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed import phy
+from testbed.analysis import genie
+from testbed.analysis.accuracy import Accuracy, lone_channel
+from testbed.analysis.diagnosis import diagnose
+from testbed.analysis.ledger import Ledger, Sighting
+from testbed.analysis.levels import decibels
+from testbed.analysis.repeats import RepeatFinder
+from testbed.analysis.report import CONSTELLATION_POINTS, Report
+from testbed.analysis.tally import Scores
+from testbed.analysis.trials import RUN_PACKETS, Sampler
+from testbed.errors import InputError
+from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.packet import packet_grid
+from testbed.phy.reception import Reception
+from testbed.phy.tracking import fit_known
+from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
+from testbed.recordings import Metadata
+
+RECEIVERS: tuple[str, ...] = (*phy.RECEIVERS, "genie")
+BLOCK_SAMPLES = 1 << 17
+
+
+class Analyser:
+    """Takes a recording's samples in pieces of any size, in flat memory. For one thread at a time.
+
+    It works in blocks of its own, so the numbers do not depend on how the samples were divided.
+    `on_reception` is shown everything that the receiver returns.
+    """
+
+    def __init__(
+        self,
+        metadata: Metadata,
+        receiver: str = "joint",
+        recording: str | None = None,
+        *,
+        on_reception: Callable[[Reception], None] | None = None,
+    ) -> None:
+        if receiver not in RECEIVERS:
+            raise InputError(f"receiver is {receiver!r}, but must be one of {', '.join(RECEIVERS)}")
+        if metadata.link is None:
+            raise InputError(
+                f"{recording or 'the recording'}: does not say what link it holds. Pass --link "
+                "with the link file that `testbed waveform` wrote."
+            )
+        if receiver == "genie" and metadata.truth is None and metadata.status != "recording":
+            raise InputError(
+                f"{recording or 'the recording'}: receiver genie needs the true channel, which "
+                "only the testbed's simulated recordings hold. Choose another receiver."
+            )
+        self._link = link = metadata.link
+        self._seed = metadata.payload_seed or 0
+        self._recording = recording
+        self._on_reception = on_reception
+        self._stream = phy.Stream(link, "joint" if receiver == "genie" else receiver)
+        self._ledger = Ledger(link, _in_order(metadata))
+        self._report = Report(link, receiver, self._ledger, Accuracy(link))
+        self._sampler = Sampler(link)
+        # The testbed's own recordings say when a relay repeats its noise. That leaves buffers
+        # that were delivered twice, which match exactly.
+        self._repeats = RepeatFinder(0.5 if metadata.relay_mode is None else 0.95)
+
+        self._block = np.empty(BLOCK_SAMPLES, np.complex64)
+        self._filled = 0
+        self._position = 0
+        self._recent: deque[tuple[int, ComplexArray]] = deque()
+        self._loudest, self._loudest_energy = self._block[:0], -1.0
+        self._seen: Counter[str] = Counter()
+        self._diagnosis: Diagnosis | None = None
+        self._finished = False
+
+    def update(self, metadata: Metadata) -> None:
+        """Take newer gaps, truth and status. Give each before the samples that it concerns."""
+        self._ledger.metadata = _in_order(metadata)
+
+    def feed(self, samples: ArrayLike) -> PacketRows:
+        """Take the next samples, and return the packets that have been settled since last time."""
+        if self._finished:
+            raise InputError("this analysis has finished, and takes no more samples")
+        rest = np.asarray(samples, np.complex64)
+        while len(rest):
+            taken = rest[: BLOCK_SAMPLES - self._filled]
+            self._block[self._filled : self._filled + len(taken)] = taken
+            self._filled += len(taken)
+            rest = rest[len(taken) :]
+            if self._filled == BLOCK_SAMPLES:
+                self._work(self._block)
+                self._block, self._filled = np.empty_like(self._block), 0
+        return self._ledger.take_rows()
+
+    def finish(self) -> PacketRows:
+        """End the recording, and return the last packets."""
+        if not self._finished:
+            self._finished = True
+            if self._filled:
+                self._work(self._block[: self._filled])
+            last = self._stream.finish()
+            self._take(last, final=True)
+            self._ledger.close(self._position, last_cut=bool(last.search.cut))
+            if not self._seen["packets"]:
+                levels = self._report.levels
+                self._diagnosis = diagnose(self._link, levels, self._seen, self._loudest)
+        return self._ledger.take_rows()
+
+    def result(self) -> Result:
+        """The figures so far. They are final after `finish`."""
+        result = self._report.result()
+        result.recording, result.diagnosis = self._recording, self._diagnosis
+        return result
+
+    def view(self) -> LiveView:
+        """The curves so far."""
+        return self._report.view()
+
+    def _work(self, block: ComplexArray) -> None:
+        first = self._position
+        self._position += len(block)
+        if not np.isfinite(block.view(np.float32)).all():
+            place = first + int(np.argmin(np.isfinite(block)))
+            raise InputError(f"sample {place:,} is NaN or infinite")
+        levels = self._report.levels
+        before = levels.power * levels.samples
+        levels.add(block)
+        if (energy := levels.power * levels.samples - before) > self._loudest_energy:
+            self._loudest, self._loudest_energy = block, energy
+        self._recent.append((first, block))
+        while self._recent[0][0] < first - 2 * BLOCK_SAMPLES - 4 * self._link.packet_samples:
+            self._recent.popleft()
+
+        done = 0
+        for gap in self._ledger.gap_records(first - 1, self._position - 1):
+            self._take(self._stream.push(block[done : gap.sample - first]))
+            self._take(self._stream.gap())
+            self._seen["gaps"] += 1
+            done = gap.sample - first
+        self._take(self._stream.push(block[done:]))
+
+    def _take(self, reception: Reception, final: bool = False) -> None:
+        report, search = self._report, reception.search
+        if len(reception.index) and report.receiver == "genie":
+            reception = self._with_the_truth(reception)
+        if self._on_reception is not None:
+            self._on_reception(reception)
+        found, errors = report.tally.packets, report.tally.errors
+        new_errors = self._count(reception) if len(reception.index) else reception.index
+        self._seen.update(
+            packets=len(reception.index),
+            bursts=len(reception.bursts.start),
+            marks=search.marks,
+            cut=len(search.cut) + len(search.broken),
+        )
+        report.tally.add_bursts(reception.bursts)
+        self._sampler.pair(reception)
+        running_errors = errors + np.cumsum(new_errors)
+        for run in self._sampler.ready(final):
+            if report.accuracy.channels is None and not self._seen["bursts"]:
+                report.accuracy.channels = lone_channel(run, report.accuracy.band)
+            report.accuracy.add(run, self._ledger.metadata.truth)
+            if (end := run.number * RUN_PACKETS + len(run.trials)) > found:
+                report.mark_history(end, int(running_errors[end - found - 1]))
+        if not self._seen["bursts"] and not final:
+            report.mark_history(report.tally.packets, report.tally.errors)
+
+    def _count(self, reception: Reception) -> IntArray:
+        """Score and enter the packets of a reception. Returns the new trials' bit errors."""
+        link, fit, report = self._link, reception.packets, self._report
+        scores = Scores.of(
+            link, self._seed, reception.index, reception.bits, reception.symbols, fit
+        )
+        numbers, rate = reception.index.tolist(), self._ledger.metadata.sample_rate_hz
+        columns = (
+            numbers,
+            fit.start.tolist(),
+            self._repeats.mark(numbers, reception.symbols, scores.sent),
+            (scores.errors > 0.4 * link.bits_per_packet).tolist(),
+            scores.errors.tolist(),
+            (decibels(scores.signal) - decibels(fit.noise)).round(2).tolist(),
+            decibels(scores.evm).round(2).tolist(),
+            (fit.cfo.astype(float) * rate / link.carriers).round(1).tolist()
+            if rate
+            else [None] * len(numbers),
+        )
+        counted = [self._ledger.enter(Sighting(*row)) for row in zip(*columns, strict=True)]
+        rows = np.flatnonzero(counted)
+        if len(rows):
+            ordinals = report.tally.packets + np.arange(len(rows))
+            report.tally.add(scores, fit, rows)
+            wanted = self._sampler.wanted(ordinals)
+            if len(wanted):
+                self._sample(reception, scores, rows[wanted], ordinals[wanted])
+            latest = reception.symbols[rows[-1 - CONSTELLATION_POINTS // scores.sent[0].size :]]
+            report.symbols = np.r_[report.symbols, latest.ravel()][-CONSTELLATION_POINTS:]
+            report.channel = fit.channel[rows[-1]]
+        return scores.errors[rows]
+
+    def _sample(
+        self, reception: Reception, scores: Scores, rows: IntArray, ordinals: IntArray
+    ) -> None:
+        """Fit these packets again with their known payload."""
+        link, starts = self._link, reception.packets.start[rows]
+        first = int(starts[0]) - link.symbol_samples
+        samples = self._samples(first, int(starts[-1]) + link.packet_samples + link.symbol_samples)
+        grid = packet_grid(link, reception.index[rows], scores.bits[rows])
+        fit = fit_known(samples, link, starts - first, reception.packets.cfo[rows], grid)
+        self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))
+
+    def _with_the_truth(self, reception: Reception) -> Reception:
+        link, fit, truth = self._link, reception.packets, self._ledger.metadata.truth
+        symbols = reception.symbols.copy()
+        for row, start in enumerate(fit.start.tolist()):
+            samples = self._samples(start, start + link.packet_samples) - fit.dc[row]
+            samples -= fit.image[row] * samples.conj()
+            equalised = genie.equalise(samples, start, link, truth) if truth else None
+            if equalised is None:
+                raise InputError(
+                    f"receiver genie needs the true channel, and the recording holds none for the "
+                    f"packet at sample {start:,}. Choose another receiver."
+                )
+            symbols[row] = equalised
+        bits = link.modulation.decide(symbols.reshape(len(symbols), -1))
+        return replace(reception, symbols=symbols, bits=bits)
+
+    def _samples(self, start: int, stop: int) -> ComplexArray:
+        """Recent samples, with zeros for any beyond the recording's ends."""
+        samples = np.zeros(stop - start, np.complex64)
+        for first, block in self._recent:
+            low, high = max(start, first), min(stop, first + len(block))
+            if low < high:
+                samples[low - start : high - start] = block[low - first : high - first]
+        return samples
+
+
+def _in_order(metadata: Metadata) -> Metadata:
+    gaps = tuple(sorted(metadata.gaps, key=lambda gap: gap.sample))
+    return metadata.model_copy(update={"gaps": gaps})

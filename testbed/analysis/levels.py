@@ -1,0 +1,77 @@
+"""What the samples show before any packet is looked for: power, clipping and spectrum."""
+
+import numpy as np
+
+from testbed.phy.arrays import ComplexArray, RealArray
+
+BINS = 256
+_SEGMENTS = 64
+_FEWEST_CLIPPED = 8
+
+
+def decibels(power: RealArray | float) -> RealArray:
+    """10 log₁₀, with nothing below -300 dB."""
+    return np.asarray(10 * np.log10(np.maximum(np.asarray(power, np.float64), 1e-30)))
+
+
+class Levels:
+    """Running totals over a recording's blocks."""
+
+    def __init__(self) -> None:
+        self.samples = 0
+        self.clipped = 0
+        self.latest_spectrum = np.zeros(0)
+        """Power in each of `BINS` bins from -½ of the sample rate. It sums to the mean power."""
+        self.loudest_spectrum = np.zeros(0)
+        self._energy = 0.0
+
+    @property
+    def power(self) -> float:
+        """The mean of |sample|²."""
+        return self._energy / max(self.samples, 1)
+
+    @property
+    def clipped_fraction(self) -> float:
+        """The share of samples on the rails."""
+        return self.clipped / max(self.samples, 1)
+
+    def add(self, block: ComplexArray) -> None:
+        """Take in the next complex64 samples."""
+        values = np.abs(block.view(np.float32))
+        peak = float(values.max())
+        self.samples += len(block)
+        if peak > 0:
+            values /= peak
+            self._energy += peak**2 * float(np.square(values).sum())
+            self.clipped += _on_the_rails(values)
+        # A short last block would replace a smooth curve with a rough one.
+        if len(block) >= BINS * (_SEGMENTS if len(self.latest_spectrum) else 1):
+            self.latest_spectrum = _spectrum(block)
+            if self.latest_spectrum.sum() >= self.loudest_spectrum.sum():
+                self.loudest_spectrum = self.latest_spectrum
+
+
+def _on_the_rails(values: RealArray) -> int:
+    """How many samples pile up at the peak of `values`, which are |I| and |Q| over that peak.
+
+    The rails may be at any level. An unclipped signal has fewer values at its peak than just below.
+    """
+    places = np.flatnonzero(values > 0.8)
+    high = values[places]
+    top = high > 0.999
+    count = np.count_nonzero(top)
+    if count < max(_FEWEST_CLIPPED, 1e-4 * len(values)):
+        return 0
+    # A signal of a few counts has no values just below its peak: compare with the next level.
+    below = values[values <= 0.999]
+    if count <= np.count_nonzero(below >= min(0.97, 0.999 * below.max(initial=0))):
+        return 0
+    return len(np.unique(places[top] // 2))
+
+
+def _spectrum(block: ComplexArray) -> RealArray:
+    """Welch's estimate from segments spread through the block."""
+    starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
+    window = np.hanning(BINS)
+    power = np.abs(np.fft.fft(block[starts[:, None] + np.arange(BINS)] * window)) ** 2
+    return np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(window**2))

@@ -1,0 +1,95 @@
+"""The analysis of a whole file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from testbed import recordings
+from testbed.analysis.analyser import BLOCK_SAMPLES, Analyser
+from testbed.analysis.link_file import LinkFile
+from testbed.errors import InputError
+from testbed.phy.reception import Reception
+from testbed.protocol.results import LiveView, PacketRows, Result
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The figures and the curves of one recording."""
+
+    result: Result
+    view: LiveView
+
+
+def open_for_replay(
+    path: str | Path,
+    link: LinkFile | str | Path | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> tuple[recordings.Recording, recordings.Metadata]:
+    """A recording at its link's sample rate and frequency, and the metadata to analyse it under.
+
+    `link` and `seed` replace what the recording says. `options` are `recordings.open_recording`'s.
+    """
+    described = LinkFile.load(link) if isinstance(link, str | Path) else link
+    recording = recordings.open_recording(path, **options)
+    changes: dict[str, Any] = {} if seed is None else {"payload_seed": seed}
+    if described is None:
+        if recording.metadata.link is None:
+            raise InputError(
+                " ".join(
+                    [
+                        f"{path}: does not say what link it holds. Pass --link with the link file "
+                        "that `testbed waveform` wrote.",
+                        *recording.warnings,
+                    ]
+                )
+            )
+        recording = recording.tuned()
+    else:
+        recording = recording.tuned(described.sample_rate_hz, described.frequency_hz)
+        stated = {
+            "link": described.link,
+            "payload_seed": described.seed if "seed" in described.model_fields_set else None,
+            "packets_sent": described.packets,
+            "sample_rate_hz": recording.metadata.sample_rate_hz or described.sample_rate_hz,
+        }
+        changes = {key: value for key, value in stated.items() if value is not None} | changes
+    if recording.metadata.status == "recording":
+        changes |= {"status": "partial", "partial_reason": "its writer has not finished."}
+    return recording, recording.metadata.replace(**changes)
+
+
+def replay(
+    path: str | Path,
+    receiver: str = "joint",
+    *,
+    link: LinkFile | str | Path | None = None,
+    seed: int | None = None,
+    on_rows: Callable[[PacketRows], None] | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+    on_reception: Callable[[Reception], None] | None = None,
+    **options: Any,
+) -> Analysis:
+    """Analyse a recording in flat memory. It gives the same numbers as the live run did.
+
+    `link` is a link file, for a recording that does not describe itself, and `seed` replaces the
+    payload's. `options` are those of `recordings.open_recording`, such as `datatype`. `on_progress`
+    is given the samples done and their total.
+    """
+    recording, metadata = open_for_replay(path, link, seed, **options)
+    analyser = Analyser(metadata, receiver, str(path), on_reception=on_reception)
+    done = 0
+    for block in recording.blocks(BLOCK_SAMPLES):
+        rows = analyser.feed(block)
+        done += len(block)
+        if on_rows is not None and len(rows):
+            on_rows(rows)
+        if on_progress is not None:
+            on_progress(done, recording.length)
+    rows = analyser.finish()
+    if on_rows is not None and len(rows):
+        on_rows(rows)
+    result = analyser.result()
+    result.notes += recording.warnings
+    return Analysis(result, analyser.view())

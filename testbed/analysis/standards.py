@@ -1,0 +1,182 @@
+"""What the estimates of one run are held against: the truth, or the data-aided reference."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.analysis.reference import (
+    FEWEST_FITS,
+    Band,
+    cross_error,
+    first_hop,
+    phase_posterior,
+    predict_twice,
+)
+from testbed.analysis.trials import Run, Trial
+from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.metrics import align_response, response_matrix
+from testbed.phy.model import Model
+from testbed.phy.truth import Truth
+
+MAX_DENSE_CARRIERS = 1024
+"""The bound and the phase reference cost N³."""
+
+
+class Estimates:
+    """A run's paired packets, with the receiver's estimates as responses [packets, K]."""
+
+    def __init__(self, run: Run, band: Band) -> None:
+        self.trials = [trial for trial in run.trials if trial.pairing]
+        self.pairings = [trial.pairing for trial in run.trials if trial.pairing]
+        models = [pairing.model for pairing in self.pairings]
+        self.model = Model(
+            h_taps=sorted(model.h_taps for model in models)[len(models) // 2],
+            g_taps=sorted(model.g_taps for model in models)[len(models) // 2],
+            shift=sorted(model.shift for model in models)[len(models) // 2],
+            relay_noise=float(np.mean([model.relay_noise for model in models])),
+            noise=float(np.mean([model.noise for model in models])),
+            phase_noise=float(np.mean([trial.phase_noise for trial in self.trials])),
+        )
+        """The run's typical taps and shift, and its measured noise levels."""
+        self.typical = min(
+            range(len(models)),
+            key=lambda row: (
+                abs(models[row].h_taps - self.model.h_taps)
+                + abs(models[row].g_taps - self.model.g_taps)
+            ),
+        )
+        """The packet whose timing the references take, so that their taps start at 0."""
+        size = band.link.carriers
+        taps = [
+            (estimate.h, estimate.g, model.combined(estimate.h, estimate.g, size))
+            for estimate, model, _ in self.pairings
+        ]
+        matrix = response_matrix(band.carriers, size, max(model.taps for model in models))
+        self.h, self.g, self.combined = (
+            np.array([matrix[:, : len(hop)] @ hop for hop in hops])
+            for hops in zip(*taps, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Standard:
+    """References for each of a run's estimates. None marks one that cannot be had.
+
+    h, g, combined: two independent references [2, packets, K], or the truth twice.
+    mean_h, mean_g: the run's responses [K], on which the bound is worked out.
+    model: with the noise levels for the bound.
+    phase: tracks [packets, N], of the first few packets alone where N is large.
+    phase_variance: the error of those tracks themselves.
+    misfit: the relative error of the references that comes from drift too fast to follow.
+    """
+
+    h: ComplexArray | None
+    g: ComplexArray | None
+    combined: ComplexArray | None
+    mean_h: ComplexArray
+    mean_g: ComplexArray
+    model: Model
+    phase: RealArray | None
+    phase_variance: float = 0.0
+    misfit: float = 0.0
+
+
+def from_truth(estimates: Estimates, band: Band, truth: Truth) -> Standard | None:
+    """The simulated channel at each training symbol, or None if the truth does not cover them."""
+    link, k = band.link, band.carriers
+    body = link.training_start + link.cp
+    snapshots, phases = [], []
+    for trial, pairing in zip(estimates.trials, estimates.pairings, strict=True):
+        middle = body + link.carriers // 2
+        snapshot = truth.at(trial.start + middle, pairing.burst.start + middle)
+        phase = truth.phase(trial.start + body, link.carriers)
+        if snapshot is None or phase is None:
+            return None
+        snapshots.append(snapshot)
+        phases.append(phase)
+    h, g, combined = (
+        np.array([getattr(snapshot, name).response(link.carriers)[k] for snapshot in snapshots])
+        for name in ("h", "g", "combined")
+    )
+    first = snapshots[0]
+    return Standard(
+        h=np.stack([h, h]),
+        g=np.stack([g, g]),
+        combined=np.stack([combined, combined]),
+        mean_h=align_response(h, estimates.h[estimates.typical], k).mean(axis=0),
+        mean_g=align_response(g, estimates.g[estimates.typical], k).mean(axis=0),
+        model=replace(
+            estimates.model,
+            relay_noise=first.relay_noise,
+            noise=max(first.noise, 1e-15 * float(np.mean(np.abs(combined) ** 2))),
+            phase_noise=first.phase_noise,
+            shift=first.shift * link.carriers,
+        ),
+        phase=np.array(phases),
+    )
+
+
+def from_data(estimates: Estimates, run: Run, band: Band) -> Standard:
+    """References from the known payload of the run's packets, and from the bursts around them."""
+    link, k, model, trials = band.link, band.carriers, estimates.model, estimates.trials
+    starts = np.array([trial.start - trials[0].start for trial in trials], float)
+    noise = np.mean([trial.noise for trial in trials], axis=0)
+    noise = np.maximum(noise, max(1e-3 * np.median(noise[k]), 1e-6 * model.noise))
+
+    def in_frame(channels: list[ComplexArray], estimate: ComplexArray, taps: int) -> ComplexArray:
+        aligned = align_response(np.array(channels)[:, k], estimate[estimates.typical], k)
+        return band.smooth(aligned, taps)
+
+    def first(combined: ComplexArray, second: ComplexArray) -> ComplexArray:
+        met = band.smooth(second, model.g_taps, model.shift) * band.sounded(model.shift)
+        return first_hop(band, combined, met, noise[k], model.h_taps)
+
+    packets = in_frame([trial.channel for trial in trials], estimates.combined, model.taps)
+    bursts = in_frame([burst.channel for burst in run.bursts], estimates.g, model.g_taps)
+    h = g = combined = None
+    misfit = 0.0
+    if len(trials) >= FEWEST_FITS:
+        # A packet's fit stands for its middle, and the estimate for its training symbol.
+        middles, own = starts + link.symbol_starts.mean(), np.arange(len(trials))
+        combined = predict_twice(packets, middles, own, starts + link.training_start)
+        seen = cross_error(packets, predict_twice(packets, middles, own, middles), k).mean()
+        misfit = (seen - _fit_variance(band, model, noise, packets)) / np.mean(np.abs(packets) ** 2)
+    if combined is not None and len(run.bursts) >= FEWEST_FITS:
+        times = np.array([burst.start - trials[0].start for burst in run.bursts], float)
+        places = [burst.place for burst in run.bursts]
+        own = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
+        g = predict_twice(bursts, times, own, np.clip(starts, times[0], times[-1]))
+        h = first(combined, g)
+
+    phase, variance = _phase_references(trials, band, model, noise, packets)
+    mean_g = bursts.mean(axis=0)
+    mean_h = first(packets.mean(axis=0), mean_g)
+    return Standard(h, g, combined, mean_h, mean_g, model, phase, variance, float(misfit))
+
+
+def _fit_variance(band: Band, model: Model, noise: RealArray, packets: ComplexArray) -> float:
+    """About how far one packet's smoothed fit errs, from noise and phase noise's interference."""
+    link, k = band.link, band.carriers
+    interference = model.phase_noise * link.carriers / 6 * np.mean(np.abs(packets) ** 2)
+    kept = band.basis(model.taps, wide=True).shape[1] / len(k)
+    return float((noise[k].mean() + interference) * kept / len(link.symbol_starts))
+
+
+def _phase_references(
+    trials: list[Trial], band: Band, model: Model, noise: RealArray, smoothed: ComplexArray
+) -> tuple[RealArray | None, float]:
+    link, k = band.link, band.carriers
+    size = link.carriers
+    if size > MAX_DENSE_CARRIERS:
+        return None, 0.0
+    trials = trials if size <= 256 else trials[:1]
+    # Back to each packet's own timing.
+    expected = np.zeros((len(trials), size), complex)
+    fitted = np.array([trial.channel[k] for trial in trials])
+    expected[:, k] = align_response(smoothed[: len(trials)], fitted, k) * link.source_training[k]
+    tracks, variances = [], []
+    for trial, symbol in zip(trials, expected, strict=True):
+        track, variance = phase_posterior(trial.training, symbol, noise, model.phase_noise)
+        tracks.append(track + 2 * np.pi * trial.cfo * np.arange(size) / size)
+        variances.append(variance)
+    return np.array(tracks), float(np.mean(variances))

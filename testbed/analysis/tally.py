@@ -1,0 +1,112 @@
+"""Bit errors and measured levels, summed over the packets that count."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.analysis.levels import decibels
+from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.link import Link
+from testbed.phy.packet import payload
+from testbed.phy.reception import Fit
+from testbed.protocol.results import Measurements
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Packets held against their payload. Every array's first axis is [packets]."""
+
+    bits: BitArray
+    """As sent."""
+    sent: ComplexArray
+    """[packets, data symbols, data carriers]."""
+    errors: IntArray
+    evm: RealArray
+    """Mean squared distance of the equalised symbols from the sent ones."""
+    signal: RealArray
+    """Mean received power of a carrier in use."""
+
+    @classmethod
+    def of(
+        cls, link: Link, seed: int, index: IntArray, bits: BitArray, symbols: ComplexArray, fit: Fit
+    ) -> "Scores":
+        """Score the `bits` and `symbols` that a receiver gave for these sequence numbers."""
+        known = payload(link, seed, index)
+        sent = link.modulation.map(known).astype(np.complex64).reshape(symbols.shape)
+        parts = (symbols - sent).astype(np.complex64).reshape(len(index), -1).view(np.float32)
+        return cls(
+            bits=known,
+            sent=sent,
+            errors=np.count_nonzero(bits != known, axis=1),
+            evm=np.einsum("ij,ij->i", parts, parts).astype(float) / sent[0].size,
+            signal=np.mean(np.abs(fit.channel[:, link.used_carriers].astype(complex)) ** 2, axis=1),
+        )
+
+
+class Tally:
+    """Running sums. Nothing in it grows with the recording."""
+
+    def __init__(self) -> None:
+        self.packets = 0
+        self.errors = 0
+        self.errors_squared = 0
+        self.worst = 0
+        self.wrong_packets = 0
+        self.bursts = 0
+        self._sums: defaultdict[str, float] = defaultdict(float)
+
+    def add(self, scores: Scores, fit: Fit, rows: IntArray) -> None:
+        """Count these `rows` of the packets."""
+        errors = scores.errors[rows]
+        self.packets += len(rows)
+        self.errors += int(errors.sum())
+        self.errors_squared += int(np.sum(errors**2))
+        self.worst = max(self.worst, int(errors.max(initial=0)))
+        self.wrong_packets += int(np.count_nonzero(errors))
+        self._add(
+            evm=scores.evm[rows],
+            signal=scores.signal[rows],
+            noise=fit.noise[rows],
+            cfo=fit.cfo[rows],
+            ppm=fit.clock_offset_ppm[rows],
+            phase_noise=fit.phase_noise[rows],
+            compression=fit.compression[rows],
+            compression_squared=fit.compression[rows] ** 2,
+        )
+
+    def add_bursts(self, fit: Fit) -> None:
+        """Count relay bursts."""
+        self.bursts += len(fit.start)
+        self._add(relay_cfo=fit.cfo)
+
+    def compresses(self, least: float = 0.01) -> bool:
+        """Whether the gain falls by more than `least` at mean power, and by more than chance."""
+        if self.packets < 2:
+            return False
+        mean = self._sums["compression"] / self.packets
+        variance = max(self._sums["compression_squared"] / self.packets - mean**2, 0)
+        return mean > least + 3 * math.sqrt(variance / (self.packets - 1))
+
+    def measurements(self, spacing_hz: float | None) -> Measurements:
+        """The means so far. CFOs are absent if the carrier spacing is not known."""
+        measured = Measurements()
+        if self.bursts and spacing_hz:
+            measured.relay_cfo_hz = self._sums["relay_cfo"] / self.bursts * spacing_hz
+        if not self.packets:
+            return measured
+        mean = {name: total / self.packets for name, total in self._sums.items()}
+        return Measurements(
+            snr_db=float(decibels(mean["signal"] / mean["noise"])) if mean["noise"] else None,
+            cfo_hz=mean["cfo"] * spacing_hz if spacing_hz else None,
+            relay_cfo_hz=measured.relay_cfo_hz,
+            clock_offset_ppm=mean["ppm"],
+            phase_noise=mean["phase_noise"],
+            evm_db=float(decibels(mean["evm"])),
+            compression_db=-2 * float(decibels(1 - min(mean["compression"], 0.99))),
+        )
+
+    def _add(self, **columns: RealArray) -> None:
+        for name, values in columns.items():
+            self._sums[name] += float(np.sum(values, dtype=np.float64))

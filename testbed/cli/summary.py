@@ -1,0 +1,99 @@
+"""A result as text for a person."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from testbed.protocol.results import Result
+
+_INDENT = 12
+_ROWS = {"h": "h", "g": "g", "phase": "phase", "combined": "h * g"}
+
+
+def print_result(result: "Result") -> None:
+    """Print the packets, BER, MSE beside the bound, the measured levels and any notes."""
+    print(format_result(result))
+
+
+def format_result(result: "Result") -> str:
+    """What `print_result` prints."""
+    losses = [
+        f"{count:,} {word}"
+        for count, word in (
+            (result.packets_missed, "missed"),
+            (result.packets_cut, "cut"),
+            (result.packets_repeated, "repeats set aside"),
+        )
+        if count
+    ]
+    lines = [] if result.recording is None else [f"{'Recording':<{_INDENT}}{result.recording}"]
+    lines += _line("Receiver", result.receiver, "on simulated radios" if result.simulated else "")
+    lines += _line("Packets", f"{result.packets_found:,} found of {result.packets_sent:,}", *losses)
+    if result.ber is not None:
+        missed = _figure("{:.2e} with the missed packets", result.ber_with_missed)
+        lines += _line(
+            "BER",
+            f"{result.ber:.2e} ({result.bit_errors:,} of {result.bits:,} bits)",
+            missed if result.packets_missed else "",
+        )
+    lines += _table(result) + _measurements(result)
+    if result.diagnosis is not None:
+        stage = f"No packet was found; the {result.diagnosis.stage} stage failed."
+        lines += _line("Diagnosis", f"{stage} {result.diagnosis.message}")
+    for note in result.notes:
+        lines += _line("Note", note)
+    return "\n".join(lines)
+
+
+def _table(result: "Result") -> list[str]:
+    rows = []
+    for name, label in _ROWS.items():
+        mse, bound, ratio = (
+            getattr(group, name) for group in (result.mse, result.hcrlb, result.mse_over_hcrlb_db)
+        )
+        if mse is not None or bound is not None:
+            cells = _figure("{:.2e}", mse), _figure("{:.2e}", bound), _figure("{:+.1f} dB", ratio)
+            rows.append(f"  {label:<{_INDENT - 2}}" + "".join(f"{c or '-':<11}" for c in cells))
+    if not rows:
+        return []
+    basis = f"MSE/HCRLB  (reference: {result.mse_reference}, {result.mse_packets:,} packets)"
+    heading = f"{'':<{_INDENT}}{'MSE':<11}{'HCRLB':<11}{basis}"
+    return ["", heading, *(row.rstrip() for row in rows), ""]
+
+
+def _measurements(result: "Result") -> list[str]:
+    measured = result.measured
+    return [
+        *_line(
+            "SNR",
+            _figure("{:.1f} dB end to end", measured.snr_db),
+            _figure("{:.1f} dB first hop", measured.first_hop_snr_db),
+            _figure("{:.1f} dB second hop", measured.second_hop_snr_db),
+        ),
+        *_line(
+            "Offsets",
+            _figure("CFO {:+,.0f} Hz", measured.cfo_hz),
+            _figure("relay's CFO {:+,.0f} Hz", measured.relay_cfo_hz),
+            _figure("clock {:+.1f} ppm", measured.clock_offset_ppm),
+        ),
+        *_line(
+            "Signal",
+            _figure("{:.1f} dBFS", measured.level_dbfs),
+            _figure("EVM {:.1f} dB", measured.evm_db),
+            _figure("phase noise {:.1e} rad^2 a sample", measured.phase_noise),
+        ),
+    ]
+
+
+def _figure(template: str, value: float | None) -> str:
+    return "" if value is None else template.format(value)
+
+
+def _line(label: str, *parts: str) -> list[str]:
+    return textwrap.wrap(
+        ", ".join(filter(None, parts)),
+        width=100,
+        initial_indent=f"{label:<{_INDENT}}",
+        subsequent_indent=" " * _INDENT,
+        break_on_hyphens=False,
+    )
