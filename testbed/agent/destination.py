@@ -2,27 +2,27 @@
 
 from collections.abc import Callable
 
-from testbed.agent.job import Context, Job
+from testbed.agent.job import Context, Part
 from testbed.agent.simulation import Simulation
 from testbed.agent.spool import RESERVE_BYTES, Spool, Spooled
 from testbed.errors import TestbedError
 from testbed.protocol.agent import SAMPLE_BYTES, Mark, Recorded
-from testbed.protocol.agent_plan import Action
+from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Block
 
 
-class Destination(Job):
+class Destination(Part):
     """`upload` is given each new recording."""
 
     def __init__(
         self,
         context: Context,
+        plan: CapturePlan,
         spool: Spool,
         upload: Callable[[Spooled], None],
         simulation: Simulation | None,
     ) -> None:
-        super().__init__(context)
-        plan = self.plan
+        super().__init__(context, plan)
         spool.require_room((plan.training_samples + (plan.window_samples or 0)) * SAMPLE_BYTES)
         self._spool, self._upload = spool, upload
         self._witness = None if simulation is None else simulation.begin(plan)
@@ -48,10 +48,11 @@ class Destination(Job):
         left = self.plan.window_samples
         if self.plan.trains_apart:
             recording.mark(Mark(kind="slot", start=recording.size_bytes // SAMPLE_BYTES))
-        with self.receiving() as blocks:
-            self.started("record")
+        with self.receiving(left) as blocks:
             for block in blocks:
                 self._write(recording, block, left)
+                if not self.answered:
+                    self.started("record", recording.truth)
                 if left is not None and (left := left - len(block.samples)) <= 0:
                     break
         self.context.tell(Recorded(capture_id=self.context.capture_id))

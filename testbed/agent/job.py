@@ -1,4 +1,4 @@
-"""One agent's part in one capture."""
+"""One piece of work on an agent's radio: its part in a capture, or half of a test of a hop."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -32,16 +32,16 @@ class Context:
 
     capture_id: str
     radio: Radio
-    plan: CapturePlan
+    sample_rate_hz: float
     tell: Callable[[FromAgent], None]
 
 
-class Job(ABC):
-    """A role's work on the radio. Any thread may halt and interrupt it. All else runs on the radio thread."""
+class Job:
+    """Work on the radio. Any thread may halt and interrupt it. Nothing else is thread-safe."""
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.radio, self.plan = context.radio, context.plan
+        self.radio = context.radio
         self.transmitting = False
         self.answered = False
         """Whether the command in hand has had its reply."""
@@ -49,18 +49,6 @@ class Job(ABC):
         self._halted = threading.Event()
         self._incidents: Counter[str] = Counter()
         self._details: dict[str, str] = {}
-
-    @abstractmethod
-    def start(self, action: Action) -> None:
-        """Act, say `Started` once it has taken effect, and return when no work is left."""
-
-    def started(self, action: Action, truth: dict[str, JsonValue] | None = None) -> None:
-        self.check()
-        self.answered = True
-        capture_id = self.context.capture_id
-        self.context.tell(
-            Started(capture_id=capture_id, action=action, report=self.report(), truth=truth)
-        )
 
     def halt(self, reason: str | None) -> None:
         """Make the work end at its next step. A reason says that the end is premature."""
@@ -119,14 +107,14 @@ class Job(ABC):
     def start_time(self) -> int | None:
         """When to start a transmission, on a radio that can time it."""
         now = self.radio.now()
-        return None if now is None else now + round(_TRANSMIT_LEAD_S * self.plan.sample_rate_hz)
+        return None if now is None else now + round(_TRANSMIT_LEAD_S * self.context.sample_rate_hz)
 
     @contextmanager
-    def receiving(self, block_samples: int | None = None) -> Iterator[Iterator[Block]]:
-        """Blocks from a settled receiver, until the job is halted."""
-        rate_hz = self.plan.sample_rate_hz
-        if block_samples is None:
-            block_samples = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)
+    def receiving(self, most: int | None = None) -> Iterator[Iterator[Block]]:
+        """Blocks of about `most` samples at most, from a settled receiver, until the job is halted."""
+        rate_hz = self.context.sample_rate_hz
+        usual = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)  # about 0.1 s
+        block_samples = usual if most is None else min(usual, -(-most // 256) * 256)
         lead = round(_RECEIVE_LEAD_S * rate_hz)
         self.check()
         now = self.radio.now()
@@ -149,7 +137,7 @@ class Job(ABC):
         """Receive `count` samples with no gap among them."""
         taken: list[Block] = []
         held = gaps = 0
-        with self.receiving() as blocks:
+        with self.receiving(count) as blocks:
             while held < count:
                 block = next(blocks)
                 if block.after_gap and taken:
@@ -164,3 +152,23 @@ class Job(ABC):
                 held += len(block.samples)
         self.note(event for block in taken for event in block.events if event.kind == "clipping")
         return np.concatenate([block.samples for block in taken])[:count]
+
+
+class Part(Job, ABC):
+    """A role's part in a capture."""
+
+    def __init__(self, context: Context, plan: CapturePlan) -> None:
+        super().__init__(context)
+        self.plan = plan
+
+    @abstractmethod
+    def start(self, action: Action) -> None:
+        """Act, say `Started` once it has taken effect, and return when no work is left."""
+
+    def started(self, action: Action, truth: dict[str, JsonValue] | None = None) -> None:
+        self.check()
+        self.answered = True
+        capture_id = self.context.capture_id
+        self.context.tell(
+            Started(capture_id=capture_id, action=action, report=self.report(), truth=truth)
+        )

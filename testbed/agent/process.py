@@ -13,7 +13,7 @@ from testbed import __version__
 from testbed.agent.connection import Connection, register
 from testbed.agent.destination import Destination
 from testbed.agent.dial import Dialler, UnreachableError
-from testbed.agent.job import Context, Job
+from testbed.agent.job import Context, Part
 from testbed.agent.relay import Relay
 from testbed.agent.simulation import Simulation
 from testbed.agent.source import Source
@@ -22,7 +22,7 @@ from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
 from testbed.emulation.opening import open_radio
 from testbed.phy import Link
-from testbed.protocol.agent_plan import Defaults, Node, Safety
+from testbed.protocol.agent_plan import CapturePlan, Defaults, Node, Safety
 from testbed.radios import Bench, Range, Role
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: s
             await (await register(dialler, node, enquiry=True))[0].close()
 
     uploader = None
-    cast: Callable[[Context], Job] = Source
+    cast: Callable[[Context, CapturePlan], Part] = Source
     if node.role == "relay":
         cast = partial(Relay, stream_delay_s=bench.stream_delay_s)
     elif node.role == "destination":

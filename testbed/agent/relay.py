@@ -3,16 +3,16 @@
 import numpy as np
 
 from testbed.agent import timing, waveform
-from testbed.agent.job import Context, Job
+from testbed.agent.job import Context, Part
 from testbed.phy import Link
 from testbed.protocol.agent import Report
-from testbed.protocol.agent_plan import Action
+from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import RadioError, Samples
 
 _MAX_SCALE = 1000.0
 
 
-class Relay(Job):
+class Relay(Part):
     """In `stream` and `store` the samples pass through here.
 
     They are scaled once a capture, to a fixed output power as in the paper, and the burst takes
@@ -20,8 +20,8 @@ class Relay(Job):
     not, so the bursts go first, in a slot of their own.
     """
 
-    def __init__(self, context: Context, stream_delay_s: float) -> None:
-        super().__init__(context)
+    def __init__(self, context: Context, plan: CapturePlan, stream_delay_s: float) -> None:
+        super().__init__(context, plan)
         self._delay = max(round(stream_delay_s * self.plan.sample_rate_hz), 1)
         self._burst = waveform.burst(self.plan.link)
         self._scale: float | None = None

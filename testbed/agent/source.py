@@ -1,22 +1,21 @@
 """The source: packets back to back, until it is stopped."""
 
 from testbed.agent import waveform
-from testbed.agent.job import Context, Job
+from testbed.agent.job import Context, Part
 from testbed.protocol.agent import Report
-from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action
+from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action, CapturePlan
 
 _PIECE_SAMPLES = 1 << 16
 
 
-class Source(Job):
+class Source(Part):
     """It repeats a cycle of packets if the capture fits in one, or if the radio cannot stream.
 
     Otherwise it makes packets as it goes, and their numbers count on.
     """
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        plan = self.plan
+    def __init__(self, context: Context, plan: CapturePlan) -> None:
+        super().__init__(context, plan)
         self._sent = 0
         self._cycle: int | None = None
         if plan.fits_one_cycle:

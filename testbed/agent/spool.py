@@ -138,7 +138,7 @@ class Spool:
         if free < size_bytes + RESERVE_BYTES:
             raise TestbedError(
                 f"the destination's spool {self.folder} has {free >> 20} MiB free, and needs "
-                f"{(size_bytes + RESERVE_BYTES) >> 20} MiB: free some space, or move it with --spool"
+                f"{(size_bytes + RESERVE_BYTES) >> 20} MiB: make room, or move it with --spool"
             )
 
     def create(self, capture_id: str) -> Spooled:

@@ -13,16 +13,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from testbed.agent import probe
 from testbed.agent.destination import Destination
-from testbed.agent.job import Context, HaltedError, Job
+from testbed.agent.job import Context, HaltedError, Job, Part
 from testbed.errors import InputError, TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import Action, CapturePlan, Node
-from testbed.radios import Radio
+from testbed.radios import Radio, Settings
 
 log = logging.getLogger(__name__)
 
-Command = wire.Prepare | wire.Start | wire.Stop | wire.StopAll
+Command = wire.Prepare | wire.Start | wire.Stop | wire.StopAll | wire.Emit | wire.Listen
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Station:
     """No method blocks but `close`, and all are called from one thread."""
 
     def __init__(
-        self, node: Node, radio: Radio, ppm: float, cast: Callable[[Context], Job]
+        self, node: Node, radio: Radio, ppm: float, cast: Callable[[Context, CapturePlan], Part]
     ) -> None:
         """`cast` makes this role's part in a capture, once the radio is tuned."""
         self.node = node
@@ -66,7 +67,7 @@ class Station:
             self._end("everything was stopped")
             self._work.put(self._confirm_silence)
             return
-        if isinstance(command, wire.Prepare):
+        if isinstance(command, wire.Prepare | wire.Emit | wire.Listen):
             self._end("another capture began")
             self._capture = _Capture(command.capture_id)
         capture = self._capture
@@ -134,7 +135,7 @@ class Station:
             except Exception:
                 log.exception("a command failed")
 
-    def _attempt(self, capture: _Capture, command: wire.Prepare | wire.Start) -> None:
+    def _attempt(self, capture: _Capture, command: Command) -> None:
         if capture.job is not None:
             capture.job.answered = False
         try:
@@ -142,30 +143,47 @@ class Station:
                 raise HaltedError(capture.reason or "the capture was stopped")
             if isinstance(command, wire.Start):
                 self._start(capture, command.action)
-            else:
+            elif isinstance(command, wire.Prepare):
                 self._prepare(capture, command.plan)
+            elif isinstance(command, wire.Emit | wire.Listen):
+                self._probe(capture, command)
         except Exception as error:
             self._fail(capture, error)
 
     def _prepare(self, capture: _Capture, plan: CapturePlan) -> None:
         self.node.check(plan)
-        settings = self.node.settings(plan).model_copy(update={"ppm": self._ppm})
-        actual = self._radio.configure(settings)
-        job = self._cast(Context(capture.id, self._radio, plan, self.tell))
-        with self._lock:
-            capture.job = self._keyed = job
-            if capture.ended:
-                job.halt(capture.reason)
-        job.check()
+        context, actual = self._tune(capture, self.node.settings(plan))
+        self._adopt(capture, self._cast(context, plan))
         capture.actions = [action for role, action in plan.steps if role == self.node.role]
         log.info("capture %s: prepared, relay mode %s", capture.id, plan.relay_mode)
         self.tell(wire.Prepared(capture_id=capture.id, settings=actual))
 
     def _start(self, capture: _Capture, action: Action) -> None:
-        if capture.job is None or capture.actions[:1] != [action]:
+        if not isinstance(capture.job, Part) or capture.actions[:1] != [action]:
             raise TestbedError(f"{action!r} is not the {self.node.role}'s next step")
         capture.actions.pop(0)
         capture.job.start(action)
+
+    def _probe(self, capture: _Capture, command: wire.Emit | wire.Listen) -> None:
+        self.node.safety.check(command.settings)
+        context, actual = self._tune(capture, command.settings)
+        job = self._adopt(capture, Job(context))
+        if isinstance(command, wire.Emit):
+            self.tell(probe.emit(job, command, actual))
+        else:
+            self.tell(probe.listen(job, command, actual))
+
+    def _tune(self, capture: _Capture, settings: Settings) -> tuple[Context, Settings]:
+        actual = self._radio.configure(settings.model_copy(update={"ppm": self._ppm}))
+        return Context(capture.id, self._radio, actual.sample_rate_hz, self.tell), actual
+
+    def _adopt(self, capture: _Capture, job: Job) -> Job:
+        with self._lock:
+            capture.job = self._keyed = job
+            if capture.ended:
+                job.halt(capture.reason)
+        job.check()
+        return job
 
     def _fail(self, capture: _Capture, error: Exception) -> None:
         expected = isinstance(error, TestbedError)

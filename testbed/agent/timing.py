@@ -44,7 +44,8 @@ class PacketClock:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self._span = span_packets(link) * link.packet_samples
+        # The first measurement is short, since the capture waits for it.
+        self._span = -(-span_packets(link) // 4) * link.packet_samples
         self._pieces: list[Samples] = []
         self._held = 0
         self._held_from = 0
@@ -61,6 +62,7 @@ class PacketClock:
         if self._held >= self._span:
             start, self.power = measure(np.concatenate(self._pieces)[: self._span], self._link)
             self.start = self._held_from + start
+            self._span = span_packets(self._link) * self._link.packet_samples
             self._pieces, self._held, self._held_from = [], 0, time + len(samples)
 
     def nearest_start(self, time: int) -> int:

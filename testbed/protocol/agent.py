@@ -41,6 +41,9 @@ Upload
     chunk that is damaged or starts past the end gets `resend=True`; one already held is
     acknowledged and dropped. `Finished` ends the upload. The service answers `Stored`, on which
     the spool is deleted, or `Ack(resend=True)` if it lacks anything.
+
+Tests of a hop
+    `Emit` and `Listen` need no `Prepare`, and `Stop` ends both. Each agent applies its own `ppm`.
 """
 
 from typing import Annotated, Literal
@@ -198,6 +201,13 @@ class Finished(_OfCapture):
     truth: dict[str, JsonValue] | None = None
 
 
+class Heard(_OfCapture):
+    type: Literal["heard"] = "heard"
+    settings: Settings
+    samples: str
+    """cf32_le in base64."""
+
+
 # From the service.
 
 
@@ -268,13 +278,30 @@ class Declined(_OfCapture):
     reason: Text
 
 
+class Emit(_OfCapture):
+    """Tune, within the agent's own limits, and send a comb of tones until `Stop` -> `Prepared`."""
+
+    type: Literal["emit"] = "emit"
+    settings: Settings
+    tones: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = Field(min_length=1, max_length=32)
+    """In cycles a sample."""
+
+
+class Listen(_OfCapture):
+    """Tune and take a few samples with no gap among them -> `Heard`."""
+
+    type: Literal["listen"] = "listen"
+    settings: Settings
+    samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
+
+
 FromAgent = (
     Hello | Heartbeat | Prepared | Started | Recorded | Stopped | Failed | Silenced
-    | Offer | Marked | Finished
+    | Offer | Marked | Finished | Heard
 )  # fmt: skip
 FromService = (
     Welcome | Refused | Renew | Ping | Prepare | Start | Stop | StopAll
-    | Ack | Stored | Declined
+    | Ack | Stored | Declined | Emit | Listen
 )  # fmt: skip
 
 _FROM_AGENT: TypeAdapter[FromAgent] = TypeAdapter(Annotated[FromAgent, Field(discriminator="type")])
