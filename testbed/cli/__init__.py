@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from testbed.cli import analysis
+from testbed.cli import agent, analysis, bench, capture, demo, operate, radios, service, simulate
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -16,8 +16,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo.demo)
+app.command()(bench.doctor)
+app.command()(bench.calibrate)
+app.command()(agent.agent)
+for _command in (service.serve, capture.capture, operate.captures, operate.nodes, operate.stop):
+    app.command()(_command)
+app.command()(service.reindex)
 for _command in (analysis.replay, analysis.waveform, analysis.export):
     app.command()(_command)
+app.command()(simulate.simulate)
+app.command()(simulate.figures)
+app.command()(radios.init)
+app.command()(radios.link_uhd)
 
 
 @app.callback()

@@ -6,9 +6,16 @@ from typing import Generic, Literal, TypeVar
 from pydantic import BaseModel, Field, JsonValue
 
 from testbed.protocol.api_limits import ServiceLimits
-from testbed.protocol.api_request import CaptureRequest, LinkSettings, ReplayRequest
+from testbed.protocol.api_request import (
+    CaptureRequest,
+    LinkSettings,
+    ProbeRequest,
+    ReplayRequest,
+    UploadOptions,
+)
 from testbed.protocol.results import LiveView, PacketRows, Result
 from testbed.radios.bench import Role
+from testbed.radios.settings import Settings
 
 __all__ = [
     "ENDED",
@@ -23,6 +30,8 @@ __all__ = [
     "Node",
     "PacketPage",
     "Page",
+    "Probe",
+    "ProbeRequest",
     "Problem",
     "Progress",
     "RecordingInfo",
@@ -33,6 +42,7 @@ __all__ = [
     "Stopped",
     "Ticket",
     "Update",
+    "UploadOptions",
 ]
 
 PREFIX = "/api/v1"
@@ -182,6 +192,14 @@ class Stopped(BaseModel):
     unconfirmed: list[Role] = Field(description="The rest. They go silent when their lease ends.")
 
 
+class Probe(BaseModel):
+    """What a test of a hop heard, and both radios' settings as read back."""
+
+    emitted: Settings | None
+    heard: Settings
+    samples: str = Field(description="cf32_le in base64.")
+
+
 class Ticket(BaseModel):
     """A link that downloads one file once, without a token, for a browser."""
 
@@ -206,6 +224,7 @@ class Status(BaseModel):
     receivers: list[str]
     queued: int
     running: list[str]
+    data_folder: str
     disk_free_bytes: int
     defaults: dict[str, JsonValue] | None = Field(description="What `{}` resolves to.")
     limits: ServiceLimits

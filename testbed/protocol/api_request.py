@@ -9,9 +9,18 @@ from testbed.phy.constellation import ConstellationName
 from testbed.phy.link import MAX_CARRIERS, MAX_DATA_SYMBOLS, MAX_PREFIX, Link
 from testbed.phy.reception import ReceiverName
 from testbed.protocol.api_limits import MAX_LABEL, MAX_PACKETS, MAX_SEED
-from testbed.radios.settings import RelayMode
+from testbed.radios.bench import Role
+from testbed.radios.settings import RelayMode, Settings
 
-__all__ = ["DEFAULT_PACKETS", "CaptureRequest", "Label", "LinkSettings", "ReplayRequest"]
+__all__ = [
+    "DEFAULT_PACKETS",
+    "CaptureRequest",
+    "Label",
+    "LinkSettings",
+    "ProbeRequest",
+    "ReplayRequest",
+    "UploadOptions",
+]
 
 DEFAULT_PACKETS = 100
 
@@ -104,3 +113,47 @@ class ReplayRequest(_Request):
     """Analyse a capture's recording again. Earlier analyses are kept."""
 
     receiver: ReceiverName = "joint"
+
+
+class UploadOptions(_Request):
+    """The fields beside an upload's files. They mean what `testbed replay`'s options do."""
+
+    label: Label = ""
+    receiver: ReceiverName = "joint"
+    seed: int | None = Field(default=None, ge=0, le=MAX_SEED, description="Of the payload.")
+    datatype: str | None = Field(default=None, max_length=40, description="Such as cf32_le.")
+    channel: int | None = Field(default=None, ge=0, le=1 << 20, description="Among several.")
+    offset: int = Field(default=0, ge=0, le=1 << 50, description="Bytes to skip.")
+    member: str | None = Field(default=None, max_length=255, description="In an archive or .mat.")
+    sample_rate_hz: Hertz | None = Field(default=None, description="What it was recorded at.")
+    frequency_hz: Hertz | None = Field(default=None, description="What it was recorded at.")
+    swap_iq: bool = False
+    zero_nans: bool = False
+    verify: bool = Field(default=True, description="Check the metadata's checksum.")
+
+
+class _Listen(_Request):
+    role: Role
+    settings: Settings
+    samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
+
+
+class _Emit(_Request):
+    role: Role
+    settings: Settings
+    tones: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = Field(
+        min_length=1, max_length=32, description="In cycles a sample."
+    )
+
+
+class ProbeRequest(_Request):
+    """A test of one hop: one radio listens, while another sends tones or none does."""
+
+    listen: _Listen
+    emit: _Emit | None = None
+
+    @model_validator(mode="after")
+    def _two_radios(self) -> Self:
+        if self.emit is not None and self.emit.role == self.listen.role:
+            raise ValueError("one role cannot both emit and listen")
+        return self

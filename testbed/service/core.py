@@ -1,0 +1,108 @@
+"""One running service: its parts, how they start and how they stop."""
+
+import asyncio
+import contextlib
+import logging
+import shutil
+from collections.abc import Awaitable, Callable
+
+from testbed import __version__
+from testbed.errors import TestbedError
+from testbed.phy.reception import RECEIVERS
+from testbed.protocol import agent as wire
+from testbed.protocol.agent_plan import ROLES
+from testbed.protocol.api import CaptureRequest, Status, Stopped
+from testbed.service.access import Keys
+from testbed.service.analyses import Analyses
+from testbed.service.captures import Captures
+from testbed.service.config import Config
+from testbed.service.database import Database
+from testbed.service.folder import DataFolder
+from testbed.service.inbox import Inbox
+from testbed.service.metrics import Metrics
+from testbed.service.nodes import Nodes
+from testbed.service.run import Parts
+from testbed.service.turns import Turns
+
+log = logging.getLogger(__name__)
+
+_STOP_REASON = "everything was stopped"
+
+
+class Service:
+    """It lives on one event loop, and is made on it. The data folder must be locked already."""
+
+    def __init__(self, config: Config, folder: DataFolder, keys: Keys) -> None:
+        self.config, self.folder, self.keys, self.limits = config, folder, keys, config.limits
+        self.on_stop_all: list[Callable[[], Awaitable[None]]] = []
+        """Whatever would launch more captures must desist here."""
+        self.db = Database(folder)
+        self.metrics = Metrics()
+        self.nodes = Nodes(config)
+        self.inbox = Inbox(config, folder, self.db, self.nodes, self.metrics)
+        self.turns = Turns(config, folder, self.nodes, self.inbox)
+        self.analyses = Analyses(config, folder, self.db, self.metrics)
+        shared = self.db, self.nodes, self.inbox, self.turns, self.analyses, self.metrics
+        self.captures = Captures(Parts(config, folder, *shared))
+
+    async def start(self) -> None:
+        # Uploads that were cut short were never acknowledged, so their senders still have them.
+        shutil.rmtree(self.folder.incoming, ignore_errors=True)
+        self.folder.hold_reserve()
+        await self.captures.recover()
+        await self.analyses.recover()
+        if self.folder.capture_folders() and not (await self.captures.page(1)).total:
+            log.warning("the data folder holds captures that the index lacks: `testbed reindex`")
+
+    async def halt(self) -> None:
+        """Stop all work, and silence the radios. What was unfinished runs at the next start."""
+        await self.captures.close()
+        agents = self.nodes.connected().values()
+        for agent in agents:
+            agent.send(wire.StopAll())
+        await self.inbox.close()
+        await self.analyses.close()
+
+    async def close(self) -> None:
+        await self.halt()
+        await asyncio.to_thread(self.db.close)
+
+    async def stop_all(self) -> Stopped:
+        """Silence every transmitter, and cancel whatever would key one again."""
+        log.warning("stopping everything")
+        with self.turns.hold():
+            runs = {run.id: run for run in self.captures.runs.values() if run.needs_radios}
+            for run in runs.values():
+                run.cancel(_STOP_REASON)
+            silence = asyncio.ensure_future(self.nodes.silence())
+            hooks = (hook() for hook in self.on_stop_all)
+            for outcome in await asyncio.gather(*hooks, return_exceptions=True):
+                if isinstance(outcome, Exception):
+                    log.error("while stopping everything: %s", outcome)
+            runs |= {run.id: run for run in self.captures.runs.values() if run.needs_radios}
+            await self.captures.cancel_all(list(runs.values()), _STOP_REASON)
+            silent = await silence
+        return Stopped(
+            cancelled=list(runs),
+            silent=[role for role in ROLES if role in silent],
+            unconfirmed=[role for role in ROLES if role not in silent],
+        )
+
+    def status(self) -> Status:
+        defaults = None
+        with contextlib.suppress(TestbedError):
+            defaults = self.captures.check(CaptureRequest()).settings
+        obstacle, runs = self.turns.obstacle(), self.captures.runs.values()
+        return Status(
+            version=__version__,
+            ready=obstacle is None,
+            waiting_for=obstacle,
+            receiver=self.analyses.warmth.state,
+            receivers=list(RECEIVERS),
+            queued=sum(run.queued for run in runs),
+            running=[run.id for run in runs if not run.queued],
+            data_folder=str(self.folder.root),
+            disk_free_bytes=self.folder.free_bytes(),
+            defaults=defaults,
+            limits=self.limits,
+        )

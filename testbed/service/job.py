@@ -1,0 +1,139 @@
+"""One analysis at work. It reads from disk on a thread, so a slow receiver only ever lags."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from testbed import analysis as engine
+from testbed import recordings
+from testbed.protocol.api import Analysis
+from testbed.protocol.results import LiveView, PacketRows, Result
+from testbed.service.intake import Intake
+from testbed.service.waiting import settle
+
+if TYPE_CHECKING:
+    from testbed.analysis import Analyser
+
+LogRows = Callable[[int, PacketRows], None]
+"""Given the number of rows logged before, and the next ones."""
+
+_READ_SAMPLES = 1 << 17
+_REFRESH_S = 0.1
+_WATCHED_S = 5.0
+
+
+class JobCancelledError(Exception):
+    """Raised on the job's thread, to unwind it."""
+
+
+class Job:
+    """`follow` and `replay` run on its thread. Any thread may read its progress."""
+
+    def __init__(self, analysis: Analysis, log_rows: LogRows) -> None:
+        loop = asyncio.get_running_loop()
+        self.analysis = analysis
+        self.outcome: asyncio.Future[str | None] = loop.create_future()
+        """Done once its end is in the database: None, or why there is no result."""
+        self.cancelled: asyncio.Future[None] = loop.create_future()
+        self.samples = 0
+        self.sample_rate_hz: float | None = None
+        self.result: Result | None = None
+        self.logged = 0
+        self.unlogged = PacketRows()
+        self._view: LiveView | None = None
+        self._log_rows = log_rows
+        self._refresh_at = 0.0
+        self._refreshed_samples = 0
+        self._watched_at = -_WATCHED_S
+        self._intake: Intake | None = None
+
+    def cancel(self) -> None:
+        settle(self.cancelled, None)
+        if self._intake is not None:
+            self._intake.grew.set()
+
+    def view(self) -> LiveView:
+        """The latest curves. They are worked out only while somebody asks for them."""
+        self._watched_at = time.monotonic()
+        return self._view or LiveView()
+
+    def check(self) -> None:
+        if self.cancelled.done():
+            raise JobCancelledError
+
+    def follow(self, intake: Intake, receiver: str) -> tuple[Result, LiveView] | None:
+        """Analyse a recording as it grows. None if it was written again from its start."""
+        self._intake, self.sample_rate_hz = intake, intake.metadata.sample_rate_hz
+        analyser = self._start(intake.metadata, receiver)
+        with recordings.data_path(intake.path).open("rb", buffering=0) as file:
+            while True:
+                self.check()
+                intake.grew.clear()
+                # In this order: the length is final once sealed, and gaps precede their samples.
+                sealed, length, metadata = intake.sealed, intake.length, intake.metadata
+                if intake.rewritten:
+                    return None
+                if length > self.samples:
+                    samples = np.fromfile(file, "<c8", min(length - self.samples, _READ_SAMPLES))
+                    if not len(samples) and not intake.rewritten:
+                        raise OSError(f"{file.name} has been cut short")
+                    analyser.update(metadata)
+                    self._take(analyser, analyser.feed(samples), len(samples))
+                elif sealed:
+                    break
+                elif not intake.grew.wait(_REFRESH_S):
+                    self._refresh(analyser)
+        if not self.samples:
+            raise JobCancelledError
+        recording = recordings.open_recording(intake.path, verify=False)
+        return self._finish(analyser, recording.metadata, recording.warnings)
+
+    def replay(self, path: Path, receiver: str, **options: Any) -> tuple[Result, LiveView]:
+        """Analyse a recording that has ended, as `testbed replay` does."""
+        from testbed.analysis.replaying import open_for_replay
+
+        recording, metadata = open_for_replay(path, **options)
+        self.sample_rate_hz = metadata.sample_rate_hz
+        analyser = self._start(metadata, receiver)
+        for samples in recording.blocks(_READ_SAMPLES):
+            self.check()
+            self._take(analyser, analyser.feed(samples), len(samples))
+        return self._finish(analyser, metadata, recording.warnings)
+
+    def _start(self, metadata: recordings.Metadata, receiver: str) -> "Analyser":
+        self.samples = self.logged = self._refreshed_samples = 0
+        self.unlogged, self._refresh_at = PacketRows(), time.monotonic() + _REFRESH_S
+        return engine.Analyser(metadata, receiver)
+
+    def _take(self, analyser: "Analyser", rows: PacketRows, samples: int) -> None:
+        self.unlogged.extend(rows)
+        self.samples += samples
+        self._refresh(analyser)
+
+    def _refresh(self, analyser: "Analyser") -> None:
+        """Publish the figures so far, but spend at most a twentieth of the time on that."""
+        started = time.monotonic()
+        wants_view = started - self._watched_at < _WATCHED_S
+        stale = self.samples != self._refreshed_samples or (wants_view and self._view is None)
+        if started < self._refresh_at or not stale:
+            return
+        self._refreshed_samples, self.result = self.samples, analyser.result()
+        self._view = analyser.view() if wants_view else None
+        if len(self.unlogged):
+            self._log_rows(self.logged, self.unlogged)
+            self.logged, self.unlogged = self.logged + len(self.unlogged), PacketRows()
+        now = time.monotonic()
+        self._refresh_at = now + min(max(_REFRESH_S, 20 * (now - started)), 0.5)
+
+    def _finish(
+        self, analyser: "Analyser", metadata: recordings.Metadata, warnings: list[str]
+    ) -> tuple[Result, LiveView]:
+        analyser.update(metadata)
+        self.unlogged.extend(analyser.finish())
+        result = analyser.result()
+        result.notes += warnings
+        return result, analyser.view()
