@@ -2,6 +2,7 @@
 
 from testbed.radios.bench import ROLES, Bench, Node, Role, load_bench
 from testbed.radios.calibration import Calibration, RadioCalibration, calibration_path
+from testbed.radios.opening import open_hardware
 from testbed.radios.profile import Profile, load_profile
 from testbed.radios.radio import Block, Event, Radio, RadioError, Samples, StalledError
 from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
@@ -29,4 +30,5 @@ __all__ = [
     "check_offset",
     "load_bench",
     "load_profile",
+    "open_hardware",
 ]

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from testbed import files
 from testbed.errors import InputError
 from testbed.files import Hertz, format_hertz
+from testbed.phy import Link
 from testbed.radios.calibration import Calibration, calibration_path
 from testbed.radios.profile import HertzRange, Profile, Reference, load_profile
 from testbed.radios.settings import Frozen, RelayMode, Settings, Tuning, check_offset
@@ -93,6 +94,16 @@ class Bench(Frozen):
     destination: Node | None = None
     air: dict[str, Any] = Field(default_factory=dict)
     """The simulated air's settings, which `testbed.emulation` checks."""
+
+    @field_validator("link")
+    @classmethod
+    def _known_link(cls, table: dict[str, Any]) -> dict[str, Any]:
+        changes = dict(table)
+        try:
+            Link.preset(changes.pop("preset", "radio"), **changes)
+        except TypeError as error:
+            raise ValueError(f"a setting has the wrong type ({error})") from None
+        return table
 
     @model_validator(mode="after")
     def _workable(self) -> Self:

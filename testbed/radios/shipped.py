@@ -30,3 +30,15 @@ def locate(name: str | Path, kind: Kind, beside: Path = Path()) -> Path:
         f"{str(name)!r} is neither a file nor one of the shipped {kind}: {', '.join(known)}."
         + (f" Did you mean {nearest[0]}?" if nearest else "")
     )
+
+
+def catalogue() -> str:
+    """Every shipped file's name, with the first sentence of its heading."""
+    sections: dict[Kind, str] = {"benches": "Benches", "radios": "Radio profiles"}
+    lines = []
+    for kind, title in sections.items():
+        lines.append(f"{title}:")
+        for name, path in shipped(kind).items():
+            heading = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
+            lines.append(f"  {name:16}{heading.split('. ')[0].rstrip('.')}")
+    return "\n".join(lines)

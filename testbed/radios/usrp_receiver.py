@@ -1,0 +1,117 @@
+"""A USRP's receive stream, cut into blocks that never span a gap."""
+
+import threading
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from testbed.radios.radio import Block, Event, RadioError, StalledError
+
+_SETTLING = 256  # samples that the filters spoil at each start
+_POLL_S = 0.1
+
+
+class Receiver:
+    """Owns the RX streamer. Timestamps, not error codes, say how much a gap has swallowed."""
+
+    def __init__(self, uhd: Any, usrp: Any, streamer: Any, metadata: Any, timeout_s: float) -> None:
+        self.rate_hz = 1.0
+        self._types, self._usrp, self._streamer = uhd.types, usrp, streamer
+        self._metadata, self._timeout_s = metadata, timeout_s
+        self._lock = threading.RLock()
+        self._running = False
+        self._block_samples = 0
+        self._next: int | None = None  # the time of the sample that would continue the stream
+        self._settling = 0
+        self._wait_s = 0.0
+        self._events: list[Event] = []
+
+    def start(self, block_samples: int, at: int | None) -> None:
+        self.stop()
+        with self._lock:
+            self._block_samples, self._next, self._events = block_samples, None, []
+            self._issue_start(at)
+
+    def receive(self) -> Block:
+        with self._lock:
+            # A timed start is silent until its time comes.
+            deadline = time.monotonic() + self._timeout_s + self._wait_s
+            while self._running:
+                block = self._poll()
+                if block is not None:
+                    return block
+                if time.monotonic() > deadline:
+                    self._restart()
+                    raise StalledError(f"the USRP sent no samples for {self._timeout_s:g} s")
+        raise RadioError("reception was stopped")
+
+    def stop(self) -> None:
+        running, self._running = self._running, False
+        with self._lock:
+            if running:
+                self._issue_stop()
+
+    def _poll(self) -> Block | None:
+        # Any other type than complex64 would be filled with garbage.
+        buffer = np.empty((1, self._settling or self._block_samples), np.complex64)
+        count = self._streamer.recv(buffer, self._metadata, _POLL_S)
+        if not self._note(self._metadata.error_code) or count == 0:
+            return None
+        self._wait_s = 0.0
+        if self._settling:
+            self._settling -= count
+            return None
+        start = int(self._metadata.time_spec.to_ticks(self.rate_hz))
+        events, self._events = self._events, []
+        if self._next is not None and start != self._next:
+            if not events or events[0].kind == "late":
+                events.insert(0, Event("dropped", detail="the timestamps jumped"))
+            lost = start - self._next if start > self._next else None
+            events[0] = replace(events[0], samples=lost, time=self._next)
+        self._next = start + count
+        return Block(buffer[0, :count], start, tuple(events))
+
+    def _note(self, code: Any) -> bool:
+        """Deal with an error code. False if the samples that came with it are worthless."""
+        codes = self._types.RXMetadataErrorCode
+        if code in (codes.none, codes.timeout):
+            return True
+        if code == codes.overflow and not self._metadata.out_of_sequence:
+            event = Event("overflow")
+        elif code == codes.late:
+            event = Event("late", detail="reception started after its time")
+        else:
+            event = Event("dropped", detail="lost packets" if code == codes.overflow else code.name)
+        if event not in self._events:
+            self._events.append(event)
+        if code in (codes.late, codes.broken_chain, codes.alignment):  # the stream has ended
+            self._restart()
+        return False
+
+    def _restart(self) -> None:
+        self._issue_stop()
+        if self._running:
+            self._issue_start(None)
+
+    def _issue_start(self, at: int | None) -> None:
+        command = self._types.StreamCMD(self._types.StreamMode.start_cont)
+        command.stream_now = at is None
+        self._settling, self._wait_s = _SETTLING, 0.0
+        if at is not None:
+            command.time_spec = self._types.TimeSpec.from_ticks(at - _SETTLING, self.rate_hz)
+            self._wait_s = max(0.0, (command.time_spec - self._usrp.get_time_now()).get_real_secs())
+        self._streamer.issue_stream_cmd(command)
+        self._running = True
+
+    def _issue_stop(self) -> None:
+        self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
+        # Whatever is still on its way would open the next capture.
+        scrap = np.empty((1, 1 << 16), np.complex64)
+        deadline = time.monotonic() + self._timeout_s
+        while time.monotonic() < deadline:
+            self._streamer.recv(scrap, self._metadata, _POLL_S)
+            timed_out = self._metadata.error_code == self._types.RXMetadataErrorCode.timeout
+            if timed_out or self._metadata.end_of_burst:
+                return

@@ -1,0 +1,151 @@
+"""Each driver on an emulated device, between two simulated radios that play and listen."""
+
+import contextlib
+import os
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+
+from testbed.emulation.air import Port, RemoteAir
+from testbed.emulation.air.server import serve_air
+from testbed.emulation.iiod_pluto import PlutoBoard
+from testbed.emulation.iiod_server import IiodServer
+from testbed.emulation.sim import SimRadio
+from testbed.emulation.uhd_device import emulate_usrp
+from testbed.radios import RadioError, libraries, load_bench, open_hardware
+from testbed.radios.pluto import PlutoRadio
+from testbed.radios.supervisor import SupervisedRadio
+from testbed.radios.usrp import UsrpRadio
+
+WIRE = {"taps": 1, "rayleigh": False, "snr_db": 80}
+PERFECT = {"ppm": 0, "phase_noise": 0}
+AIR = {
+    "first_hop": WIRE,
+    "second_hop": WIRE,
+    "source": PERFECT,
+    "relay": PERFECT,
+    "destination": PERFECT,
+    "real_time": False,
+    "patience_s": 60,
+}
+
+
+def require(driver):
+    try:
+        libraries.check_library(driver)
+    except RadioError as error:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
+
+
+@pytest.fixture
+def needs():
+    return require
+
+
+@pytest.fixture
+def uhd():
+    require("usrp")
+    return libraries.load_uhd()
+
+
+class Rig:
+    """The driver under test is the relay. `board` is its emulated device."""
+
+    def __init__(self, stack, driver, air=None, profile=None, **node):
+        if driver != "sim":
+            require(driver)
+        self._stack = stack
+        bench = load_bench("sim" if driver == "sim" else f"{driver}-emulated")
+        changed = bench.relay.profile.model_copy(update={"timeout_s": 60.0} | (profile or {}))
+        self.node = bench.relay.model_copy(update={"profile": changed} | node)
+        self.settings = bench.settings("relay")
+        address = stack.enter_context(serve_air(AIR | (air or {})))
+        self.air = stack.enter_context(RemoteAir(address))
+        self.source, self.port, self.destination = (
+            stack.enter_context(Port(address, role)) for role in ("source", "relay", "destination")
+        )
+        self.source.set(tx_frequency_hz=self.settings.rx.frequency_hz)
+        self.destination.set(rx_frequency_hz=self.settings.tx.frequency_hz)
+        if driver == "pluto":
+            self.board = PlutoBoard(self.port)
+            self.server = stack.enter_context(contextlib.closing(IiodServer(self.board)))
+            self.node = self.node.model_copy(update={"address": self.server.uri})
+            self.connect = partial(PlutoRadio, self.node)
+        elif driver == "usrp":
+            self.board, self.classes = emulate_usrp(self.port, changed)
+            self.node = self.node.model_copy(update={"address": "serial=relay"})
+            self.connect = lambda: UsrpRadio(self.node, self.classes)
+        else:
+            self.connect = partial(SimRadio, address, "relay", changed)
+
+    def open(self, configured=True):
+        radio = SupervisedRadio(self.connect, self.node)
+        self._stack.callback(radio.close)
+        if configured:
+            radio.configure(self.settings)
+        return radio
+
+    @property
+    def silent(self):
+        return "relay" not in self.air.transmitters()
+
+    def play(self, samples):
+        self.source.set(tx_powered=True)
+        self.source.send_cyclic(np.asarray(samples, np.complex64))
+
+    def hear(self, count, started=False):
+        """What reaches the destination."""
+        if not started:
+            self.destination.start_receiving()
+        heard, deadline = np.zeros(0, np.complex64), time.monotonic() + 120
+        while len(heard) < count and time.monotonic() < deadline:
+            heard = np.append(heard, self.destination.receive(count - len(heard), 1).samples)
+        self.destination.stop_receiving()
+        assert len(heard) == count
+        return heard
+
+
+class OwnRig:
+    """A user's radio. Nothing is known of what is on its air."""
+
+    def __init__(self, stack, path, role):
+        bench = load_bench(path)
+        self._stack, self.node, self.settings = stack, bench.node(role), bench.settings(role)
+
+    def open(self, configured=True):
+        radio = open_hardware(self.node)
+        self._stack.callback(radio.close)
+        if configured:
+            radio.configure(self.settings)
+        return radio
+
+    def __getattr__(self, name):
+        pytest.skip("needs the simulated air")
+
+
+@pytest.fixture
+def make_rig():
+    with contextlib.ExitStack() as stack:
+        yield partial(Rig, stack)
+
+
+def pytest_generate_tests(metafunc):
+    if "rig" in metafunc.fixturenames:
+        own = metafunc.config.getoption("--bench", None)
+        metafunc.parametrize("rig", ["own"] if own else ["sim", "pluto", "usrp"], indirect=True)
+
+
+@pytest.fixture
+def rig(request):
+    with contextlib.ExitStack() as stack:
+        if request.param == "own":
+            yield OwnRig(stack, *map(request.config.getoption, ("--bench", "--role")))
+        else:
+            yield Rig(stack, request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--bench", help="run the contract tests on a radio of this bench file")
+    parser.addoption("--role", default="relay", help="which of its radios (default: relay)")
