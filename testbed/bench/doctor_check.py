@@ -1,0 +1,16 @@
+"""What the doctor reports."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["ok", "warning", "failed", "skipped"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding. A warning or a failure has a `remedy`, unless `detail` already gives it."""
+
+    name: str
+    status: Status
+    detail: str
+    remedy: str | None = None

@@ -1,0 +1,120 @@
+"""Measures one hop: its level, noise and CFO."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.bench.probes import End, Prober
+from testbed.phy.comb import find_comb
+from testbed.radios import Bench, Role, Samples, Settings, Tuning
+
+_FULL_SCALE = 2047 / 2048
+_LEAST_POWER = 1e-12
+
+
+@dataclass(frozen=True)
+class Hop:
+    """Two radios, and how they are set."""
+
+    name: str
+    sender: Role
+    receiver: Role
+    tx: Tuning
+    rx: Tuning
+    sample_rate_hz: float
+    tx_ppm: float
+    rx_ppm: float
+
+    @classmethod
+    def between(cls, bench: Bench, sender: Role, receiver: Role) -> "Hop":
+        """The hop as a capture with the bench's defaults would use it."""
+        tx, rx = bench.settings(sender), bench.settings(receiver)
+        assert tx.tx is not None
+        assert rx.rx is not None
+        name = "second hop" if sender == "relay" else "first hop"
+        name = "external repeater" if (sender, receiver) == ("source", "destination") else name
+        return cls(name, sender, receiver, tx.tx, rx.rx, bench.sample_rate_hz, tx.ppm, rx.ppm)
+
+    def with_gains(self, *, tx_db: float | None = None, rx_db: float | None = None) -> "Hop":
+        """The same hop with other gains."""
+        tx, rx = (
+            tuning if gain_db is None else tuning.model_copy(update={"gain_db": gain_db})
+            for tuning, gain_db in ((self.tx, tx_db), (self.rx, rx_db))
+        )
+        return replace(self, tx=tx, rx=rx)
+
+    @property
+    def emitter(self) -> End:
+        rate_hz = self.sample_rate_hz
+        return End(self.sender, Settings(sample_rate_hz=rate_hz, tx=self.tx, ppm=self.tx_ppm))
+
+    @property
+    def listener(self) -> End:
+        rate_hz = self.sample_rate_hz
+        return End(self.receiver, Settings(sample_rate_hz=rate_hz, rx=self.rx, ppm=self.rx_ppm))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the receiver got of the comb. `hop` has the settings that the radios read back."""
+
+    hop: Hop
+    level_dbfs: float
+    noise_dbfs: float
+    """With the sender silent. Neither level counts DC."""
+    clipped: bool
+    cfo_hz: float | None
+    """None if the comb was not heard."""
+
+    @property
+    def snr_db(self) -> float:
+        """Over the whole band."""
+        return _decibels(max(10 ** ((self.level_dbfs - self.noise_dbfs) / 10) - 1, 0.01))
+
+    @property
+    def signal_dbfs(self) -> float:
+        """The level less the noise."""
+        return self.noise_dbfs + self.snr_db
+
+
+def measure(prober: Prober, hop: Hop) -> Reading:
+    """Listen with the sender silent, then with it sending the comb at a packet's power."""
+    quiet = prober.probe(hop.listener)
+    loud = prober.probe(hop.listener, hop.emitter)
+    assert loud.emitted is not None
+    actual = replace(
+        hop,
+        tx=loud.emitted.tx or hop.tx,
+        rx=loud.heard.rx or hop.rx,
+        tx_ppm=loud.emitted.ppm,
+        rx_ppm=loud.heard.ppm,
+    )
+    shift = find_comb(loud.samples)
+    return Reading(
+        hop=actual,
+        level_dbfs=level_dbfs(loud.samples),
+        noise_dbfs=level_dbfs(quiet.samples),
+        clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= _FULL_SCALE),
+        cfo_hz=None if shift is None else shift * loud.heard.sample_rate_hz,
+    )
+
+
+def level_dbfs(samples: Samples) -> float:
+    """The power without DC, against a full-scale tone."""
+    return _decibels(max(float(np.var(samples)), _LEAST_POWER))
+
+
+def silence_remedy(hop: Hop) -> str:
+    """What to try when the comb is not heard."""
+    way = f"from the {hop.sender}'s TX port to the {hop.receiver}'s RX port"
+    if hop.name == "external repeater":
+        return f"check the way {way}: that the repeater has power, and shifts by offset_hz"
+    return (
+        f"check the cables, attenuators or antennas {way}, and that the addresses are not "
+        f"swapped; then raise the {hop.sender}'s tx_gain_db"
+    )
+
+
+def _decibels(ratio: float) -> float:
+    return 10 * math.log10(ratio)

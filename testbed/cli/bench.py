@@ -1,0 +1,147 @@
+"""`testbed doctor` and `testbed calibrate`."""
+
+import contextlib
+import dataclasses
+import json
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.cli.remote import AsJson, CaFile, Token, Url
+from testbed.errors import InputError, TestbedError
+
+if TYPE_CHECKING:
+    from testbed.bench.calibrate import Outcome
+    from testbed.bench.doctor_check import Check
+    from testbed.bench.reach import Reach
+
+BenchName = Annotated[
+    str, typer.Option("--bench", help="A bench file, or a shipped bench such as sim.")
+]
+_DEFAULT_BENCH = "bench.toml"
+
+
+def doctor(
+    bench: BenchName = _DEFAULT_BENCH,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check the libraries, each radio, the service and each hop.
+
+    It transmits briefly, at the bench's gains. The exit status is 1 if a check fails.
+    """
+    from testbed.bench.doctor import examine
+    from testbed.bench.doctor_check import Check
+
+    checks: list[Check] = []
+
+    def report(check: Check) -> None:
+        checks.append(check)
+        if not as_json:
+            _print_check(check)
+
+    try:
+        with _reach(bench, url, token, ca_file, calibrated=True) as reach:
+            for check in examine(reach):
+                report(check)
+    except TestbedError as error:
+        report(Check("bench file", "failed", str(error)))
+    failed, warned = (sum(c.status == status for c in checks) for status in ("failed", "warning"))
+    if as_json:
+        print(json.dumps({"ok": not failed, "checks": list(map(dataclasses.asdict, checks))}))
+    else:
+        print(f"\n{failed} failed, {warned} with a warning." if failed + warned else "\nAll well.")
+    if failed:
+        raise typer.Exit(1)
+
+
+def calibrate(
+    bench: BenchName = _DEFAULT_BENCH,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure crystal errors, noise floors and gains that do not clip, for later captures.
+
+    It transmits briefly, within the bench's limits, and saves the figures beside the bench file.
+    """
+    from testbed import files
+    from testbed.bench.calibrate import calibrate as run
+    from testbed.radios import calibration_path
+    from testbed.radios.shipped import shipped
+
+    with _reach(bench, url, token, ca_file, calibrated=False) as reach:
+        outcome = run(reach)
+    path = None if bench in shipped("benches") else calibration_path(Path(bench).expanduser())
+    if not as_json:
+        _print_outcome(outcome)
+    if path is not None:
+        comment = "Written by `testbed calibrate`. A value in the bench file overrides one here."
+        try:
+            files.write_atomic(path, files.dump_toml(outcome.calibration, comment))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+    if as_json:
+        hops = [
+            {"name": r.hop.name, "snr_db": r.snr_db, "level_dbfs": r.level_dbfs, "cfo_hz": r.cfo_hz}
+            for r in outcome.readings
+        ]
+        rest = {"hops": hops, "warnings": outcome.warnings, "path": path and str(path)}
+        print(json.dumps(outcome.calibration.model_dump(mode="json") | rest))
+    elif path is None:
+        print(f"\nNot saved, since {bench} is a shipped bench: `testbed init {bench}` copies it.")
+    else:
+        print(f"\nSaved {path}. Copy it beside the bench file of any agent on another host.")
+
+
+@contextlib.contextmanager
+def _reach(
+    name: str, url: str | None, token: str | None, ca_file: Path | None, *, calibrated: bool
+) -> Iterator["Reach"]:
+    from testbed.bench.reach import Reach, service_client
+    from testbed.radios import load_bench
+
+    if name == _DEFAULT_BENCH and not Path(name).exists():
+        raise InputError(
+            f"there is no {name} here: make one with `testbed init`, or name one with --bench "
+            "(--bench sim needs no radios)"
+        )
+    bench = load_bench(name, calibrated=calibrated)
+    # Left to its default, SIGTERM would end the process with a transmitter on.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with service_client(bench, url, token, ca_file) as client, Reach(bench, client) as reach:
+            yield reach
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _print_check(check: "Check") -> None:
+    colour = {"ok": "green", "warning": "yellow", "failed": "red"}.get(check.status)
+    typer.echo(f"{typer.style(f'{check.status:8}', fg=colour)} {check.name:18} {check.detail}")
+    if check.remedy:
+        typer.echo(f"{'':27} To mend it, {check.remedy}.")
+
+
+def _print_outcome(outcome: "Outcome") -> None:
+    from testbed.radios import ROLES
+
+    columns = ("ppm", "tx_gain_db", "rx_gain_db", "noise_floor_dbfs")
+    print(f"{'':12}" + "".join(f"{column:>18}" for column in columns))
+    for role in ROLES:
+        values = (getattr(getattr(outcome.calibration, role), column) for column in columns)
+        print(f"{role:12}" + "".join(f"{'-' if v is None else f'{v:g}':>18}" for v in values))
+    print()
+    for reading in outcome.readings:
+        cfo = "" if reading.cfo_hz is None else f", {reading.cfo_hz:+.0f} Hz of CFO left"
+        figures = f"SNR {reading.snr_db:.1f} dB at {reading.level_dbfs:.1f} dBFS"
+        print(f"{reading.hop.name}: {figures}{cfo}")
+    for warning in outcome.warnings:
+        print(f"warning: {warning}")
