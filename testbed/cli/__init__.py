@@ -7,7 +7,19 @@ import sys
 
 import typer
 
-from testbed.cli import agent, analysis, bench, capture, demo, operate, radios, service, simulate
+from testbed.cli import (
+    agent,
+    analysis,
+    bench,
+    campaign,
+    campaign_bulk,
+    capture,
+    demo,
+    operate,
+    radios,
+    service,
+    simulate,
+)
 from testbed.errors import TestbedError
 
 app = typer.Typer(
@@ -25,6 +37,9 @@ for _command in (service.serve, capture.capture, operate.captures, operate.nodes
 app.command()(service.reindex)
 for _command in (analysis.replay, analysis.waveform, analysis.export):
     app.command()(_command)
+campaign.app.command()(campaign_bulk.report)
+campaign.app.command()(campaign_bulk.replay)
+app.add_typer(campaign.app, name="campaign")
 app.command()(simulate.simulate)
 app.command()(simulate.figures)
 app.command()(radios.init)

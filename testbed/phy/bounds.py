@@ -224,7 +224,8 @@ def _to_innovations(
 
 def _to_track(rows: RealArray, step: RealArray) -> RealArray:
     """T times `rows` [1 + N, columns], with the T of `_to_innovations`."""
-    return np.outer(ramp(1.0, len(step)), rows[0]) + np.cumsum(step[:, None] * rows[1:], axis=0)
+    walk: RealArray = np.cumsum(step[:, None] * rows[1:], axis=0)
+    return np.outer(ramp(1.0, len(step)), rows[0]) + walk
 
 
 def _inverse(information: RealArray) -> RealArray:

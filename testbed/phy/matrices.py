@@ -22,7 +22,7 @@ def training_matrix(s: ComplexArray, taps: int) -> ComplexArray:
 def convolution_matrix(response: ComplexArray, columns: int) -> ComplexArray:
     """G̃ or H̃ of III-12, [len(response) + columns - 1, columns]: times x it gives response * x."""
     padded = np.concatenate([response, np.zeros(columns - 1)])
-    return padded[np.arange(len(padded))[:, None] - np.arange(columns)]
+    return np.asarray(padded[np.arange(len(padded))[:, None] - np.arange(columns)])
 
 
 def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArray:
@@ -42,7 +42,7 @@ def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArr
 def wiener_covariance(carriers: int, phase_noise: float) -> RealArray:
     """Ψ of III-10-2, [N, N]: σ²_Δ min(m, n), counting from 1."""
     n = np.arange(1.0, carriers + 1)
-    return phase_noise * np.minimum.outer(n, n)
+    return np.asarray(phase_noise * np.minimum.outer(n, n))
 
 
 def phase_basis(carriers: int, terms: int, phase_noise: float) -> RealArray:

@@ -55,7 +55,8 @@ def used_carriers(s: ComplexArray) -> IntArray:
 
 def response_matrix(carriers: ArrayLike, size: int, taps: int) -> ComplexArray:
     """[K, taps]: times the taps, it gives their response on `carriers` of a `size`-point FFT."""
-    return np.exp(-2j * np.pi * np.outer(carriers, np.arange(taps)) / size)
+    turns = np.asarray(carriers)[:, None] * np.arange(taps) / size
+    return np.asarray(np.exp(-2j * np.pi * turns))
 
 
 def align_response(

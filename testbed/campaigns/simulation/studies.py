@@ -1,0 +1,129 @@
+"""The paper's two side studies: how many phase terms are needed, and how many iterations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from pydantic import BaseModel
+
+from testbed import phy
+from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.simulation.sweep import amplitude
+from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.channel import TrainingPair
+from testbed.phy.matrices import noise_covariance, phase_basis, ramp, training_matrix
+from testbed.phy.reference.estimator import MAX_ITERATIONS, algorithm_1, phase_terms, rotated
+
+CARRIERS = 64
+TERMS = (2, 4, 8, 16, 24, 32, 48, 64)
+SNRS_DB = (10.0, 20.0, 30.0, 40.0)
+VARIANCES = (1e-5, 1e-4, 1e-3)
+CONVERGENCE_VARIANCE = 1e-4
+CASES = (len(VARIANCES) + 1) * len(SNRS_DB)
+_TRIALS_PER_TASK = 20
+
+
+class TermsPoint(BaseModel):
+    """Mean summed squared error of the phase track about its mean, in rad²."""
+
+    snr_db: float
+    phase_noise: float
+    paper: dict[int, float]
+    """III-10 for each M, told the channel and the CFO."""
+    joint: float
+    """Receiver `joint`, told neither."""
+
+
+class ConvergencePoint(BaseModel):
+    """Means over trials, at a phase-noise variance of 1e-4."""
+
+    snr_db: float
+    excess: list[float]
+    """III-6 above the lowest value of its run, after 0, 1, 2... iterations."""
+    paper_iterations: float
+    joint_iterations: float
+
+
+class Studies(BaseModel):
+    """Both studies."""
+
+    terms: list[TermsPoint]
+    convergence: list[ConvergencePoint]
+
+
+@dataclass(frozen=True)
+class _Task:
+    study: str
+    snr_db: float
+    phase_noise: float
+    seed: int
+    numbers: range
+
+
+def run_studies(
+    cluster: Cluster, trials: int, seed: int, on_trials: Callable[[int], object]
+) -> Studies:
+    """Run `trials` training pairs in each of the `CASES`."""
+    levels = [("terms", level) for level in VARIANCES] + [("convergence", CONVERGENCE_VARIANCE)]
+    parts = [range(trials)[n : n + _TRIALS_PER_TASK] for n in range(0, trials, _TRIALS_PER_TASK)]
+    tasks = [
+        _Task(study, snr, level, seed, part)
+        for (study, level), snr, part in product(levels, SNRS_DB, parts)
+    ]
+    sums = {}
+    for task, total in cluster.map(_run, tasks):
+        sums[task] = total
+        on_trials(len(task.numbers))
+
+    studies = Studies(terms=[], convergence=[])
+    for (study, level), snr in product(levels, SNRS_DB):
+        total = np.sum([sums[_Task(study, snr, level, seed, part)] for part in parts], axis=0)
+        joint, *rest = (total / trials).tolist()
+        if study == "terms":
+            paper = dict(zip(TERMS, rest, strict=True))
+            studies.terms.append(
+                TermsPoint(snr_db=snr, phase_noise=level, paper=paper, joint=joint)
+            )
+        else:
+            studies.convergence.append(
+                ConvergencePoint(
+                    snr_db=snr, excess=rest[1:], paper_iterations=rest[0], joint_iterations=joint
+                )
+            )
+    return studies
+
+
+def _run(task: _Task) -> RealArray:
+    """The sum over the task's trials of its study's figures, `joint`'s first."""
+    model = phy.Model(phase_noise=task.phase_noise)
+    rows = []
+    for number in task.numbers:
+        rng = np.random.default_rng([task.seed, number])
+        channel = phy.Channel.draw(model, rng)
+        qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=(2, CARRIERS)) + 0.5))
+        s_source, s_relay = amplitude(task.snr_db) * qpsk
+        pair = channel.train(s_source, s_relay, rng)
+        inputs = pair.y_source, pair.y_relay, s_source, s_relay, model
+        joint = phy.estimate(*inputs, "joint")
+        if task.study == "terms":
+            tracks = [joint.phase, *(_track(channel, pair, s_source, m) for m in TERMS)]
+            rows.append(CARRIERS * np.var(np.unwrap(np.array(tracks) - pair.phase), axis=1))
+        else:
+            objective = np.array([iterate.objective for iterate in algorithm_1(*inputs)])
+            excess = np.pad(objective - objective.min(), (0, MAX_ITERATIONS + 1 - len(objective)))
+            rows.append(np.r_[joint.iterations, len(objective) - 1, excess])
+    return np.asarray(np.sum(rows, axis=0))
+
+
+def _track(channel: phy.Channel, pair: TrainingPair, s: ComplexArray, terms: int) -> RealArray:
+    """The phase track from III-10 alone, repeated as Σ follows it, with all else known."""
+    model, known = channel.model, ramp(channel.cfo, CARRIERS)
+    clean = training_matrix(s, model.taps) @ model.combined(channel.h, channel.g, CARRIERS)
+    white = np.linalg.inv(noise_covariance(channel.g, model, CARRIERS))
+    basis = phase_basis(CARRIERS, terms, model.phase_noise)
+    phase = known
+    for _ in range(3):
+        eta = phase_terms(pair.y_source, np.exp(1j * known) * clean, rotated(white, phase), basis)
+        phase = known + basis @ eta
+    return phase

@@ -1,0 +1,185 @@
+"""`testbed simulate` and `testbed figures`: Monte Carlo trials on the paper's channel."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.campaigns.cluster import Cluster
+    from testbed.campaigns.simulation import Results
+
+_MAX_VALUES = 1000
+
+Trials = Annotated[int, typer.Option(help="Trials at each point.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same numbers on any workers.")]
+Workers = Annotated[int | None, typer.Option(help="Local processes. [default: one a core]")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler's workers instead.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Setting = Annotated[int | None, typer.Option(help="[default: the preset's]")]
+
+
+def simulate(
+    snr: Annotated[str, typer.Option(help="SNRs in dB: 10,30 or FIRST:LAST:STEP.")] = "10:40:10",
+    phase_noise: Annotated[str, typer.Option(help="Wiener variances, rad² a sample.")] = "1e-4",
+    trials: Trials = 100,
+    seed: Seed = 0,
+    receivers: Annotated[
+        str, typer.Option("--receivers", "--receiver", help="Which to compare.")
+    ] = "joint,paper,conventional,ignore,genie",
+    preset: Annotated[str, typer.Option(help="The link: paper or radio.")] = "paper",
+    constellation: Annotated[str, typer.Option(help="bpsk, qpsk, 16qam or 64qam.")] = "qpsk",
+    pilots: Setting = None,
+    data_symbols: Setting = None,
+    carriers: Setting = None,
+    cp: Setting = None,
+    h_taps: Annotated[int | None, typer.Option(help="First hop's taps. [default: 6]")] = None,
+    g_taps: Annotated[int | None, typer.Option(help="Second hop's taps. [default: 6]")] = None,
+    gain: Annotated[str, typer.Option(help="Relay amplitude gain, or `rule`.")] = "1",
+    ber: Annotated[bool, typer.Option(help="Detect the data too.")] = True,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Annotated[Path | None, typer.Option(help="A folder for tables and figures.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure BER, and MSE against the bound, by Monte Carlo trials."""
+    from testbed import phy
+    from testbed.campaigns.simulation import Results, Sweep, run_sweep
+    from testbed.campaigns.simulation.output import write_tables
+
+    settings = {
+        "constellation": constellation,
+        "pilots": pilots,
+        "data_symbols": data_symbols,
+        "carriers": carriers,
+        "cp": cp,
+        "h_taps": h_taps,
+        "g_taps": g_taps,
+    }
+    sweep = Sweep(
+        snr_db=_numbers("--snr", snr),
+        phase_noise=_numbers("--phase-noise", phase_noise),
+        receivers=tuple(name.strip() for name in receivers.split(",")),
+        trials=trials,
+        seed=seed,
+        link=phy.Link.preset(preset, **{k: v for k, v in settings.items() if v is not None}),
+        gain=None if gain == "rule" else _number("--gain", gain),
+        detect=ber,
+    )
+
+    def keep(results: Results) -> None:
+        if out is not None:
+            write_tables(results, out)
+
+    with _working(len(sweep.conditions) * trials, workers, scheduler, out) as (cluster, advance):
+        results = run_sweep(sweep, cluster, advance, keep)
+    if as_json:
+        print(results.model_dump_json())
+    else:
+        _print_points(results)
+    if out is not None:
+        from testbed.campaigns.simulation.plots import draw_sweep
+
+        draw_sweep(results, out)
+        print(f"Tables and figures are in {out}", file=sys.stderr)
+
+
+def figures(
+    out: Annotated[Path, typer.Option(help="A folder for tables and figures.")] = Path("figures"),
+    trials: Trials = 200,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Redraw the paper's figures with `joint` added, and test its claims."""
+    from testbed.campaigns.simulation import Sweep
+    from testbed.campaigns.simulation.paper import CASES, redraw_paper
+
+    Sweep(trials=trials, seed=seed)  # refuses bad values before anything starts
+    with _working(CASES * trials, workers, scheduler, out) as (cluster, advance):
+        claims = redraw_paper(cluster, out, trials, seed, advance)
+    if as_json:
+        drawn = sorted(str(path) for path in out.glob("fig-*"))
+        print(json.dumps({"figures": drawn, "claims": [claim.model_dump() for claim in claims]}))
+    else:
+        for claim in claims:
+            print(f"{'agrees ' if claim.agrees else 'differs'}  {claim.claim}: {claim.measured}")
+    print(f"Tables and figures are in {out}", file=sys.stderr)
+
+
+@contextmanager
+def _working(
+    trials: int, workers: int | None, scheduler: str | None, out: Path | None
+) -> Iterator[tuple["Cluster", Callable[[int], None]]]:
+    """A cluster, and a way to advance a progress bar on standard error."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from testbed import phy
+    from testbed.campaigns.cluster import open_cluster
+    from testbed.campaigns.simulation.output import prepare_folder
+
+    if scheduler is not None and workers is not None:
+        print("--workers is ignored: the scheduler has its own.", file=sys.stderr)
+    with open_cluster(workers, scheduler) as cluster:
+        if out is not None and (earlier := prepare_folder(out)):
+            print(f"The earlier results in {out} were moved to {earlier}", file=sys.stderr)
+        if scheduler is None and not phy.is_compiled():
+            print("Compiling the receiver. This happens once.", file=sys.stderr)
+            phy.warm_up()  # here, so that the workers do not each do it
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
+            bar = progress.add_task("Trials", total=trials)
+            yield cluster, lambda count: progress.advance(bar, count)
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{option}: {text!r} is not a finite number")
+    return value
+
+
+def _numbers(option: str, text: str) -> tuple[float, ...]:
+    """A comma-separated list of numbers and of inclusive FIRST:LAST:STEP ranges."""
+    values = []
+    for item in text.split(","):
+        match [_number(option, part) for part in item.split(":")]:
+            case [value]:
+                values.append(value)
+            case [first, last, step] if step > 0 and 0 <= (last - first) / step < _MAX_VALUES:
+                count = int((last - first) / step + 1e-9) + 1
+                values += [round(first + n * step, 12) for n in range(count)]
+            case _:
+                raise InputError(
+                    f"{option}: {item!r} is not a rising FIRST:LAST:STEP, such as 0:40:5, of at"
+                    f" most {_MAX_VALUES} values"
+                )
+    return tuple(values)
+
+
+def _print_points(results: "Results") -> None:
+    def shown(value: float | None, form: str) -> str:
+        return "-" if value is None else format(value, form)
+
+    row = "{:>4} {:>7} {:<12} {:>7} {:>18} {:>6}  {:>5} {:>5} {:>5}".format
+    print(f"{'MSE / bound, dB':>79}")
+    print(row("SNR", "σ²_Δ", "receiver", "BER", "95% interval", "missed", "h", "g", "phase"))
+    for p in results.points:
+        interval = f"{shown(p.ber_low, '.1e')} to {shown(p.ber_high, '.1e')}" if p.bits else "-"
+        excess = (shown(x, "z.1f") for x in (p.excess_db.h, p.excess_db.g, p.excess_db.phase))
+        point = f"{p.snr_db:g}", f"{p.phase_noise:.2g}", p.receiver
+        print(row(*point, shown(p.ber, ".1e"), interval, p.packets_missed, *excess))
