@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from testbed.phy.link import Link
     from testbed.phy.metrics import response_error, squared_errors
     from testbed.phy.model import Bound, Estimate, Model
+    from testbed.phy.one_hop import track
     from testbed.phy.packet import Transmission, payload, relay_burst, transmit
     from testbed.phy.reception import RECEIVERS, Reception
+    from testbed.phy.stream import Stream, is_compiled, receive, warm_up
 
 # No module may share a name with an entry here: importing it would replace the entry.
 _MODULES = {
@@ -24,8 +26,10 @@ _MODULES = {
     "link": ["Link"],
     "metrics": ["response_error", "squared_errors"],
     "model": ["Bound", "Estimate", "Model"],
+    "one_hop": ["track"],
     "packet": ["Transmission", "payload", "relay_burst", "transmit"],
     "reception": ["RECEIVERS", "Reception"],
+    "stream": ["Stream", "is_compiled", "receive", "warm_up"],
 }
 
 __all__ = [
@@ -36,16 +40,21 @@ __all__ = [
     "Link",
     "Model",
     "Reception",
+    "Stream",
     "Transmission",
     "estimate",
     "hcrlb",
+    "is_compiled",
     "payload",
+    "receive",
     "relay_burst",
     "relay_gain",
     "response_bound",
     "response_error",
     "squared_errors",
+    "track",
     "transmit",
+    "warm_up",
 ]
 
 

@@ -46,7 +46,7 @@ def encode(index: IntArray) -> ComplexArray:
 
 
 def decode(codewords: IntArray) -> tuple[IntArray, BoolArray]:
-    """Each block's codeword number [packets, blocks] to the sequence number, and whether it checks."""
+    """Each block's codeword number [packets, blocks] to sequence numbers and their validity."""
     word = np.sum(codewords << _SHIFTS, axis=1)
     index = word >> _CRC_BITS
     return index, _crc(index) == word % (1 << _CRC_BITS)

@@ -39,6 +39,8 @@ class Fit:
     """The first sample, placed so that the paths lie inside the prefix."""
     channel: ComplexArray
     """The response fitted to all symbols, [found, N]; 0 on unused carriers."""
+    raw_channel: ComplexArray
+    """The same by least squares on each carrier alone: noisier, but with no prior in it."""
     carrier_noise: RealArray
     """The noise variance on each carrier, without phase noise's interference, [found, N]."""
     noise: RealArray
@@ -54,10 +56,6 @@ class Fit:
     """The receiving radio's IQ imbalance: y - image × conj(y) is free of it."""
     compression: RealArray
     """The fall in gain at the signal's mean power, as a fraction: about 0 on a linear path."""
-    phase: RealArray
-    """CFO ramp plus phase noise over the training symbol's body, from all symbols, [found, N]."""
-    phase_variance: RealArray
-    """The variance of that track's error about its mean, summed over the symbol, rad²."""
     training: ComplexArray
     """The training symbol's body, less DC, image and the ramp of `cfo`, [found, N]."""
 
@@ -83,7 +81,7 @@ class Hops:
     relay_delay: IntArray
     """Samples from the burst's `start` to tap 0 of g."""
     shift: RealArray
-    """`Model.shift`: the packet's CFO less the burst's, or 0 where the paper's model fits better."""
+    """`Model.shift`: the packet's CFO less the burst's, or 0 if the paper's model fits better."""
     phase: RealArray
     """CFO ramp plus phase noise over the source's training, [pairs, N]."""
     relay_noise: RealArray

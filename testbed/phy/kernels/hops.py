@@ -1,0 +1,314 @@
+"""The joint estimate of both hops and both phase tracks from one training pair.
+
+It minimises, over h, g and the two phase tracks,
+
+    Σₖ |(F Λₛᴴ yₛ)ₖ - sₖ Hₖ G'ₖ|² / Sₖ + Σₖ |(F Λᵣᴴ yᵣ)ₖ - rₖ Gₖ|² / σ_D² + both Wiener priors
+
+where G' is G moved by `Model.shift`, and Sₖ is the diagonal of F R Fᴴ. Steps alternate between a
+Gauss-Newton step on all taps at once and a tridiagonal solve for each phase track, with its CFO.
+Double precision is used here, because tap fits are ill-conditioned when carriers are empty.
+"""
+
+from math import pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_rows
+from testbed.phy.kernels.fft import Plan, fft, ifft, new_plan
+from testbed.phy.kernels.jit import entry_point, kernel
+from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, dot, double, largest, power, where
+from testbed.phy.kernels.maths import TINY, clip, small_turn, turn
+from testbed.phy.kernels.solvers import cholesky, smooth_wiener, solve
+
+# The columns of Pairs.settings. SOURCE_SIZE scales the source's training, so that h has about unit
+# power as g does. STEPS is filled in.
+H_TAPS, G_TAPS, RELAY_NOISE, NOISE, PHASE_NOISE, SHIFT = range(6)
+SOURCE_DELAY, RELAY_DELAY, SOURCE_SIZE, STEPS, SETTINGS = range(6, 11)
+
+_MOST_STEPS = 40
+_TOLERANCE = 0.25  # of the objective; each real parameter's own error is worth 0.5
+
+
+class Pairs(NamedTuple):
+    """Training pairs of about unit power, with CFOs under 0.1 spacing, and arrays to fill."""
+
+    y_source: ComplexArray
+    y_relay: ComplexArray
+    s_source: ComplexArray
+    """[N], for every pair; each pair's delay is applied to it."""
+    s_relay: ComplexArray
+    settings: RealArray
+    h: ComplexArray
+    g: ComplexArray
+    source_phase: RealArray
+    relay_phase: RealArray
+
+
+class _Symbol(NamedTuple):
+    """One training symbol as it is being fitted."""
+
+    z: Buffer
+    spectrum: Buffer
+    known: Buffer
+    trust: Buffer
+    residual: Buffer
+    phase: Buffer
+
+
+class _Work(NamedTuple):
+    plan: Plan
+    settings: Buffer
+    source: _Symbol
+    relay: _Symbol
+    h: Buffer
+    g: Buffer
+    twist: Buffer
+    """exp(-j2π shift × l / N)."""
+    by_h: Buffer
+    """The derivative of the source's mean by H, s G'."""
+    by_g: Buffer
+    gram: Buffer
+    step: Buffer
+    spare: Buffer
+    reals: Buffer
+    ones: RealArray
+
+
+@kernel
+def response(plan: Plan, taps: Buffer, count: int, result: Buffer) -> None:
+    """Σₗ taps[l] exp(-j2πkl/N). `taps` may be `result`."""
+    for k in range(plan.n):
+        result[k] = taps[k] * sqrt(plan.n) if k < count else double(0j)
+    fft(plan, result, result)
+
+
+@kernel
+def delay_pattern(n: int, delay: Lanes, result: Buffer) -> None:
+    """exp(-j2πk × delay / N) for k from 0, refined to double precision's unit modulus."""
+    step, value = turn(delay * (-2 * pi / n)), double(1 + 0j)
+    step *= 1.5 - 0.5 * power(step)
+    for k in range(n):
+        result[k] = value
+        value *= step
+
+
+@kernel
+def _new_symbol(arena: Arena, n: int) -> _Symbol:
+    z, r = allocate(arena, 4 * n, double(0j)), allocate(arena, 2 * n, double(0.0))
+    return _Symbol(z, z + n, z + 2 * n, r, z + 3 * n, r + n)
+
+
+@kernel
+def _load_symbol(w: _Work, symbol: _Symbol, known: ComplexArray, delay: Lanes, size: Lanes) -> None:
+    delay_pattern(w.plan.n, delay, symbol.known)
+    for k in range(w.plan.n):
+        symbol.known[k] *= size * known[k]
+        symbol.trust[k], symbol.phase[k] = 1.0 / w.settings[NOISE], 0.0
+    fft(w.plan, symbol.z, symbol.spectrum)
+
+
+@kernel
+def _predict(w: _Work, h_taps: int, g_taps: int) -> None:
+    """Both residuals and the source's derivatives, from the taps."""
+    source, relay = w.source, w.relay
+    for tap in range(g_taps):
+        w.by_h[tap] = w.g[tap] * w.twist[tap]
+    response(w.plan, w.by_h, g_taps, w.by_h)
+    response(w.plan, w.h, h_taps, w.by_g)
+    response(w.plan, w.g, g_taps, relay.residual)
+    for k in range(w.plan.n):
+        w.by_h[k] *= source.known[k]
+        source.residual[k] = source.spectrum[k] - w.by_h[k] * w.by_g[k]
+        w.by_g[k] *= source.known[k]
+        relay.residual[k] = relay.spectrum[k] - relay.known[k] * relay.residual[k]
+
+
+@kernel
+def _weigh_source(w: _Work, g_taps: int) -> None:
+    """1/Sₖ. A lag of l samples fits N - l times into the window, which fills g's notches."""
+    n, lags = w.plan.n, w.spare
+    for lag in range(g_taps):
+        total = double(0j)
+        for tap in range(lag, g_taps):
+            total += w.g[tap] * conj(w.g[tap - lag])
+        lags[lag] = total * w.twist[lag] * ((1 - lag / n) * (2.0 if lag else 1.0))
+    response(w.plan, lags, g_taps, lags)
+    for k in range(n):
+        w.source.trust[k] = 1.0 / (w.settings[RELAY_NOISE] * lags[k].real + w.settings[NOISE])
+
+
+@kernel
+def _correlate(w: _Work, a: Buffer, b: Buffer, trust: Buffer, result: Buffer) -> None:
+    """result[l] = Σₖ conj(aₖ) bₖ trustₖ exp(j2πkl/N)."""
+    n = w.plan.n
+    for k in range(n):
+        result[k] = conj(a[k]) * b[k] * (trust[k] * sqrt(n))
+    ifft(w.plan, result, result)
+
+
+@kernel
+def _factor(w: _Work, h_taps: int, g_taps: int) -> None:
+    """Factor the taps' normal matrix, h first. Its blocks are Toeplitz but for the twist.
+
+    Taps past a lane's own count are cut loose. The rest get a prior of unit variance, about the
+    whole channel's power, which matters only where no carrier shows a tap's effect.
+    """
+    n, size, source, relay = w.plan.n, h_taps + g_taps, w.source, w.relay
+    hh, gh, gg, rr = w.spare, w.spare + n, w.spare + 2 * n, w.spare + 3 * n
+    _correlate(w, w.by_h, w.by_h, source.trust, hh)
+    _correlate(w, w.by_g, w.by_h, source.trust, gh)
+    _correlate(w, w.by_g, w.by_g, source.trust, gg)
+    _correlate(w, relay.known, relay.known, relay.trust, rr)
+    for i in range(h_taps):
+        for j in range(i + 1):
+            w.gram[i * size + j] = hh[i - j] * (w.settings[H_TAPS] > i)
+    for i in range(g_taps):
+        row, inside = w.gram + (h_taps + i) * size, w.settings[G_TAPS] > i
+        for j in range(h_taps):
+            row[j] = gh[(i - j) % n] * conj(w.twist[i]) * (inside * (w.settings[H_TAPS] > j))
+        for j in range(i + 1):
+            row[h_taps + j] = (gg[i - j] * conj(w.twist[i - j]) + rr[i - j]) * inside
+    for i in range(size):
+        w.gram[i * size + i] += 1.0
+    cholesky(w.gram, size)
+
+
+@kernel
+def _step_taps(w: _Work, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
+    """One Gauss-Newton step with the factor in hand. Returns the objective's fall."""
+    n, source, relay = w.plan.n, w.source, w.relay
+    on_h, on_g, on_relay, gradient = (
+        w.spare,
+        w.spare + n,
+        w.spare + 2 * n,
+        w.step + (h_taps + g_taps),
+    )
+    _correlate(w, w.by_h, source.residual, source.trust, on_h)
+    _correlate(w, w.by_g, source.residual, source.trust, on_g)
+    _correlate(w, relay.known, relay.residual, relay.trust, on_relay)
+    for i in range(h_taps):
+        gradient[i] = (on_h[i] - w.h[i]) * (active * (w.settings[H_TAPS] > i))
+    for i in range(g_taps):
+        total = on_g[i] * conj(w.twist[i]) + on_relay[i] - w.g[i]
+        gradient[h_taps + i] = total * (active * (w.settings[G_TAPS] > i))
+    for i in range(h_taps + g_taps):
+        w.step[i] = gradient[i]
+    solve(w.gram, h_taps + g_taps, w.step)
+    fall = double(0.0)
+    for i in range(h_taps + g_taps):
+        fall += dot(w.step[i], gradient[i])
+        taps = w.h + i if i < h_taps else w.g + (i - h_taps)
+        taps[0] += w.step[i]
+    _predict(w, h_taps, g_taps)
+    return fall
+
+
+@kernel
+def _step_phase(w: _Work, symbol: _Symbol, active: Lanes) -> Lanes:
+    """One Newton step on a phase track and its CFO. Returns the objective's fall.
+
+    The step is solved as if the noise were white, then scaled to the true curvature along it.
+    """
+    n, q, e = w.plan.n, w.settings[PHASE_NOISE], w.spare
+    weight, track, line, gain = w.reals, w.reals + n, w.reals + 2 * n, w.reals + 3 * n
+    gradient, trust = w.reals + 4 * n, double(0.0)
+    for k in range(n):
+        e[k] = symbol.residual[k] * symbol.trust[k]
+        trust += symbol.trust[k]
+    ifft(w.plan, e, e)
+    for i in range(n):
+        weight[i] = power(symbol.z[i]) * trust * (2 / n)
+        gradient[i] = 2.0 * (e[i] * conj(symbol.z[i])).imag
+        track[i], line[i] = weight[i] * symbol.phase[i] + gradient[i], weight[i] * i
+    smooth_wiener(weight, track, w.ones, q, gain, n)
+    smooth_wiener(weight, line, w.ones, q, gain, n)
+    # The CFO is whatever ramp the Wiener process, left to itself, would not explain.
+    unexplained, scale = double(0.0), double(TINY)
+    for i in range(n):
+        line[i] = i - line[i]
+        unexplained += (weight[i] * symbol.phase[i] + gradient[i]) * line[i]
+        scale += weight[i] * i * line[i]
+    drift, white, fall = unexplained / scale, double(0.0), double(0.0)
+    for i in range(n):
+        track[i] += drift * line[i] - symbol.phase[i]
+        white += weight[i] * track[i] * track[i]
+        e[i] = symbol.z[i] * track[i]
+    fft(w.plan, e, e)
+    true, prior, mean_step = double(TINY), double(0.0), (track[n - 1] - track[0]) / (n - 1)
+    for i in range(n):
+        true += 2.0 * power(e[i]) * symbol.trust[i]
+        rise = track[i] - track[i - 1] - mean_step if i else double(0.0)
+        prior += rise * rise
+    prior /= q + TINY
+    length = where(active, clip((white + prior) / (true + prior), 0.0, 2.0), 0.0)
+    fall = 0.5 * (white + prior) * length
+    for i in range(n):
+        change = clip(track[i] * length, -0.5, 0.5)
+        symbol.phase[i] += change
+        symbol.z[i] *= small_turn(-change)
+        symbol.residual[i] -= symbol.spectrum[i]
+    fft(w.plan, symbol.z, symbol.spectrum)
+    for k in range(n):
+        symbol.residual[k] += symbol.spectrum[k]
+    return fall
+
+
+@kernel
+def _estimate(w: _Work, h_taps: int, g_taps: int) -> None:
+    active = double(1.0)
+    # With no taps yet, the first step fits g to the relay's symbol alone, and the second fits h.
+    _predict(w, h_taps, g_taps)
+    for count in range(_MOST_STEPS):
+        if count in (1, 3):
+            _weigh_source(w, g_taps)
+        if count < 4 or count % 4 == 0:
+            _factor(w, h_taps, g_taps)
+        fall = _step_taps(w, h_taps, g_taps, active)
+        if count > 1:
+            w.settings[STEPS] += active
+            active *= fall + w.reals[5 * w.plan.n] > _TOLERANCE
+            if largest(active) == 0:
+                break
+        if count > 0:
+            w.reals[5 * w.plan.n] = _step_phase(w, w.source, active) + _step_phase(
+                w, w.relay, active
+            )
+
+
+@entry_point
+def estimate_pairs(arena: Arena, pairs: Pairs, begin: int, last: int) -> None:
+    """Do pairs `begin` to `last`."""
+    n, most, z = len(pairs.s_source), max(pairs.h.shape[1], pairs.g.shape[1]), double(0j)
+    w = _Work(
+        new_plan(arena, n, z),
+        allocate(arena, SETTINGS, z.real),
+        _new_symbol(arena, n),
+        _new_symbol(arena, n),
+        allocate(arena, most, z),
+        allocate(arena, most, z),
+        allocate(arena, n, z),
+        allocate(arena, n, z),
+        allocate(arena, n, z),
+        allocate(arena, 4 * most * most, z),
+        allocate(arena, 4 * most, z),
+        allocate(arena, 4 * n, z),
+        allocate(arena, 5 * n + 1, z.real),
+        np.ones(n),
+    )
+    for first in range(begin, last, LANES):
+        load_rows(w.settings, pairs.settings, first, last)
+        load_rows(w.source.z, pairs.y_source, first, last)
+        load_rows(w.relay.z, pairs.y_relay, first, last)
+        _load_symbol(w, w.source, pairs.s_source, w.settings[SOURCE_DELAY], w.settings[SOURCE_SIZE])
+        _load_symbol(w, w.relay, pairs.s_relay, w.settings[RELAY_DELAY], double(1.0))
+        delay_pattern(n, w.settings[SHIFT], w.twist)
+        for tap in range(most):
+            w.h[tap], w.g[tap] = 0.0, 0.0
+        _estimate(w, int(largest(w.settings[H_TAPS])), int(largest(w.settings[G_TAPS])))
+        store_rows(w.h, pairs.h, first, last)
+        store_rows(w.g, pairs.g, first, last)
+        store_rows(w.source.phase, pairs.source_phase, first, last)
+        store_rows(w.relay.phase, pairs.relay_phase, first, last)
+        store_rows(w.settings, pairs.settings, first, last)

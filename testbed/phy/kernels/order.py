@@ -1,0 +1,162 @@
+"""Choosing which taps to fit to each hop, and splitting the noise between relay and destination."""
+
+from math import sqrt
+from typing import NamedTuple
+
+from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
+from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_rows
+from testbed.phy.kernels.fft import Plan, ifft, new_plan
+from testbed.phy.kernels.hops import (
+    G_TAPS,
+    H_TAPS,
+    NOISE,
+    RELAY_DELAY,
+    RELAY_NOISE,
+    SETTINGS,
+    SHIFT,
+    SOURCE_DELAY,
+    SOURCE_SIZE,
+    delay_pattern,
+    response,
+)
+from testbed.phy.kernels.jit import entry_point, kernel
+from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, double, maximum, power, where
+from testbed.phy.kernels.maths import TINY
+from testbed.phy.kernels.solvers import cholesky, forward, solve
+
+# A tap is worth fitting when it holds more than this much of the noise that fitting it adds.
+_TAP_PRICE = 1.0
+
+
+class Responses(NamedTuple):
+    """The responses fitted to whole packets and bursts, of about unit power, [pairs, N]."""
+
+    combined: ComplexArray
+    second_hop: ComplexArray
+    noise: RealArray
+    """On each carrier of the forwarded signal."""
+    used: BoolArray
+    first_tap: int
+    delays: int
+    """How many delays from `first_tap` a tap may have."""
+    most_taps: int
+    h_taps: int
+    """0 to choose."""
+    g_taps: int
+
+
+class _Work(NamedTuple):
+    plan: Plan
+    through: Buffer
+    """What the wanted response is multiplied by before it is seen."""
+    trust: Buffer
+    lags: Buffer
+    match: Buffer
+    gram: Buffer
+    taps: Buffer
+
+
+@kernel
+def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lanes, Lanes, Lanes]:
+    """The run of taps that explains `seen` best for its price: its worth, delay and length.
+
+    The normal matrix is Toeplitz, so one factor serves every delay; and forward substitution
+    gives what each further tap explains, so one pass serves every length.
+    """
+    n, size = w.plan.n, fixed or r.most_taps
+    for k in range(n):
+        w.lags[k] = power(w.through[k]) * w.trust[k] * sqrt(n)
+        w.match[k] = conj(w.through[k]) * seen[k] * (w.trust[k] * sqrt(n))
+    ifft(w.plan, w.lags, w.lags)
+    ifft(w.plan, w.match, w.match)
+    for i in range(size):
+        for j in range(i):
+            w.gram[i * size + j] = w.lags[i - j]
+        w.gram[i * size + i] = w.lags[0] + 1.0
+    cholesky(w.gram, size)
+    best, delay, length = double(-1e30), double(0.0), double(1.0)
+    for start in range(r.delays - max(fixed, 1) + 1):
+        count = min(size, r.delays - start)
+        for i in range(count):
+            w.taps[i] = w.match[(r.first_tap + start + i) % n]
+        forward(w.gram, size, w.taps, count)
+        worth = double(0.0)
+        for i in range(count):
+            worth += power(w.taps[i]) - _TAP_PRICE
+            if i + 1 >= fixed:
+                better = worth > best
+                best = maximum(worth, best)
+                delay, length = (
+                    where(better, r.first_tap + start, delay),
+                    where(better, i + 1, length),
+                )
+    return best, delay, length
+
+
+@kernel
+def _fit_window(w: _Work, size: int, seen: Buffer, delay: Lanes, length: Lanes) -> None:
+    """The taps of the window just chosen, into `taps`."""
+    n = w.plan.n
+    delay_pattern(n, -delay, w.match)
+    for k in range(n):
+        w.match[k] *= seen[k] * (w.trust[k] * sqrt(n))
+    ifft(w.plan, w.match, w.match)
+    for i in range(size):
+        for j in range(i):
+            w.gram[i * size + j] *= length > i
+        w.taps[i] = w.match[i] * (length > i)
+    solve(w.gram, size, w.taps)
+
+
+@entry_point
+def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, last: int) -> None:
+    """Complete rows `begin` to `last` of `settings`, whose NOISE and physical SHIFT are given."""
+    n, z = len(r.used), double(0j)
+    most = max(r.most_taps, r.h_taps, r.g_taps)
+    w = _Work(
+        new_plan(arena, n, z),
+        allocate(arena, n, z),
+        allocate(arena, n, z.real),
+        allocate(arena, n, z),
+        allocate(arena, n, z),
+        allocate(arena, most * most, z),
+        allocate(arena, most, z),
+    )
+    row, seen, noise = (
+        allocate(arena, SETTINGS, z.real),
+        allocate(arena, n, z),
+        allocate(arena, n, z.real),
+    )
+    g, g_size = allocate(arena, most, z), r.g_taps or r.most_taps
+    for first in range(begin, last, LANES):
+        load_rows(row, settings, first, last)
+        load_rows(seen, r.second_hop, first, last)
+        for k in range(n):
+            w.through[k], w.trust[k] = 1.0, int(r.used[k]) / row[NOISE]
+        _, row[RELAY_DELAY], row[G_TAPS] = _best_window(w, r, seen, r.g_taps)
+        _fit_window(w, g_size, seen, row[RELAY_DELAY], row[G_TAPS])
+        for tap in range(g_size):
+            g[tap] = w.taps[tap]
+        load_rows(seen, r.combined, first, last)
+        load_rows(noise, r.noise, first, last)
+        for k in range(n):
+            seen[k] /= row[SOURCE_SIZE]
+            w.trust[k] = int(r.used[k]) * power(row[SOURCE_SIZE]) / noise[k]
+        best, physical = double(-1e30), row[SHIFT]
+        for hypothesis in range(2):
+            shift = physical * int(hypothesis == 0)
+            delay_pattern(n, shift, w.through)
+            for tap in range(g_size):
+                w.through[tap] *= g[tap]
+            response(w.plan, w.through, g_size, w.through)
+            worth, delay, length = _best_window(w, r, seen, r.h_taps)
+            excess, gain = double(0.0), double(TINY)
+            for k in range(n):
+                excess += (noise[k] - row[NOISE]) * int(r.used[k])
+                gain += power(w.through[k]) * int(r.used[k])
+            better = worth > best
+            best = worth + 3.0  # radios do shift, so the paper's model must fit clearly better
+            for column, value in ((SHIFT, shift), (SOURCE_DELAY, delay), (H_TAPS, length)):
+                row[column] = where(better, value, row[column])
+            row[RELAY_NOISE] = where(better, maximum(excess / gain, 0.0), row[RELAY_NOISE])
+        store_rows(row, settings, first, last)

@@ -1,0 +1,20 @@
+"""Dataclasses whose fields are arrays with one row for each packet."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+Table = TypeVar("Table", bound=Any)
+
+
+def take(table: Table, rows: Any) -> Table:
+    """The table with only `rows`: a slice, a mask or row numbers."""
+    return replace(table, **{name: column[rows] for name, column in vars(table).items()})
+
+
+def join(tables: Sequence[Table]) -> Table:
+    """The rows of every table, in order."""
+    columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in vars(tables[0])}
+    return replace(tables[0], **columns)

@@ -1,0 +1,185 @@
+"""Running the `joint` tracker on packets, on relay bursts, and on packets whose payload is known."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from testbed.phy import header
+from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.constellation import Constellation
+from testbed.phy.kernels import state
+from testbed.phy.kernels.buffers import new_arena
+from testbed.phy.kernels.jit import in_parallel
+from testbed.phy.kernels.lanes import LANES
+from testbed.phy.kernels.state import Frame
+from testbed.phy.kernels.tracker import Job, track_packets
+from testbed.phy.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
+from testbed.phy.reception import Fit
+from testbed.phy.sync import as_samples
+
+TAP_MARGIN = 5
+"""Taps fitted either side of the prefix, for the tails of fractional delays."""
+
+_MOST_ROUNDS = 12
+_TOLERANCE = 0.06  # a packet has settled when a round removes less than this share of its noise
+_MOST_LEAD_ROWS = 5
+_NO_CELLS = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """The tracker's output for the cells that were asked for. Every first axis is [packets]."""
+
+    fit: Fit
+    symbols: ComplexArray
+    llr: RealArray
+    bits: BitArray
+    broken: BoolArray
+    rounds: RealArray
+
+
+def new_frame(
+    known: ComplexArray,
+    starts: IntArray,
+    cp: int,
+    constellation: Constellation,
+    training_row: int,
+    own_cells: IntArray = _NO_CELLS,
+) -> Frame:
+    """The layout of symbols `known` [rows, N], whose prefixes begin at `starts`.
+
+    `own_cells` are NaN in `known`, but each packet will bring values for them.
+    """
+    rows, n = known.shape
+    kinds = np.where(np.isnan(known), state.DATA, np.where(known == 0, state.EMPTY, state.KNOWN))
+    kinds.flat[own_cells] = state.KNOWN
+    has_data = np.r_[(kinds == state.DATA).any(axis=1), True]
+    offsets = np.asarray(starts, np.int64) + cp
+    taps = min(cp + 1 + 2 * TAP_MARGIN, n)
+    steps = np.diff((offsets[:, None] + np.arange(n)).ravel())
+    return Frame(
+        n=int(n),
+        offsets=offsets,
+        times=(offsets - offsets.mean()).astype(np.float32),
+        steps=np.r_[steps, 0].astype(np.float32),
+        kinds=np.ascontiguousarray(kinds, np.uint8),
+        known=np.where(np.isnan(known), 0, known).astype(np.complex64).ravel(),
+        own_cells=own_cells,
+        used=(kinds != state.EMPTY).any(axis=0),
+        frequencies=np.fft.fftfreq(n, 1 / n).astype(np.float32),
+        lead=int(np.clip(np.argmax(has_data), 1, min(rows, _MOST_LEAD_ROWS))),
+        training_row=training_row,
+        first_tap=int(cp + 1 - taps) // 2,
+        taps=int(taps),
+        levels=constellation.levels.astype(np.float32),
+        spacing=float(np.abs(constellation.levels).min()),
+        two_axes=constellation.axes == 2,
+    )
+
+
+def _broken(row_fit: RealArray, frame: Frame) -> BoolArray:
+    """Whether, from some row to the end, the known cells are lost while those before are clear."""
+    rows, lead = len(frame.offsets), frame.lead
+    error, strength = row_fit[:, :rows].astype(float), row_fit[:, rows:].astype(float)
+    before = np.cumsum(error, axis=1)[:, lead - 1 : -1] / np.arange(lead, rows)
+    left = np.arange(rows - lead, 0, -1)
+    after, expected = (
+        np.cumsum(x[:, : lead - 1 : -1], axis=1)[:, ::-1] / left for x in (error, strength)
+    )
+    cells = np.cumsum((frame.kinds == state.KNOWN).sum(axis=1)[: lead - 1 : -1])[::-1]
+    lost = (after > 0.5 * expected) & (after > 8 * before) & (cells >= 4)
+    return np.asarray(np.any(lost & (error[:, -1:] > 4 * before), axis=1))
+
+
+def run_tracker(
+    samples: ComplexArray,
+    frame: Frame,
+    start: IntArray,
+    cfo: RealArray,
+    own_values: ComplexArray | None = None,
+    cells: IntArray = _NO_CELLS,
+    tolerance: float = _TOLERANCE,
+) -> Tracked:
+    """Track the packets at `start`, with rough CFOs `cfo`, and equalise their `cells`."""
+    count, n, rows = len(start), frame.n, len(frame.offsets)
+    bits = len(cells) * (len(frame.levels).bit_length() - 1) * (1 + frame.two_axes)
+    values = np.zeros((count, 0)) if own_values is None else own_values
+    job = Job(
+        starts=np.array(start, np.int64),
+        cfo=np.array(cfo, np.float32).reshape(count, 1),
+        own_values=np.array(values, np.complex64, order="C").reshape(count, len(frame.own_cells)),
+        cells=cells,
+        symbols=np.empty((count, len(cells)), np.complex64),
+        llr=np.empty((count, bits), np.float32),
+        bits=np.empty((count, bits), np.uint8),
+        reals=np.empty((count, state.REALS), np.float32),
+        complexes=np.empty((count, state.COMPLEXES), np.complex64),
+        channel=np.empty((count, n), np.complex64),
+        raw_channel=np.empty((count, n), np.complex64),
+        noise=np.empty((count, n), np.float32),
+        training=np.empty((count, n), np.complex64),
+        row_fit=np.empty((count, 2 * rows), np.float32),
+    )
+
+    def work(first: int, last: int) -> None:
+        arena = new_arena((4 * rows + 32) * n + frame.taps**2)
+        track_packets(arena, samples, frame, job, _MOST_ROUNDS, tolerance, first, last)
+
+    in_parallel(work, count, LANES * max(1, 2048 // (rows * n)))
+    reals = job.reals.astype(float)
+    scale = 1 / reals[:, state.GAIN, None]
+    noise = job.noise * scale**2
+    fit = Fit(
+        start=job.starts,
+        channel=job.channel * scale,
+        raw_channel=job.raw_channel * scale,
+        carrier_noise=noise,
+        noise=np.sum(noise * frame.used, axis=1) / frame.used.sum(),
+        cfo=job.cfo[:, 0] + reals[:, state.DRIFT] * n / (2 * np.pi),
+        phase_noise=reals[:, state.PHASE_NOISE],
+        clock_offset_ppm=reals[:, state.CLOCK] * 1e6,
+        dc=job.complexes[:, state.DC] * scale[:, 0],
+        image=job.complexes[:, state.IMAGE].astype(complex),
+        compression=reals[:, state.COMPRESSION],
+        training=job.training * scale,
+    )
+    return Tracked(
+        fit, job.symbols, job.llr, job.bits, _broken(job.row_fit, frame), reals[:, state.ROUNDS]
+    )
+
+
+@lru_cache(maxsize=16)
+def _frames(link: Link) -> tuple[Frame, Frame, Frame]:
+    """A packet with its header known, a packet with everything known, and a relay burst."""
+    row, carrier = header.cells(link)
+    chips = ((BURST_SYMBOLS + row) * link.carriers + carrier).ravel()
+    common = (link.cp, link.modulation, MARK_SYMBOLS)
+    return (
+        new_frame(link.known, link.symbol_starts, *common, chips),
+        new_frame(link.known, link.symbol_starts, *common, np.flatnonzero(np.isnan(link.known))),
+        new_frame(link.relay_known, link.symbol_starts[:BURST_SYMBOLS], *common),
+    )
+
+
+def track_data(
+    samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray, index: IntArray
+) -> Tracked:
+    """Detect the data of the packets numbered `index`."""
+    rows = np.arange(len(link.known))[-link.data_symbols :]
+    cells = np.ravel(rows[:, None] * link.carriers + link.data_carriers)
+    return run_tracker(samples, _frames(link)[0], start, cfo, header.encode(index), cells)
+
+
+def fit_bursts(samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray) -> Fit:
+    """Measure the relay's bursts."""
+    return run_tracker(samples, _frames(link)[2], start, cfo).fit
+
+
+def fit_known(
+    samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray, grid: ComplexArray
+) -> Fit:
+    """Measure packets whose sent symbols `grid` [packets, rows, N] are known. For scoring only."""
+    frame = _frames(link)[1]
+    values = np.reshape(grid, (len(start), frame.kinds.size))[:, frame.own_cells]
+    return run_tracker(as_samples(samples), frame, start, cfo, values, tolerance=0.002).fit
