@@ -54,15 +54,20 @@ class Tally:
             worst_packet=int(counts.max(initial=0)),
         )
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.packets + other.packets,
-            self.bits + other.bits,
-            self.errors + other.errors,
-            self.errored_packets + other.errored_packets,
-            self.squared_errors + other.squared_errors,
-            max(self.worst_packet, other.worst_packet),
+    @classmethod
+    def total(cls, tallies: Sequence["Tally"]) -> "Tally":
+        """All their packets together."""
+        return cls(
+            packets=sum(tally.packets for tally in tallies),
+            bits=sum(tally.bits for tally in tallies),
+            errors=sum(tally.errors for tally in tallies),
+            errored_packets=sum(tally.errored_packets for tally in tallies),
+            squared_errors=sum(tally.squared_errors for tally in tallies),
+            worst_packet=max((tally.worst_packet for tally in tallies), default=0),
         )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return self.total((self, other))
 
 
 def ber_interval(errors: ArrayLike, bits_per_packet: int, confidence: float = 0.95) -> Interval:
@@ -86,7 +91,7 @@ def pooled_ber(captures: Sequence[Tally], confidence: float = 0.95) -> Interval:
     """
     tail = _tail(confidence)
     captures = [capture for capture in captures if capture.bits]
-    total = sum(captures, Tally())
+    total = Tally.total(captures)
     if not total.bits:
         return Interval(float("nan"), 0.0, 1.0)
 
@@ -169,6 +174,6 @@ def _gamma_limits(total: float, variance: float, extra: float, tail: float) -> t
         return float(special.gammaincinv(mean**2 / spread, level) * spread / mean)
 
     high = quantile(total + extra, variance + extra**2, 1 - tail)
-    # A gamma of tiny shape has even its upper quantile near zero. The normal limit has no such turn.
+    # A gamma of tiny shape has even its upper quantile near zero; the normal limit does not.
     normal = total - float(special.ndtri(tail)) * variance**0.5
     return quantile(total, variance, tail), max(high, normal)

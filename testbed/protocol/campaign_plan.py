@@ -9,7 +9,9 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SerializerFunctionWrapHandler,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -38,6 +40,8 @@ class _Table(BaseModel):
 def _listed(value: Any) -> Any:
     """A list from one value, or from a table `{start, stop, step}` that includes its stop."""
     if isinstance(value, list | tuple):
+        if not value:
+            raise ValueError("it lists no values: give some, or leave it out")
         return value
     if not isinstance(value, dict):
         return [value]
@@ -91,6 +95,11 @@ class Sweep(_Table):
         if count > MAX_POINTS:
             raise ValueError(f"it has {count} points, over the limit of {MAX_POINTS}: split it")
         return self
+
+    @model_serializer(mode="wrap")
+    def _only_what_is_swept(self, dump: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        # A return type here would replace this model's schema.
+        return {name: values for name, values in dump(self).items() if values}
 
     @property
     def axes(self) -> dict[str, tuple[int | float | str, ...]]:
@@ -165,6 +174,9 @@ class Plan(_Table):
     )
     interval_s: float = Field(
         default=0.0, ge=0, le=86_400, description="The least time from one capture to the next."
+    )
+    out_of_range: Literal["refuse", "skip"] = Field(
+        default="refuse", description="With points that the radios cannot do: skip runs the rest."
     )
     capture: CaptureRequest = Field(
         default_factory=CaptureRequest, description="What all points share."

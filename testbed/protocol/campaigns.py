@@ -12,15 +12,16 @@ GET  /campaigns/{id}/report        -> one HTML file, or with ?format=zip every f
 """
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from testbed.protocol.api_request import CaptureRequest
 from testbed.protocol.campaign_plan import Plan, StopRule, Sweep, Values
 from testbed.protocol.results import Figure, Result
 
 __all__ = [
+    "TWIN_PACKETS",
     "Ber",
     "Campaign",
     "CampaignState",
@@ -38,6 +39,9 @@ __all__ = [
     "Sweep",
     "Values",
 ]
+
+TWIN_PACKETS = 500
+"""How many packets a report simulates for each point, unless it is told otherwise."""
 
 CampaignState = Literal["running", "paused", "done", "failed", "cancelled"]
 """`failed`: some points were set aside for spoilt captures. Resuming tries them again."""
@@ -92,15 +96,16 @@ class Campaign(BaseModel):
     note: str | None = Field(default=None, description="Why it is waiting, paused or failed.")
     plan: Plan
     simulated: bool
+    skipped: list[str] = Field(default_factory=list, description="Points out of range, and why.")
     created_at: datetime
     finished_at: datetime | None = None
     capture_id: str | None = Field(default=None, description="The capture under way.")
     points_total: int
-    points_ended: int
-    captures: int = Field(description="Counted.")
-    spoilt: int
-    captures_left: int = Field(description="At most: a point that meets a target needs fewer.")
-    seconds_left: float | None = Field(description="At most, at the pace so far.")
+    points_ended: int = 0
+    captures: int = Field(default=0, description="Counted.")
+    spoilt: int = 0
+    captures_left: int = Field(default=0, description="At most: a target may end a point sooner.")
+    seconds_left: float | None = Field(default=None, description="At most, at the pace so far.")
     points: list[Point] = Field(default_factory=list)
 
 
@@ -109,7 +114,7 @@ class Entry(BaseModel):
 
     number: int
     point: int
-    capture_id: str | None
+    capture_id: str
     outcome: Outcome
     reason: str | None = None
     started_at: datetime | None = None
@@ -123,6 +128,13 @@ class Record(BaseModel):
     format: Literal[1] = 1
     campaign: Campaign
     entries: list[Entry]
+
+    @model_validator(mode="after")
+    def _entries_have_points(self) -> Self:
+        for entry in self.entries:
+            if not 0 <= entry.point < len(self.campaign.points):
+                raise ValueError(f"capture {entry.capture_id} is of a point that is not there")
+        return self
 
 
 class Replayed(BaseModel):

@@ -30,6 +30,7 @@ ROUTERS: list[APIRouter] = [
     captures.router,
     analyses.router,
     recordings.router,
+    campaigns.router,
     probes.router,
 ]
 
@@ -110,7 +111,7 @@ def _keys(config: Config, folder: DataFolder) -> tuple[Keys, set[str]]:
 
 def _mount_pages(app: FastAPI) -> None:
     # Swagger UI's files come from the installed package, so the docs need no other host.
-    swagger = [("fastapi_offline", "static")]
+    swagger: list[str | tuple[str, str]] = [("fastapi_offline", "static")]
     app.mount("/docs", StaticFiles(directory=_HERE / "docs_page", packages=swagger, html=True))
     app.router.default = _Page(directory=_HERE / "web", html=True, check_dir=False)
 

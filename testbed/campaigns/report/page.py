@@ -1,0 +1,64 @@
+"""The report's page. Its images are inside it, it runs no script, and all text is escaped."""
+
+import base64
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+
+from testbed import __version__, files
+from testbed.campaigns.points import describe, show_value
+from testbed.campaigns.report.figures import Plot
+from testbed.campaigns.report.summary import receivers_of
+from testbed.campaigns.tables import Row
+from testbed.protocol.campaigns import Record
+
+_MOST_LISTED = 200
+
+
+def render_page(record: Record, points: Sequence[Row], plots: Sequence[Plot], left_out: int) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": _number, "describe": describe, "embedded": _embedded}
+    template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
+
+    campaign, receivers = record.campaign, receivers_of(record)
+    sections = defaultdict(list)
+    for plot in plots:
+        sections[plot.section].append(plot)
+    firsts = [row for row in points if row["receiver"] == receivers[0]]
+    results = [entry.results[receivers[0]] for entry in record.entries if entry.results]
+    remarks = Counter(note for result in results for note in result.notes)
+    remarks.update(result.diagnosis.message for result in results if result.diagnosis)
+    replayed = {name for entry in record.entries for name in entry.results}
+    return environment.from_string(template).render(
+        campaign=campaign,
+        version=__version__,
+        plan=files.dump_toml(campaign.plan.model_dump(mode="json", exclude_defaults=True)),
+        axes=list(campaign.plan.sweep.axes),
+        show_value=show_value,
+        receivers=receivers,
+        incomplete=sorted(replayed - set(receivers)),
+        simulated=any(row["simulated"] for row in points),
+        references=sorted({row["mse_reference"] for row in points if row["mse_reference"]}),
+        has_twin=any(row["twin_packets_sent"] for row in points),
+        rows=points,
+        firsts=firsts,
+        sections=sections,
+        left_out=left_out,
+        spoilt=[entry for entry in record.entries if entry.outcome == "spoilt"],
+        remarks=remarks.most_common(20),
+        most_listed=_MOST_LISTED,
+    )
+
+
+def _number(value: float | None, form: str = ".2e") -> str:
+    if value is None:
+        return "–"
+    return "0" if value == 0 else format(value, form).replace("e-0", "e-").replace("-", "−")
+
+
+def _embedded(plot: Plot) -> str:
+    return "data:image/png;base64," + base64.b64encode(plot.png.read_bytes()).decode()

@@ -1,0 +1,114 @@
+"""The simulated twin: each capture again, through the paper's model of what was measured.
+
+It keeps the capture's link, both hops' responses, both noise levels, the CFOs and the phase-noise
+level. It has no clipping, compression, IQ imbalance, DC, clock offset, drift or lost samples, so
+the gap between a measurement and its twin is what the model does not explain.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from testbed import analysis, phy
+from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.report.summary import counted, receivers_of
+from testbed.errors import InputError
+from testbed.phy.channel import Channel
+from testbed.protocol.campaigns import Record
+from testbed.protocol.results import Channels, Result
+from testbed.recordings import Metadata
+
+__all__ = ["simulate_twins"]
+
+Twins: TypeAlias = dict[tuple[int, str], list[Result]]
+"""By point and receiver."""
+
+_LEAST_PACKETS = 10
+_MOST_SAMPLES = 1 << 22
+_LEVEL = 0.1  # well inside ±1, where the analysis would suspect clipping
+
+
+@dataclass(frozen=True)
+class _Task:
+    point: int
+    seed: int
+    link: phy.Link
+    channels: Channels
+    packets: int
+    receivers: tuple[str, ...]
+
+
+def simulate_twins(
+    record: Record,
+    packets: int,
+    cluster: Cluster | None = None,
+    on_progress: Callable[[int, int], None] | None = None,
+) -> Twins:
+    """About `packets` packets a point, shared among its captures, through every receiver."""
+    if packets < 0:
+        raise InputError(f"the twin's packets are {packets}, but must be 0 or more")
+    tasks = list(_tasks(record, packets)) if packets else []
+    answers = cluster.map(_simulate, tasks) if cluster else ((t, _simulate(t)) for t in tasks)
+    finished = []
+    for answer in answers:
+        finished.append(answer)
+        if on_progress:
+            on_progress(len(finished), len(tasks))
+    twins: Twins = defaultdict(list)
+    for task, results in sorted(finished, key=lambda answer: answer[0].seed):
+        for result in results:
+            twins[task.point, result.receiver].append(result)
+    return dict(twins)
+
+
+def _tasks(record: Record, packets: int) -> Iterator[_Task]:
+    receivers = tuple(name for name in receivers_of(record) if name != "genie")
+    if not receivers:
+        return
+    by_point = counted(record)
+    for point in record.campaign.points:
+        # Every receiver meets the same channel: that which the first one measured.
+        measured = [
+            (entry.number, result.channels)
+            for entry in by_point[point.index]
+            if (result := entry.results.get(receivers[0])) and result.channels
+        ]
+        if not measured:
+            continue
+        count = min(len(measured), math.ceil(packets / _LEAST_PACKETS))
+        link = point.request.link.resolve()
+        each = min(math.ceil(packets / count), max(_MOST_SAMPLES // link.packet_samples, 1))
+        for place in range(count):
+            number, channels = measured[(2 * place + 1) * len(measured) // (2 * count)]
+            yield _Task(point.index, number, link, channels, each, receivers)
+
+
+def _simulate(task: _Task) -> list[Result]:
+    link, measured = task.link, task.channels
+    h, g = (np.array([complex(*tap) for tap in taps]) for taps in (measured.h, measured.g))
+    model = phy.Model(
+        h_taps=len(h),
+        g_taps=len(g),
+        relay_noise=measured.relay_noise,
+        noise=max(measured.noise, 1e-12),
+        phase_noise=measured.phase_noise,
+    )
+    sent = phy.transmit(link, packets=task.packets, seed=task.seed)
+    burst = sent.relay * math.sqrt(measured.relay_power if len(g) > 1 or model.relay_noise else 0)
+    source, relay = (np.pad(x, 4 * link.symbol_samples) for x in (sent.source, burst))
+    channel = Channel(model, h, g, measured.cfo, measured.relay_cfo)
+    samples = channel.carry(source, relay, link.carriers, np.random.default_rng(task.seed)).samples
+    samples = (samples * (_LEVEL / np.std(samples))).astype(np.complex64)
+
+    metadata = Metadata(link=link, payload_seed=task.seed, packets_sent=task.packets)
+    results = []
+    for receiver in task.receivers:
+        analyser = analysis.Analyser(metadata, receiver=receiver)
+        analyser.feed(samples)
+        analyser.finish()
+        results.append(analyser.result())
+    return results

@@ -1,0 +1,62 @@
+"""Rows of figures as CSV and JSON."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from testbed import files
+from testbed.errors import InputError
+from testbed.protocol.results import Result
+
+__all__ = ["Row", "make_folder", "result_row", "write_table"]
+
+Row: TypeAlias = dict[str, Any]
+
+# A spreadsheet runs a cell that opens with one of these signs. In some languages it also splits
+# cells at a semicolon or a tab, whatever the quotes.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
+_NESTED = ("mse", "hcrlb", "mse_over_hcrlb_db")
+_INTERNAL = {"channels", "bit_errors_squared", "bit_errors_worst", "recording", "diagnosis"}
+
+
+def result_row(result: Result) -> Row:
+    """One result, flat."""
+    row = result.model_dump(exclude=_INTERNAL)
+    row |= row.pop("measured")
+    for group in _NESTED:
+        row |= {f"{group}_{part}": value for part, value in row.pop(group).items()}
+    causes = [result.diagnosis.message] if result.diagnosis else []
+    return row | {"flags": " ".join(result.flags), "notes": " ".join(causes + result.notes)}
+
+
+def make_folder(folder: Path) -> None:
+    """Make sure of somewhere to write, before the long work and not after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
+
+
+def write_table(folder: Path, name: str, rows: Sequence[Row]) -> None:
+    """Write `name`.csv and `name`.json. A figure that cannot be had is empty, or null."""
+    columns = list({column: None for row in rows for column in row})
+    table = [{column: _finite(row.get(column)) for column in columns} for row in rows]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(columns)
+    writer.writerows([_inert(value) for value in row.values()] for row in table)
+    files.write_atomic(folder / f"{name}.csv", text.getvalue().encode(errors="replace"))
+    files.write_atomic(folder / f"{name}.json", json.dumps(table, indent=1) + "\n")
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _inert(value: Any) -> Any:
+    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value

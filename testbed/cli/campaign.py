@@ -1,0 +1,169 @@
+"""`testbed campaign`: sweeps that the service runs, their reports, and bulk replay."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
+from testbed.errors import InputError, TestbedError
+
+if TYPE_CHECKING:
+    from testbed.client.campaigns import Campaigns
+    from testbed.protocol.campaigns import Campaign
+
+app = typer.Typer(no_args_is_help=True, help="Run sweeps on the radios, and report them.")
+
+Id = Annotated[str | None, typer.Argument(help="The campaign. [default: the latest]")]
+Follow = Annotated[bool, typer.Option("--follow", help="Show a progress bar until it ends.")]
+
+
+@app.command()
+def run(
+    plan: Annotated[Path, typer.Argument(help="A TOML plan, such as scripts/ber_vs_power.toml.")],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only check the points and estimate time and disk.")
+    ] = False,
+    detach: Annotated[bool, typer.Option("--detach", help="Return once it is launched.")] = False,
+    max_captures: Annotated[
+        int | None, typer.Option(min=1, max=100_000, help="In place of the plan's cap on a point.")
+    ] = None,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a plan, hand it to the service and follow it. Ctrl-C leaves it running."""
+    from testbed import files
+    from testbed.cli.campaign_display import print_dry_run
+    from testbed.protocol.campaigns import Plan
+
+    loaded = files.load(plan, Plan)
+    if max_captures is not None:
+        loaded = loaded.capped(max_captures)
+    with _campaigns(url, token, ca_file) as campaigns:
+        checked = campaigns.check(loaded)
+        print_dry_run(loaded, checked, sys.stdout if dry_run and not as_json else sys.stderr)
+        if dry_run and as_json:
+            print(checked.model_dump_json())
+        if not checked.ok:
+            raise InputError("\n".join(f"{plan}: {problem}" for problem in checked.problems))
+        if not dry_run:
+            campaign = campaigns.launch(loaded)
+            print(f"Launched campaign {campaign.id}", file=sys.stderr)
+            _show(campaigns, campaign, as_json, follow=not detach)
+
+
+@app.command()
+def status(
+    campaign: Id = None,
+    everything: Annotated[bool, typer.Option("--all", help="List every campaign.")] = False,
+    follow: Follow = False,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how far a campaign has got, with each point's BER."""
+    import json
+
+    from testbed.cli.campaign_display import headline
+
+    with _campaigns(url, token, ca_file) as campaigns:
+        if not everything:
+            _show(campaigns, campaigns.get(campaign or latest(campaigns)), as_json, follow)
+        elif as_json:
+            print(json.dumps({"campaigns": [c.model_dump(mode="json") for c in campaigns.all()]}))
+        else:
+            print("\n".join(map(headline, campaigns.all())) or "There are no campaigns.")
+
+
+@app.command()
+def pause(
+    campaign: Id = None,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Launch no more captures. One that is on the air ends, and counts."""
+    with _campaigns(url, token, ca_file) as campaigns:
+        _brief(campaigns.pause(campaign or latest(campaigns, "running")), as_json)
+
+
+@app.command()
+def resume(
+    campaign: Id = None,
+    follow: Follow = False,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Carry on with a paused campaign, or try a failed one's remaining points again."""
+    with _campaigns(url, token, ca_file) as campaigns:
+        resumed = campaigns.resume(campaign or latest(campaigns, "paused", "failed"))
+        if follow:
+            _show(campaigns, resumed, as_json, follow)
+        else:
+            _brief(resumed, as_json)
+
+
+@app.command()
+def cancel(
+    campaign: Annotated[str, typer.Argument(help="The campaign's id.")],
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """End a campaign for good. Its captures are kept, and it can still be reported."""
+    with _campaigns(url, token, ca_file) as campaigns:
+        _brief(campaigns.cancel(campaign), as_json)
+
+
+def latest(campaigns: "Campaigns", *states: str) -> str:
+    """The id of the newest campaign, or of the newest in one of `states`."""
+    for campaign in campaigns.all():
+        if not states or campaign.state in states:
+            return campaign.id
+    kind = f"{' or '.join(states)} " if states else ""
+    raise InputError(f"the service has no {kind}campaign: `testbed campaign run PLAN` starts one")
+
+
+@contextmanager
+def _campaigns(url: str | None, token: str | None, ca_file: Path | None) -> Iterator["Campaigns"]:
+    from testbed.client.campaigns import Campaigns
+
+    with connect(url, token, ca_file) as client:
+        yield Campaigns(client)
+
+
+def _brief(campaign: "Campaign", as_json: bool) -> None:
+    from testbed.cli.campaign_display import headline
+
+    print(campaign.model_dump_json() if as_json else headline(campaign))
+
+
+def _show(campaigns: "Campaigns", campaign: "Campaign", as_json: bool, follow: bool) -> None:
+    from testbed.cli.campaign_display import follow_campaign, print_campaign
+    from testbed.client import ServiceError
+
+    if follow:
+        back = f"`testbed campaign status {campaign.id} --follow` picks it up"
+        try:
+            campaign = follow_campaign(campaigns.watch(campaign.id))
+        except KeyboardInterrupt:
+            print(f"The campaign goes on in the service: {back}.", file=sys.stderr)
+            raise typer.Exit(130) from None
+        except ServiceError as error:
+            raise TestbedError(f"{error}. The campaign goes on once it is back: {back}") from None
+    if as_json:
+        print(campaign.model_dump_json())
+    else:
+        print_campaign(campaign)
+    if follow and campaign.state != "done":
+        raise typer.Exit(1)

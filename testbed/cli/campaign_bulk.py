@@ -1,0 +1,195 @@
+"""`testbed campaign report` and `testbed campaign replay`: work that runs on Dask."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.cli.campaign import latest
+from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
+from testbed.cli.simulate import Scheduler, Workers
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.campaigns.cluster import Cluster
+    from testbed.campaigns.replay import Replay
+    from testbed.client import Client
+
+_FAILURES_SHOWN = 10
+
+
+def report(
+    campaign: Annotated[
+        str | None,
+        typer.Argument(help="An id, or an earlier report's record.json. [default: the latest]"),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder. [default: reports/ID]")] = None,
+    twin_packets: Annotated[
+        int | None, typer.Option(min=0, help="To simulate a point; 0 for no twin. [default: 500]")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
+    from testbed.campaigns.report import read_record, write_report
+    from testbed.campaigns.tables import make_folder
+    from testbed.cli.campaign_display import progress_bar
+    from testbed.client.campaigns import Campaigns
+    from testbed.protocol.campaigns import TWIN_PACKETS
+
+    if campaign is not None and campaign.endswith(".json"):
+        record = read_record(campaign)
+        out = out or Path(campaign).parent
+    else:
+        with connect(url, token, ca_file) as client:
+            campaigns = Campaigns(client)
+            record = campaigns.record(campaign or latest(campaigns))
+        out = out or Path("reports", Path(record.campaign.id).name)
+    make_folder(out)
+    packets = TWIN_PACKETS if twin_packets is None else twin_packets
+    with ExitStack() as stack:
+        cluster = stack.enter_context(_cluster(workers, scheduler)) if packets else None
+        update = stack.enter_context(progress_bar("Simulating the twin")) if packets else None
+        page = write_report(record, out, twin_packets=packets, cluster=cluster, on_progress=update)
+    if as_json:
+        written = sorted(str(path) for path in out.iterdir())
+        print(json.dumps({"campaign": record.campaign.id, "report": str(page), "files": written}))
+    else:
+        print(f"The report is {page}, with its figures and tables beside it.")
+
+
+def replay(
+    source: Annotated[str, typer.Argument(help="A campaign's id, or a folder of recordings.")],
+    receiver: Annotated[str, typer.Option(help="The receiver to replay with.")] = "joint",
+    out: Annotated[
+        Path | None, typer.Option(help="For a folder's tables. [default: reports]")
+    ] = None,
+    glob: Annotated[
+        str | None, typer.Option(help="A folder's files, such as '*.cf32'. [default: SigMF]")
+    ] = None,
+    link: Annotated[
+        Path | None, typer.Option(help="The link file of a folder's raw files.")
+    ] = None,
+    datatype: Annotated[str | None, typer.Option(help="Their type, such as cf32_le.")] = None,
+    data: Annotated[
+        Path | None, typer.Option(help="The service's data folder, to spare a campaign's download.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    url: Url = None,
+    token: Token = None,
+    ca_file: CaFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay a whole campaign, or a folder of recordings, with another receiver."""
+    from testbed import analysis
+
+    if receiver not in analysis.RECEIVERS:
+        raise InputError(
+            f"--receiver is {receiver!r}, but must be one of {', '.join(analysis.RECEIVERS)}"
+        )
+    if Path(source).is_dir():
+        replays, table = _replay_folder(
+            Path(source), receiver, out or Path("reports"), glob, link, datatype, workers, scheduler
+        )
+        summary: dict[str, Any] = {"table": str(table)}
+        next_step = f"The figures are in {table}, and as JSON beside it."
+    else:
+        if Path(source).exists() or len(Path(source).parts) > 1:
+            raise InputError(f"{source} is not a folder; for one file, use `testbed replay`")
+        if out or glob or link or datatype:
+            raise InputError(
+                f"{source} is no folder, but --out, --glob, --link, --datatype need one"
+            )
+        with connect(url, token, ca_file) as client:
+            replays = _replay_campaign(client, source, receiver, data, workers, scheduler)
+        summary = {"campaign": source}
+        next_step = (
+            f"`testbed campaign report {source}` draws every receiver that has all captures."
+        )
+
+    failed = [{"recording": str(r.path), "error": r.error} for r in replays if r.result is None]
+    for failure in failed[:_FAILURES_SHOWN]:
+        print(f"failed: {failure['error']}", file=sys.stderr)
+    done = len(replays) - len(failed)
+    if as_json:
+        print(json.dumps(summary | {"receiver": receiver, "replayed": done, "failed": failed}))
+    else:
+        print(f"Replayed {done} of {len(replays)} recordings with {receiver}. {next_step}")
+    if failed:
+        raise typer.Exit(1)
+
+
+def _replay_folder(
+    folder: Path,
+    receiver: str,
+    out: Path,
+    glob: str | None,
+    link: Path | None,
+    datatype: str | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> tuple[list["Replay"], Path]:
+    from testbed.campaigns.replay import find_recordings, replay_files, replay_rows
+    from testbed.campaigns.tables import make_folder, write_table
+    from testbed.cli.campaign_display import progress_bar
+
+    paths, name = find_recordings(folder, glob), f"replay_{receiver}"
+    make_folder(out)
+    replays: list[Replay] = []
+    try:
+        with _cluster(workers, scheduler) as cluster, progress_bar("Replaying") as update:
+            for done in replay_files(paths, receiver, cluster, link=link, datatype=datatype):
+                replays.append(done)
+                update(len(replays), len(paths))
+    finally:  # an interrupted run keeps what it has
+        if replays:
+            write_table(out, name, replay_rows(replays, folder))
+    return replays, out / f"{name}.csv"
+
+
+def _replay_campaign(
+    client: "Client",
+    campaign_id: str,
+    receiver: str,
+    data: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> list["Replay"]:
+    from testbed.campaigns.replay import replay_entries
+    from testbed.cli.campaign_display import progress_bar
+    from testbed.client.campaigns import Campaigns
+
+    entries = Campaigns(client).record(campaign_id).entries
+    wanted = [e for e in entries if e.outcome == "counted" and receiver not in e.results]
+    replays: list[Replay] = []
+    if wanted:
+        # Other machines' workers are more likely to share this folder than the temporary one.
+        scratch = Path.cwd() if scheduler else None
+        with _cluster(workers, scheduler) as cluster, progress_bar("Replaying") as update:
+            for done in replay_entries(
+                client, campaign_id, wanted, receiver, cluster, data=data, scratch=scratch
+            ):
+                replays.append(done)
+                update(len(replays), len(wanted))
+    return replays
+
+
+@contextmanager
+def _cluster(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
+    from testbed import phy
+    from testbed.campaigns.cluster import open_cluster
+
+    with open_cluster(workers, scheduler) as cluster:
+        if scheduler is None and not phy.is_compiled():
+            print("Compiling the receiver. This happens once.", file=sys.stderr)
+            phy.warm_up()  # here, so that the workers do not each do it
+        yield cluster
