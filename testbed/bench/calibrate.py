@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 
 from testbed.bench.hops import Hop, Reading, measure, silence_remedy
 from testbed.bench.probes import Prober
@@ -23,7 +24,7 @@ _MOST_COMPRESSION_DB = 0.3
 
 @dataclass(frozen=True)
 class Outcome:
-    """The figures to save, each hop as it reads with them, and what the user should know."""
+    """The figures to save, each hop's last reading, and what the user should know."""
 
     calibration: Calibration
     readings: list[Reading]
@@ -33,27 +34,32 @@ class Outcome:
 def calibrate(reach: Reach) -> Outcome:
     """Calibrate a bench that was loaded without its calibration.
 
-    The relay is measured against the destination, and then the source against the corrected
-    relay, so the source and the destination need not hear each other. A transmit gain that the
+    The relay is measured against the destination, and then the source against the relay, so the
+    source and the destination need not hear each other. A transmit gain that the
     bench file gives is only ever lowered; one that it leaves out is raised from the least, up to
     `max_tx_gain_db`, until the hop has 30 dB of SNR.
     """
     bench, prober = reach.bench, reach.prober(*ROLES)
-    second = _settle(prober, bench, Hop.between(bench, "relay", "destination"))
+    # An agent keeps the ppm that it started with, so a correction cannot be tried through one.
+    settle = partial(_settle, prober, bench, corrects=not reach.agents)
+    second = settle(Hop.between(bench, "relay", "destination"))
+    ppm: dict[Role, float] = {"relay": _ppm(second)}
     if bench.relay_mode == "external":
         hop = replace(Hop.between(bench, "source", "destination"), rx=second.hop.rx)
-        first = _settle(prober, bench, hop, rx_ceiling_db=second.hop.rx.gain_db)
+        first = settle(hop, rx_ceiling_db=second.hop.rx.gain_db)
+        ppm["source"] = _ppm(first)
         second = measure(prober, second.hop.with_gains(rx_db=first.hop.rx.gain_db))
     else:
-        hop = replace(Hop.between(bench, "source", "relay"), rx_ppm=second.hop.tx_ppm)
-        first = _settle(prober, bench, hop)
+        hop = replace(Hop.between(bench, "source", "relay"), rx_ppm=ppm["relay"])
+        first = settle(hop)
+        ppm["source"] = _ppm(first) + ppm["relay"] - first.hop.rx_ppm
 
     figures: dict[Role, dict[str, float]] = {role: {} for role in ROLES}
     for reading in (first, second):
         hop = reading.hop
         figures[hop.sender]["tx_gain_db"] = hop.tx.gain_db
         if not _share_a_reference(bench, hop.sender):
-            figures[hop.sender]["ppm"] = round(hop.tx_ppm, 3)
+            figures[hop.sender]["ppm"] = round(ppm[hop.sender], 3)
         figures[hop.receiver]["rx_gain_db"] = hop.rx.gain_db
         figures[hop.receiver]["noise_floor_dbfs"] = round(reading.noise_dbfs, 1)
     radios = {
@@ -61,10 +67,15 @@ def calibrate(reach: Reach) -> Outcome:
     }
     measured = datetime.now(UTC).isoformat(timespec="seconds")
     calibration = Calibration.model_validate({"measured": measured} | radios)
-    return Outcome(calibration, [first, second], _overruled(bench, figures))
+    warnings = _overruled(bench, figures)
+    if reach.agents:
+        warnings.append("agents read the calibration when they start: restart them")
+    return Outcome(calibration, [first, second], warnings)
 
 
-def _settle(prober: Prober, bench: Bench, hop: Hop, rx_ceiling_db: float | None = None) -> Reading:
+def _settle(
+    prober: Prober, bench: Bench, hop: Hop, *, corrects: bool, rx_ceiling_db: float | None = None
+) -> Reading:
     """Adjust the gains and the sender's ppm until a fresh reading asks for no change."""
     sender = bench.node(hop.sender)
     rx_gains = bench.node(hop.receiver).profile.limits.rx_gain_db
@@ -83,12 +94,12 @@ def _settle(prober: Prober, bench: Bench, hop: Hop, rx_ceiling_db: float | None 
             may_raise = False
         wanted = hop.with_gains(tx_db=tx_db, rx_db=rx_db)
         corrected = replace(wanted, tx_ppm=_ppm(reading))
-        if wanted != hop or abs(reading.cfo_hz or 0) > _SETTLED_HZ:
+        if wanted != hop or (corrects and abs(reading.cfo_hz or 0) > _SETTLED_HZ):
             hop = corrected
         elif tx_db - _BACK_OFF_DB >= tx_gains.low and _compresses(prober, reading):
             hop, may_raise = corrected.with_gains(tx_db=tx_db - _BACK_OFF_DB), False
         else:
-            return measure(prober, corrected)
+            return reading
     raise TestbedError(
         f"the {hop.name} does not hold still: its level or CFO changed in each of {_MOST_ROUNDS} "
         "readings. Let the radios warm up, tighten the cables, and look for other signals"

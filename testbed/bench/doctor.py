@@ -1,8 +1,9 @@
 """Checks a bench from the libraries up, and says how to mend each failure."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
-from testbed import phy
+from testbed import files, phy
 from testbed.bench.doctor_check import Check
 from testbed.bench.doctor_hops import check_hops
 from testbed.bench.hops import level_dbfs
@@ -12,13 +13,13 @@ from testbed.emulation.air import air_settings
 from testbed.emulation.air.server import air_table
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
-from testbed.radios import ROLES, Bench, Role
+from testbed.radios import ROLES, Bench, Calibration, Role
 from testbed.radios.libraries import check_library
 
 _USB_RATE_HZ = 5e6
 
 
-def examine(reach: Reach) -> Iterator[Check]:
+def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
     """Each check as it is made. One that depends on a failed one is skipped."""
     bench = reach.bench
     try:
@@ -29,6 +30,8 @@ def examine(reach: Reach) -> Iterator[Check]:
         yield Check("bench file", "failed", str(error))
         return
     yield _bench_file(bench)
+    if calibration is not None and calibration.exists():
+        yield _calibration(bench, files.load(calibration, Calibration))
 
     broken: set[str] = set()
     local = {node.profile.driver for role, node in bench.nodes.items() if role not in reach.agents}
@@ -73,6 +76,15 @@ def _bench_file(bench: Bench) -> Check:
             remedy = "give each its own, unless each is attached to a different host"
             return Check("bench file", "warning", f"two radios have address {address!r}", remedy)
     return Check("bench file", "ok", detail)
+
+
+def _calibration(bench: Bench, saved: Calibration) -> Check:
+    for role, node in bench.nodes.items():
+        figures = getattr(saved, role)
+        if figures is None or figures.address != node.address:
+            detail = f"it is not used for the {role}, whose address has changed"
+            return Check("calibration", "warning", detail, "run `testbed calibrate`")
+    return Check("calibration", "ok", f"measured {saved.measured}")
 
 
 def _radio(reach: Reach, role: Role) -> Check:

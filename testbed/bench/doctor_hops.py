@@ -17,6 +17,8 @@ _GOOD_SNR_DB = 15.0
 _LOUDEST_DBFS = -11.0  # above this a packet's peaks clip, though the comb's do not
 _ROUNDING_DBFS = -68.0  # twelve bits' rounding is a quarter of the noise here
 _MOST_SPACINGS = 10.0
+_PPM_ROUNDING = 0.1
+_RESTART = "give each agent this bench file and its calibration, and restart it"
 _CALIBRATE = "run `testbed calibrate`"
 
 
@@ -37,11 +39,12 @@ def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Che
             yield Check(name, "skipped", f"the {absent[0]}'s radio {why}")
             continue
         try:
-            reading = measure(reach.prober(*roles), Hop.between(bench, *roles))
+            hop = Hop.between(bench, *roles)
+            reading = measure(reach.prober(*roles), hop)
         except TestbedError as error:
             yield Check(name, "failed", str(error))
             continue
-        check = _judge(reading, link)
+        check = _judge(reading, hop, link)
         if check.status != "failed":
             heard.append(reading)
         yield check
@@ -49,7 +52,7 @@ def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Che
         yield _both_hops(bench, heard[0], heard[1], link)
 
 
-def _judge(reading: Reading, link: phy.Link) -> Check:
+def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Check:
     hop = reading.hop
     lower = f"{_CALIBRATE}, lower the {hop.receiver}'s rx_gain_db, or add an attenuator"
     if reading.clipped:
@@ -70,7 +73,9 @@ def _judge(reading: Reading, link: phy.Link) -> Check:
     stronger = f"raise the {hop.sender}'s tx_gain_db, or take out some attenuation"
     if reading.noise_dbfs < _ROUNDING_DBFS:
         stronger = f"{_CALIBRATE}, or raise the {hop.receiver}'s rx_gain_db"
-    findings = [
+    stale = max(abs(hop.tx_ppm - asked.tx_ppm), abs(hop.rx_ppm - asked.rx_ppm)) > _PPM_ROUNDING
+    findings: list[_Finding] = [
+        ("warning", "an agent is using another ppm than this bench's", _RESTART) if stale else None,
         _cfo_finding(reading.cfo_hz, hop.sample_rate_hz, link),
         _snr_finding(reading.snr_db, stronger),
         ("warning", "packets will clip", lower) if reading.level_dbfs > _LOUDEST_DBFS else None,

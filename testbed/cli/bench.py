@@ -48,7 +48,7 @@ def doctor(
 
     try:
         with _reach(bench, url, token, ca_file, calibrated=True) as reach:
-            for check in examine(reach):
+            for check in examine(reach, _calibration_path(bench)):
                 report(check)
     except TestbedError as error:
         report(Check("bench file", "failed", str(error)))
@@ -74,12 +74,10 @@ def calibrate(
     """
     from testbed import files
     from testbed.bench.calibrate import calibrate as run
-    from testbed.radios import calibration_path
-    from testbed.radios.shipped import shipped
 
     with _reach(bench, url, token, ca_file, calibrated=False) as reach:
         outcome = run(reach)
-    path = None if bench in shipped("benches") else calibration_path(Path(bench).expanduser())
+    path = _calibration_path(bench)
     if not as_json:
         _print_outcome(outcome)
     if path is not None:
@@ -99,6 +97,14 @@ def calibrate(
         print(f"\nNot saved, since {bench} is a shipped bench: `testbed init {bench}` copies it.")
     else:
         print(f"\nSaved {path}. Copy it beside the bench file of any agent on another host.")
+
+
+def _calibration_path(bench: str) -> Path | None:
+    """None for a shipped bench, whose folder is not the user's to write in."""
+    from testbed.radios import calibration_path
+    from testbed.radios.shipped import shipped
+
+    return None if bench in shipped("benches") else calibration_path(Path(bench).expanduser())
 
 
 @contextlib.contextmanager
@@ -140,8 +146,6 @@ def _print_outcome(outcome: "Outcome") -> None:
         print(f"{role:12}" + "".join(f"{'-' if v is None else f'{v:g}':>18}" for v in values))
     print()
     for reading in outcome.readings:
-        cfo = "" if reading.cfo_hz is None else f", {reading.cfo_hz:+.0f} Hz of CFO left"
-        figures = f"SNR {reading.snr_db:.1f} dB at {reading.level_dbfs:.1f} dBFS"
-        print(f"{reading.hop.name}: {figures}{cfo}")
+        print(f"{reading.hop.name}: SNR {reading.snr_db:.1f} dB at {reading.level_dbfs:.1f} dBFS")
     for warning in outcome.warnings:
         print(f"warning: {warning}")
