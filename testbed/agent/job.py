@@ -15,10 +15,10 @@ from testbed.protocol.agent import FromAgent, Incident, Report, Started
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Block, Event, Radio, RadioError, Samples
 
-# A timed transmission starts this long after its command. Receivers wait a little longer, so that
-# whatever was started before them is on the air, and their own front end has settled.
-_TRANSMIT_LEAD_S = 0.05
-_RECEIVE_LEAD_S = 0.06
+LEAD_S = 0.05
+"""A timed transmission starts this long after its command."""
+# Receivers wait a little longer, so that whatever was started before them is on the air.
+_RECEIVE_LEADS = 1.2
 _TRIES_WITHOUT_GAP = 3
 
 
@@ -33,6 +33,7 @@ class Context:
     capture_id: str
     radio: Radio
     sample_rate_hz: float
+    lead_s: float
     tell: Callable[[FromAgent], None]
 
 
@@ -106,8 +107,11 @@ class Job:
 
     def start_time(self) -> int | None:
         """When to start a transmission, on a radio that can time it."""
-        now = self.radio.now()
-        return None if now is None else now + round(_TRANSMIT_LEAD_S * self.context.sample_rate_hz)
+        return self._time_after(round(self.context.lead_s * self.context.sample_rate_hz))
+
+    def _time_after(self, samples: int) -> int | None:
+        now = self.radio.now() if samples else None
+        return None if now is None else now + samples
 
     @contextmanager
     def receiving(self, most: int | None = None) -> Iterator[Iterator[Block]]:
@@ -115,12 +119,12 @@ class Job:
         rate_hz = self.context.sample_rate_hz
         usual = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)  # about 0.1 s
         block_samples = usual if most is None else min(usual, -(-most // 256) * 256)
-        lead = round(_RECEIVE_LEAD_S * rate_hz)
+        lead = round(_RECEIVE_LEADS * self.context.lead_s * rate_hz)
         self.check()
-        now = self.radio.now()
-        self.radio.start_receiving(block_samples, at=None if now is None else now + lead)
+        at = self._time_after(lead)
+        self.radio.start_receiving(block_samples, at)
         try:
-            yield self._blocks(skip=lead if now is None else 0)
+            yield self._blocks(skip=lead if at is None else 0)
         finally:
             self.radio.stop_receiving()
 

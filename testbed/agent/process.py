@@ -107,7 +107,7 @@ async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: s
 
     radio = open_radio(bench, node.role, air=air)
     node = node.model_copy(update={"radio": radio.description[:200], "limits": radio.limits})
-    station = Station(node, radio, bench.settings(node.role).ppm, cast)
+    station = Station(node, bench, radio, cast)
     try:
         log.info("the %s has opened its radio: %s", node.role, node.radio)
         await Connection(dialler, station, uploader).run()

@@ -80,7 +80,7 @@ class Relay(Part):
                     continue
                 end = block.time + len(block.samples)
                 if self._scale is None:
-                    self._scale, announce_at = _scale_for(clock.power), end + self._delay
+                    self._scale, announce_at = _scale_for(clock.power), block.time + self._delay
                 if packet is None or block.after_gap:
                     packet = clock.nearest_start(block.time)
                 forwarded = block.samples * np.float32(self._scale)
@@ -92,7 +92,7 @@ class Relay(Part):
                 self.key()
                 self.radio.transmit(forwarded, at=block.time + self._delay)
                 self.note([*block.events, *self.radio.transmit_events()])
-                if announce_at is not None and end >= announce_at:
+                if announce_at is not None and end > announce_at + link.symbol_samples:
                     announce_at = None
                     self.started("forward")
 

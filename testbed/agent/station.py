@@ -15,11 +15,11 @@ from functools import partial
 
 from testbed.agent import probe
 from testbed.agent.destination import Destination
-from testbed.agent.job import Context, HaltedError, Job, Part
+from testbed.agent.job import LEAD_S, Context, HaltedError, Job, Part
 from testbed.errors import InputError, TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import Action, CapturePlan, Node
-from testbed.radios import Radio, Settings
+from testbed.radios import Bench, Radio, Settings
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +41,16 @@ class Station:
     """No method blocks but `close`, and all are called from one thread."""
 
     def __init__(
-        self, node: Node, radio: Radio, ppm: float, cast: Callable[[Context, CapturePlan], Part]
+        self, node: Node, bench: Bench, radio: Radio, cast: Callable[[Context, CapturePlan], Part]
     ) -> None:
         """`cast` makes this role's part in a capture, once the radio is tuned."""
         self.node = node
         self.tell: Callable[[wire.FromAgent], None] = lambda message: None
-        self._radio, self._ppm, self._cast = radio, ppm, cast
+        self._radio, self._cast = radio, cast
+        self._ppm = bench.settings(node.role).ppm
+        # Plain simulated radios obey at once, and have nothing that must settle.
+        drivers = {own.profile.driver for own in bench.nodes.values()}
+        self._lead_s = 0.0 if drivers == {"sim"} else LEAD_S
         self._capture: _Capture | None = None
         self._lock = threading.Lock()
         self._keyed: Job | None = None
@@ -175,7 +179,8 @@ class Station:
 
     def _tune(self, capture: _Capture, settings: Settings) -> tuple[Context, Settings]:
         actual = self._radio.configure(settings.model_copy(update={"ppm": self._ppm}))
-        return Context(capture.id, self._radio, actual.sample_rate_hz, self.tell), actual
+        context = Context(capture.id, self._radio, actual.sample_rate_hz, self._lead_s, self.tell)
+        return context, actual
 
     def _adopt(self, capture: _Capture, job: Job) -> Job:
         with self._lock:

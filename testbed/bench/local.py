@@ -151,6 +151,11 @@ class LocalTestbed:
         """Those that the air hears, each with what it sends."""
         return self.agents.transmitters()
 
+    def require_running(self) -> None:
+        """Raise `TestbedError`, with its last words, if any process has ended."""
+        for process in self.processes.values():
+            process.require_running()
+
     def stop(self) -> None:
         self._exit.callback(self.agents.stop)
         with self._exit:
@@ -184,12 +189,7 @@ def _await(ready: Callable[[], bool], processes: Sequence[Process], what: str) -
     deadline = time.monotonic() + _START_S
     while time.monotonic() < deadline:
         for process in processes:
-            if not process.alive:
-                last = (process.log.strip().splitlines() or ["no output"])[-1]
-                raise TestbedError(
-                    f"the {process.name} did not start: {last.removeprefix('error: ')} "
-                    f"(see {process.log_path})"
-                )
+            process.require_running()
         try:
             if ready():
                 return

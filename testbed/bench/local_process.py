@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from testbed.errors import TestbedError
+
 _STOP_S = 20.0
 # Five processes that each start a BLAS thread on every core only slow one another down.
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -38,6 +40,12 @@ class Process:
     def log(self) -> str:
         """What it has printed, in this run and earlier ones."""
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
+
+    def require_running(self) -> None:
+        """Raise `TestbedError`, with its last words, if it has ended."""
+        if not self.alive:
+            last = (self.log.strip().splitlines() or ["no output"])[-1].removeprefix("error: ")
+            raise TestbedError(f"the {self.name} has stopped: {last} (see {self.log_path})")
 
     def start(self) -> None:
         """Start it, unless it is running."""
