@@ -25,6 +25,7 @@ from testbed.emulation.iiod_context import (
     power_on,
 )
 from testbed.emulation.iiod_server import Attribute
+from testbed.radios import Samples
 
 _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 _LOOPBACK, _CRYSTAL = (PHY, "DEBUG", "loopback"), (PHY, "xo_correction")
@@ -166,15 +167,15 @@ class PlutoBoard:
             self._status[DAC] |= _UNDERFLOW
 
     def _sample(self, count: int, wanted: Callable[[], bool]) -> bytes:
-        """One buffer. Nothing in it shows a gap; only the status register does."""
-        pieces = []
-        while count:
+        """One buffer. The DMA fills it in one go; only the status register tells of a gap."""
+        pieces: list[Samples] = []
+        while left := count - sum(map(len, pieces)):
             _require(wanted)
-            got = self._port.receive(count, _POLL_S)
+            got = self._port.receive(left, _POLL_S)
             if got.lost:
                 self._status[ADC] |= _OVERFLOW
+                pieces.clear()
             pieces.append(got.samples)
-            count -= len(got.samples)
         counts = np.rint(np.concatenate(pieces).view(np.float32) * 2048).clip(-2048, 2047)
         return bytes(counts.astype("<i2").tobytes())
 

@@ -8,15 +8,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from testbed.radios.addresses import iio_uri
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_pyadi
+from testbed.radios.pluto_buffers import FULL_SCALE, dac_counts, destroy, taken_over
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
 from testbed.radios.settings import Limits, Range, Settings, Tuning
 
-_RX_FULL_SCALE, _TX_FULL_SCALE = 2**11, 2**15
 _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 _ADC_TO_DAC = 2
 _DMA_WORD = 4  # samples; the DMA moves whole bus words
@@ -38,6 +37,7 @@ class PlutoRadio:
         self._unsent: Samples | None = None  # not None during a burst
         self._tx_events: list[Event] = []
         self._rx_buffer: Any = None
+        self._rx_fresh = self._overflowed = False
 
         adi, iio = load_pyadi()
         try:
@@ -108,37 +108,33 @@ class PlutoRadio:
     def start_receiving(self, block_samples: int, at: int | None = None) -> None:
         self.stop_receiving()
         with self._rx_lock:
-            self._sdr.rx_buffer_size = block_samples
+            self._sdr.rx_buffer_size, self._overflowed = block_samples, False
             self._open_rx_buffer()
 
     def receive(self) -> Block:
-        events: tuple[Event, ...] = ()
         with self._rx_lock:
-            for _ in range(8):
+            while True:
                 if self._rx_buffer is None:
                     self._open_rx_buffer()
+                first, self._rx_fresh = self._rx_fresh, False
                 try:
                     counts = self._sdr.rx()
                 except OSError as error:
                     self.stop_receiving()
                     raise StalledError(f"{self._uri} sent no samples ({error.strerror})") from None
+                events = (Event("overflow"),) if self._overflowed else ()
                 # The flag rises before any sample from beyond the gap is delivered, but does not
-                # say which of the queued buffers the gap follows, so they all have to go.
-                overflowed = self._take_flag(self._adc, _OVERFLOW)
-                if overflowed:
+                # say which queued block the gap follows. Only a new buffer's first is sure.
+                self._overflowed = self._take_flag(self._adc, _OVERFLOW)
+                if self._overflowed:
                     self.stop_receiving()
-                    events = (Event("overflow"),)
-                else:
-                    return Block((counts / _RX_FULL_SCALE).astype(np.complex64), None, events)
-        raise RadioError(
-            f"{self._uri} overflows on every block: lower sample_rate_hz (USB carries about "
-            "5 MS/s), or raise kernel_buffers in its profile"
-        )
+                if first or not self._overflowed:
+                    return Block((counts / FULL_SCALE).astype(np.complex64), None, events)
 
     def stop_receiving(self) -> None:
-        with self._taken_over(self._rx_lock, "_rxbuf"):
+        with taken_over(self._rx_lock, lambda: self._rx_buffer):
             self._sdr.rx_destroy_buffer()
-            _destroy(self._rx_buffer)
+            destroy(self._rx_buffer)
             self._rx_buffer = None
 
     def transmit(self, samples: Samples, at: int | None = None, *, last: bool = False) -> None:
@@ -184,14 +180,14 @@ class PlutoRadio:
         try:
             self._attenuate()  # at once, though another thread may be inside a push
         finally:
-            with self._taken_over(self._tx_lock, "_txbuf"):
+            with taken_over(self._tx_lock, lambda: self._sdr._txbuf):
                 self._silencers.discard(threading.get_ident())
                 buffer, self._unsent = self._sdr._txbuf, None
                 try:
                     self._attenuate()
                 finally:
                     self._sdr.tx_destroy_buffer()
-                    _destroy(buffer)
+                    destroy(buffer)
                 with self._control():
                     # With its buffer closed, the DAC has gone back to the DDS tones.
                     for channel in self._dac.channels:
@@ -264,7 +260,7 @@ class PlutoRadio:
         with self._control():
             self._adc.set_kernel_buffers_count(self._profile.pluto.kernel_buffers)
             self._sdr._rx_init_channels()  # rx() would wait for a whole block first
-            self._rx_buffer = self._sdr._rxbuf
+            self._rx_buffer, self._rx_fresh = self._sdr._rxbuf, True
         self._take_flag(self._adc, _OVERFLOW)  # the ADC overflows whenever nobody listens
 
     def _key(self, *, cyclic: bool) -> None:
@@ -284,7 +280,7 @@ class PlutoRadio:
         """Queue one buffer, unless another thread is waiting to silence the radio."""
         try:
             if not self._silencers:
-                self._sdr.tx(_dac_counts(samples))
+                self._sdr.tx(dac_counts(samples))
         except OSError as error:
             if not self._silencers:
                 raise StalledError(f"{self._uri} took no samples ({error.strerror})") from None
@@ -313,39 +309,6 @@ class PlutoRadio:
                 # A late reply would be taken for the answer to the next command.
                 self._control_lost = True
                 raise StalledError(f"{self._uri} does not answer ({error.strerror})") from None
-
-    @contextlib.contextmanager
-    def _taken_over(self, lock: "threading.RLock", buffer_name: str) -> Iterator[None]:
-        """Hold a chain's lock, first waking any thread that is blocked on its buffer."""
-        while not lock.acquire(timeout=0.05):
-            with _BUFFER_LIFETIME:
-                buffer = getattr(self._sdr, buffer_name)
-                if buffer and buffer._buffer is not None:
-                    buffer.cancel()
-        try:
-            yield
-        finally:
-            lock.release()
-
-
-_BUFFER_LIFETIME = threading.Lock()
-
-
-def _destroy(buffer: Any) -> None:
-    """Free a libiio buffer now. pyadi-iio leaves it to the collector, which a traceback delays."""
-    with _BUFFER_LIFETIME:
-        if buffer:
-            buffer.__del__()
-            buffer._buffer = None
-
-
-def _dac_counts(samples: Samples) -> NDArray[np.complex64]:
-    """Round to the DAC's 12 bits. pyadi-iio would truncate, and wrap at full scale."""
-    levels = np.rint(np.ascontiguousarray(samples).view(np.float32) * _RX_FULL_SCALE)
-    counts = np.clip(levels, -_RX_FULL_SCALE, _RX_FULL_SCALE - 1) * (
-        _TX_FULL_SCALE // _RX_FULL_SCALE
-    )
-    return counts.astype(np.float32).view(np.complex64)
 
 
 def _available(channel: Any, name: str, stated: Range) -> Range:

@@ -52,7 +52,7 @@ class UsrpRadio:
             self._limits = self._read_limits()
             least = usrp.get_tx_gain_range().start()
             usrp.set_tx_gain(least)
-            self._pin_master_clock()
+            self._confirm_master_clock()
             self._follow_references()
             serial = usrp.get_usrp_rx_info().get("mboard_serial", "unknown")
             self.description = f"USRP {usrp.get_mboard_name()}, serial {serial}"
@@ -74,10 +74,10 @@ class UsrpRadio:
     def configure(self, settings: Settings) -> Settings:
         self._limits.check(settings)  # UHD would clip without a word
         self.stop_receiving()
-        self.silence()
         usrp, rx, tx = self._usrp, settings.rx, settings.tx
         with self._explained():
             usrp.clear_command_time()
+            self._sender.settle()
             if self._node.clock_source != "internal":
                 self._await_reference()
             usrp.set_rx_rate(settings.sample_rate_hz)
@@ -87,7 +87,7 @@ class UsrpRadio:
             if tx is not None:
                 tx = self._tune("tx", tx, settings)
                 self._sender.gain_db = tx.gain_db
-                self._sender.silence()
+                self._sender.silence()  # the gain was up only to be read back
             if rx is not None:
                 rx = self._tune("rx", rx, settings)
             return Settings(
@@ -168,7 +168,7 @@ class UsrpRadio:
             }
         )
 
-    def _pin_master_clock(self) -> None:
+    def _confirm_master_clock(self) -> None:
         wanted, actual = self._options.master_clock_hz, self._usrp.get_master_clock_rate()
         if not math.isclose(wanted, actual, rel_tol=1e-6):
             raise InputError(f"master_clock_hz is {wanted:.0f}, but the USRP runs at {actual:.0f}")

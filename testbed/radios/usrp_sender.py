@@ -84,6 +84,12 @@ class Sender:
         finally:
             self._silencers.discard(threading.get_ident())
 
+    def settle(self) -> None:
+        """Go silent and wait for the queue to empty, so that the radio can be retuned."""
+        self.silence()
+        with self._lock:
+            self._await_acknowledgements(threading.Event())
+
     def _key(self) -> threading.Event:
         """Raise the gain if it is down. The event returned is set when this transmission ends."""
         if self._silenced.is_set():

@@ -149,11 +149,14 @@ def test_a_pulled_cable_is_survived_and_leaves_the_radio_silent(pluto):
     assert pluto.silent
 
 
-def test_a_host_that_can_never_keep_up_is_told_so(make_rig):
-    radio = make_rig("pluto", air={"relay": {"lose_every": 500}}).open()
+def test_a_host_that_can_never_keep_up_gets_whole_blocks_with_a_gap_before_each(make_rig):
+    rig = make_rig("pluto", air={"relay": {"lose_every": 1500, "lose_samples": 125}})
+    rig.play(0.25 * np.exp(2j * np.pi * np.arange(50) / 50))
+    radio = rig.open()
     radio.start_receiving(1024)
-    with pytest.raises(RadioError, match="overflows on every block: lower sample_rate_hz"):
-        radio.receive()
+    blocks = [radio.receive() for _ in range(5)]
+    assert [block.after_gap for block in blocks] == [False, True, True, True, True]
+    assert all(np.abs(np.diff(block.samples[50:])).max() < 0.04 for block in blocks)
 
 
 def test_closing_releases_a_thread_that_waits_for_samples(pluto):
