@@ -2,7 +2,7 @@
 
 from testbed.files._atomic import write_atomic
 from testbed.files._documents import Syntax, dump_toml, load, parse, read_document
-from testbed.files._text import decode_text, read_text
+from testbed.files._text import decode_text, read_bytes, read_text
 from testbed.files._units import Hertz, format_hertz, parse_hertz
 from testbed.files._validation import validate
 
@@ -15,6 +15,7 @@ __all__ = [
     "load",
     "parse",
     "parse_hertz",
+    "read_bytes",
     "read_document",
     "read_text",
     "validate",

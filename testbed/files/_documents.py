@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -10,7 +11,7 @@ import tomli_w
 from pydantic import BaseModel
 
 from testbed.errors import InputError
-from testbed.files._text import decode_text, read_text
+from testbed.files._text import decode_text, east_asian_readings, read_bytes
 from testbed.files._validation import validate
 
 T = TypeVar("T")
@@ -26,12 +27,24 @@ def load(path: str | Path, model: type[T]) -> T:
 
 def read_document(path: str | Path) -> dict[str, Any]:
     """Read a TOML or JSON file into plain tables."""
-    return parse(read_text(path), str(path))
+    return parse(read_bytes(path), str(path))
 
 
 def parse(content: str | bytes, name: str, syntax: Syntax | None = None) -> dict[str, Any]:
     """Parse a document that errors will call `name`. One that opens with a brace is JSON."""
-    text = decode_text(content, name) if isinstance(content, bytes) else content.lstrip("\ufeff")
+    if isinstance(content, str):
+        return _parse_text(content.lstrip("\ufeff"), name, syntax)
+    try:
+        return _parse_text(decode_text(content, name), name, syntax)
+    except InputError:
+        with suppress(InputError):
+            for text in east_asian_readings(content):
+                with suppress(InputError):
+                    return _parse_text(text, name, syntax)
+        raise
+
+
+def _parse_text(text: str, name: str, syntax: Syntax | None) -> dict[str, Any]:
     if syntax is None:
         syntax = "json" if text.lstrip().startswith("{") or name.endswith(".json") else "toml"
     if syntax == "json" and not text.strip():

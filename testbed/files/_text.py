@@ -1,6 +1,8 @@
 """Text from bytes, whichever editor saved them."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from testbed.errors import InputError
@@ -31,15 +33,35 @@ def decode_text(data: bytes, name: str = "the file") -> str:
                 f"{name}: byte {error.start} is not valid {encoding.upper()}. "
                 "Save the file again as UTF-8."
             ) from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(errors="replace")
+        # A stray byte in what is otherwise UTF-8 spoils only itself.
+        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * text.count("\ufffd"):
+            text = data.decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: this is binary data, not text. Is it the right file?")
     # DOS tools end a file with Ctrl-Z, and some programs pad theirs with NULs.
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """Read and decode a text file of at most `max_bytes`."""
+def east_asian_readings(data: bytes) -> Iterator[str]:
+    """The text under each two-byte Windows code page that fits, if it is not Unicode.
+
+    In these the second byte of a character can equal a backslash, which other readings trip over.
+    """
+    if _evident_encoding(data) or "\ufffd" not in data.decode(errors="replace"):
+        return
+    for code_page in ("cp932", "gbk", "cp950"):
+        with suppress(UnicodeDecodeError):
+            yield decode_text(data.decode(code_page).encode())
+
+
+def read_text(path: str | Path) -> str:
+    """Read and decode a text file."""
+    return decode_text(read_bytes(path), str(path))
+
+
+def read_bytes(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
+    """Read a file of at most `max_bytes`."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -49,7 +71,7 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     if len(data) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MiB.")
-    return decode_text(data, str(path))
+    return data
 
 
 def _evident_encoding(data: bytes) -> str | None:

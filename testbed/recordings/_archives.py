@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple, cast
 
-from testbed import files
 from testbed.errors import InputError
 from testbed.recordings._document import MAX_METADATA_BYTES, parse_document
 from testbed.recordings._recording import Contents, Options
@@ -65,8 +64,7 @@ def read_archive(path: Path, options: Options) -> Contents:
             name = f"{path}: {meta.name}"
             if meta.size > MAX_METADATA_BYTES:
                 raise InputError(f"{name}: over the limit of {MAX_METADATA_BYTES >> 20} MiB.")
-            text = files.decode_text(meta.open().read(meta.size), name)
-            description = parse_document(text, name)
+            description = parse_document(meta.open().read(meta.size), name)
             wanted = meta.name[: -len(META)] + DATA
             if dataset := dataset_name(description, name):
                 named = str(PurePosixPath(meta.name).parent / dataset)

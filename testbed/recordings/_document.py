@@ -26,9 +26,9 @@ _LISTED_FIELDS = {"gaps", "events"}
 def _time_or_none(value: Any) -> datetime | None:
     """Nothing depends on the time, so one that cannot be read is dropped."""
     if isinstance(value, str):
-        with suppress(ValueError):
+        with suppress(ValueError, OverflowError):
             time = datetime.fromisoformat(value.strip())
-            return time if time.tzinfo else time.replace(tzinfo=UTC)
+            return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     return None
 
 
@@ -90,9 +90,9 @@ class Description:
     ours: bool
 
 
-def parse_document(text: str, name: str) -> Description:
-    """Read a metadata file's text, from this or any other program."""
-    document = files.parse(text, name, "json")
+def parse_document(content: bytes, name: str) -> Description:
+    """Read a metadata file from this or any other program."""
+    document = files.parse(content, name, "json")
     if not isinstance(document.get("global"), dict):
         raise InputError(f'{name}: not SigMF metadata, since it has no "global" object.')
     ours = VERSION_KEY in document["global"]

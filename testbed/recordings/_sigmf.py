@@ -48,7 +48,7 @@ def read_metadata(path: str | Path) -> Metadata:
 
 def describe(meta: Path) -> Description:
     """Parse a metadata file."""
-    return parse_document(files.read_text(meta, max_bytes=MAX_METADATA_BYTES), str(meta))
+    return parse_document(files.read_bytes(meta, max_bytes=MAX_METADATA_BYTES), str(meta))
 
 
 def dataset_name(description: Description, name: str) -> str | None:

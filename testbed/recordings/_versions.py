@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from pydantic import BaseModel, Field
+
+from testbed import files
 from testbed.errors import InputError
 
 Document = dict[str, Any]
@@ -15,11 +18,13 @@ VERSION_KEY = "testbed:format_version"
 MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
 
 
+class _Versioned(BaseModel):
+    version: int = Field(ge=1, alias=VERSION_KEY)
+
+
 def upgrade(document: Document, name: str) -> Document:
     """One of our documents in today's format. The file itself is never rewritten."""
-    version = document["global"][VERSION_KEY]
-    if type(version) is not int or version < 1:
-        raise InputError(f"{name}: {VERSION_KEY} must be a whole number from 1.")
+    version = files.validate(document["global"], _Versioned, name).version
     if version > FORMAT_VERSION:
         raise InputError(
             f"{name}: recorded in format {version} by a newer testbed; this one reads formats up "

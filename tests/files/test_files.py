@@ -145,3 +145,13 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         files.write_atomic(path, "new")
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_backslash_inside_a_two_byte_character():
+    data = 'label = "表ソ"'.encode("cp932")
+    assert b"\\" in data
+    assert files.parse(data, "bench") == {"label": "表ソ"}
+
+
+def test_a_stray_byte_spoils_only_itself():
+    assert files.decode_text("déjà ".encode() + b"\xe9") == "déjà \ufffd"

@@ -27,7 +27,7 @@ function signOut(reason = "") {
 }
 
 function showStatus(status) {
-  const state = !status.ready ? badge(`waiting for ${status.waiting_for}`, "warn")
+  const state = !status.ready ? badge(status.waiting_for, "warn")
     : status.receiver === "compiling" ? badge("compiling the receiver, once", "warn")
     : badge("ready", "good");
   const queue = status.queued && `${status.queued} queued`;
