@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
+from websockets.protocol import State
 
 from testbed.agent.dial import Dialler, UnreachableError
 from testbed.agent.station import Station
@@ -59,6 +60,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._socket: ClientConnection | None = None
         self._outbox: asyncio.Queue[wire.FromAgent] = asyncio.Queue()
+        self._unsent: wire.FromAgent | None = None
         self._beat = 0
         self._beats: dict[int, float] = {}
         self._lapse: asyncio.TimerHandle | None = None
@@ -168,7 +170,11 @@ class Connection:
 
     async def _write(self) -> None:
         while True:
-            await self._send(await self._outbox.get())
+            self._unsent = self._unsent or await self._outbox.get()
+            if self._socket is None or self._socket.state is not State.OPEN:
+                return
+            await self._send(self._unsent)
+            self._unsent = None
 
     async def _send(self, message: wire.FromAgent | Chunk) -> None:
         if self._socket is not None:

@@ -16,7 +16,7 @@ Send = Callable[[FromAgent | Chunk], Awaitable[None]]
 
 _WINDOW_BYTES = 8 * CHUNK_BYTES
 _MARKS_AT_ONCE = 500
-PATIENCE_S = 5.0
+_PATIENCE_S = 5.0
 
 
 class _Transfer:
@@ -46,7 +46,7 @@ class _Transfer:
             self.wake.clear()
             if self._sent is not None and not self._finish_sent and self._sent <= self.acknowledged:
                 self._heard_at = time.monotonic()  # nothing is owed to us
-            elif time.monotonic() - self._heard_at > PATIENCE_S:
+            elif time.monotonic() - self._heard_at > _PATIENCE_S:
                 await self._offer(send)
             message = self._next()
             if message is not None:
@@ -54,7 +54,7 @@ class _Transfer:
                 await asyncio.sleep(0)  # a fast socket never yields by itself
                 continue
             with suppress(TimeoutError):
-                async with asyncio.timeout(PATIENCE_S):
+                async with asyncio.timeout(_PATIENCE_S):
                     await self.wake.wait()
 
     async def _offer(self, send: Send) -> None:
