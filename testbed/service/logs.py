@@ -8,14 +8,12 @@ capture_id: ContextVar[str | None] = ContextVar("capture_id", default=None)
 """Set at the top of a capture's task. Its subtasks and `asyncio.to_thread` calls inherit it."""
 
 
-class _Formatter(logging.Formatter):
-    converter = time.gmtime
-
+class Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         about = getattr(record, "capture_id", None) or capture_id.get()
         # Messages quote agents and users, who must not be able to start a line of their own.
         text = "".join(c if c.isprintable() else " " for c in record.getMessage())
-        when = self.formatTime(record, "%Y-%m-%dT%H:%M:%S")
+        when = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
         tag = f" capture={about}" if about else ""
         return f"{when}.{int(record.msecs):03d}Z {record.levelname}{tag} {text}"
 
@@ -23,6 +21,6 @@ class _Formatter(logging.Formatter):
 def log_to_stderr(level: int = logging.INFO) -> None:
     """Show the service's log, and its libraries' warnings."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(Formatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("testbed").setLevel(level)

@@ -90,11 +90,13 @@ def _recordings(home: Path) -> list[Path]:
 def _created_at(home: Path) -> str:
     """An id has the time to the second only, and several captures fit in one."""
     try:
-        return (
-            f"{Context(**read_metadata(_recordings(home)[0]).context).created_at:%Y%m%d-%H%M%S%f}"
-        )
+        if (described := home / provenance.UPLOAD_FILE).exists():
+            moment = Upload.model_validate_json(described.read_bytes()).created_at
+        else:
+            moment = Context(**read_metadata(_recordings(home)[0]).context).created_at
     except (TestbedError, OSError, ValueError, IndexError):
         return home.name[:15]
+    return f"{moment:%Y%m%d-%H%M%S%f}"
 
 
 def _index(folder: DataFolder, home: Path, db: sa.Connection) -> State:

@@ -18,7 +18,7 @@ from testbed.protocol.api import Analysis, CaptureRequest, Progress, RecordingIn
 from testbed.radios.settings import Settings
 from testbed.recordings import read_metadata
 from testbed.service import logs, planning, provenance, queries
-from testbed.service.analyses import Analyses
+from testbed.service.analyses import Analyses, Lane
 from testbed.service.config import Config
 from testbed.service.database import Database
 from testbed.service.folder import DataFolder
@@ -264,7 +264,7 @@ class Run:
 
     def _start_job(self, analysis: Analysis, intake: Intake | None) -> None:
         first = analysis is self._analyses[0]
-        lane = "first" if first and self._row.origin == "radios" else "others"
+        lane: Lane = "first" if first and self._row.origin == "radios" else "others"
         job = self._parts.analyses.start(analysis, lane, intake)
         self._jobs.append(job)
         self.job = job if first else self.job

@@ -114,7 +114,7 @@ class Sequence:
             away_since = None if destination else away_since or now
             deadline = intake.progressed_at + self._config.reply_s
             if intake.over.done():
-                self.end(intake.over.result() or (intake.finished and intake.finished.partial))
+                self.end(intake.finished.partial if intake.finished else intake.over.result())
             elif self._ending or intake.length >= self._config.limits.capture_samples:
                 self.end()
             elif lost := [a for r in _TRANSMITTERS if (a := self._agents[r]).lost.done()]:

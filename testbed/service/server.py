@@ -27,11 +27,29 @@ log = logging.getLogger(__name__)
 
 Companion = Callable[[str, str], AbstractContextManager[Any]]
 """Something to run beside the service, given its address and the agents' token."""
+Tls = tuple[Path, Path | None]
+"""A certificate, and its key if that is in another file."""
 
 
-class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, app: FastAPI, ready: Callable[[], None]) -> None:
-        super().__init__(config)
+class Server(uvicorn.Server):
+    """Uvicorn, set up for agents. `ready` is called once it answers."""
+
+    def __init__(self, app: FastAPI, ready: Callable[[], None], tls: Tls | None = None) -> None:
+        settings = uvicorn.Config(
+            app,
+            lifespan="on",
+            log_config=None,
+            access_log=False,  # a download's ticket is in its URL
+            server_header=False,
+            ws_max_size=MAX_FRAME_BYTES,
+            ws_per_message_deflate=False,
+            ws_ping_interval=None,  # heartbeats do that
+            timeout_graceful_shutdown=3,
+            timeout_keep_alive=60,
+            ssl_certfile=tls[0] if tls else None,
+            ssl_keyfile=tls[1] if tls else None,
+        )
+        super().__init__(settings)
         self._app, self._ready = app, ready
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -50,10 +68,10 @@ def serve(
     host: str = "127.0.0.1",
     port: int = 8000,
     *,
-    tls: tuple[Path, Path | None] | None = None,
+    tls: Tls | None = None,
     companion: Companion | None = None,
 ) -> None:
-    """Run until Ctrl-C or SIGTERM. Port 0 takes a free one. `tls` is a certificate and its key."""
+    """Run until Ctrl-C or SIGTERM. Port 0 takes a free one."""
     if tls is not None:
         _check_certificate(*tls)
     app = create_app(config)
@@ -61,26 +79,12 @@ def serve(
     with ExitStack() as stack:
         stack.callback(folder.unlock)
         stack.enter_context(_signals_end_quietly())
-        listener = stack.enter_context(_listen(host, port))
+        listener = stack.enter_context(listen(host, port))
         url = _url(listener, host, secure=tls is not None)
         if companion is not None:
             stack.enter_context(companion(url, app.state.keys.agent_token))
         stack.callback(folder.address.unlink, missing_ok=True)
-        settings = uvicorn.Config(
-            app,
-            lifespan="on",
-            log_config=None,
-            access_log=False,  # a download's ticket is in its URL
-            server_header=False,
-            ws_max_size=MAX_FRAME_BYTES,
-            ws_per_message_deflate=False,
-            ws_ping_interval=None,  # heartbeats do that
-            timeout_graceful_shutdown=3,
-            timeout_keep_alive=60,
-            ssl_certfile=tls[0] if tls else None,
-            ssl_keyfile=tls[1] if tls else None,
-        )
-        server = _Server(settings, app, lambda: _announce(app, config, url))
+        server = Server(app, lambda: _announce(app, config, url), tls)
         asyncio.run(server.serve([listener]))
         if not server.started:
             raise TestbedError("the service could not start: see the log above")
@@ -108,12 +112,12 @@ def _check_certificate(certificate: Path, key: Path | None) -> None:
         ) from None
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def listen(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=1024)
     except OSError as error:
-        reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise InputError(
             f"cannot listen on {host} port {port}: {reason}. Choose another with --host or --port"
         ) from None

@@ -29,7 +29,7 @@ _FIELDS = {
 def openapi() -> dict[str, Any]:
     """The request's body, which FastAPI does not see because it is streamed."""
     binary = {"type": "string", "format": "binary"}
-    schema = UploadOptions.model_json_schema() | {"required": ["files"]}
+    schema: dict[str, Any] = UploadOptions.model_json_schema() | {"required": ["files"]}
     schema["properties"] = {
         "files": {"type": "array", "items": binary, "description": "One file, or a SigMF pair."},
         "link": binary | {"description": "The link file, unless the testbed made the recording."},

@@ -1,0 +1,110 @@
+"""Recordings that users bring, over REST."""
+
+import io
+import json
+import tarfile
+
+import numpy as np
+import pytest
+
+from testbed import phy, recordings
+from testbed.analysis import LinkFile
+from testbed.protocol.api import ServiceLimits
+
+
+@pytest.fixture(scope="module")
+def raw(tmp_path_factory):
+    """Another tool's 16-bit recording of three packets, and their link file."""
+    folder, link = tmp_path_factory.mktemp("raw"), phy.Link()
+    sent = phy.transmit(link, packets=3, seed=5)
+    samples = np.pad(sent.source + sent.relay, 500)
+    samples += np.random.default_rng(0).normal(0, 0.02, (len(samples), 2)).view(complex).ravel()
+    (folder / "über all.sc16").write_bytes(recordings.encode(0.1 * samples, "ci16_le"))
+    LinkFile(link=link, seed=5, packets=3).save(folder / "link.toml")
+    return folder / "über all.sc16", folder / "link.toml"
+
+
+def contents(rig):
+    return {p for p in rig.data.parent.rglob("*") if p.name != ".incoming"}
+
+
+def test_a_raw_file_with_its_link(bench, raw, tmp_path):
+    sent = bench.client.upload(raw[0], link=raw[1], datatype="ci16_le", label="mine")
+    capture = bench.client.wait(sent.id)
+    assert (capture.state, capture.origin, capture.label) == ("done", "upload", "mine")
+    assert (capture.result.packets_found, capture.result.bit_errors) == (3, 0)
+    assert bench.client.replay(capture.id, "ignore").result.packets_found == 3
+    assert bench.client.download(capture.id, tmp_path).read_bytes() == raw[0].read_bytes()
+
+
+def test_our_own_recording_as_an_archive_and_as_a_pair(bench, done, tmp_path):
+    meta = bench.data / done.recording.path
+    for paths in ([bench.client.download(done.id, tmp_path)], [recordings.data_path(meta), meta]):
+        capture = bench.client.wait(bench.client.upload(*paths).id)
+        assert (capture.result.mse, capture.result.bits) == (done.result.mse, done.result.bits)
+    with tarfile.open(bench.client.download(capture.id, tmp_path)) as archive:
+        assert archive.extractfile(meta.name).read() == meta.read_bytes()
+
+
+def test_a_retried_upload_is_kept_once(bench, raw):
+    def send(label):
+        files = {"files": ("a.bin", raw[0].read_bytes()), "link": ("l.toml", raw[1].read_bytes())}
+        fields = {"datatype": "ci16_le", "label": label}
+        return bench.http.post(
+            "/uploads", files=files, data=fields, headers={"idempotency-key": "upload"}
+        )
+
+    first = bench.client.wait(send("one").json()["id"])
+    before = contents(bench)
+    assert send("one").json()["id"] == first.id
+    assert send("two").status_code == 409
+    assert contents(bench) == before
+
+
+def meta_naming(dataset):
+    header = {"core:datatype": "cf32_le", "core:version": "1.0.0", "core:dataset": dataset}
+    return json.dumps({"global": header, "captures": [], "annotations": []}).encode()
+
+
+def archive_holding(name, link_to=None):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        member = tarfile.TarInfo(name)
+        if link_to:
+            member.type, member.linkname = tarfile.SYMTYPE, link_to
+        archive.addfile(member)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "words"),
+    [
+        ("../../up.cf32", bytes(80), "bare name"),
+        ("..", bytes(80), "bare name"),
+        ("a.sigmf-meta", meta_naming("../../../testbed.sqlite"), "core:dataset"),
+        ("a.sigmf-meta", meta_naming("absent.bin"), "missing"),
+        ("a.sigmf-meta", b"[" * 5000, "nest"),
+        ("a.sigmf", archive_holding("../../out.sigmf-meta"), "outside the archive"),
+        ("a.sigmf", archive_holding("a.sigmf-data", "../../../testbed.sqlite"), "a link"),
+        ("a.cf32", b"", "empty"),
+        ("a.bin", bytes(800), "the field `datatype`"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_upload_is_told_why_and_leaves_nothing(bench, done, name, data, words):
+    before = contents(bench)
+    response = bench.http.post("/uploads", files={"files": (name, data)})
+    assert response.status_code == 422
+    assert words in response.json()["detail"]
+    assert ".incoming" not in response.text
+    assert contents(bench) == before
+
+
+def test_the_size_limit_holds_with_or_without_a_length(start_rig):
+    rig = start_rig(limits=ServiceLimits(upload_bytes=10_000))
+    request = rig.http.build_request("POST", "/uploads", files={"files": ("a", bytes(20_000))})
+    kind, body = {"content-type": request.headers["content-type"]}, request.read()
+    for content in (body, iter([body])):
+        assert rig.http.post("/uploads", content=content, headers=kind).status_code == 413
+    cut = rig.http.post("/uploads", content=body[:5000], headers=kind)
+    assert "cut short" in cut.json()["detail"]
+    assert list(rig.client.captures()) == []
