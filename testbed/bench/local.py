@@ -20,7 +20,7 @@ from testbed.radios import ROLES, Role, load_bench
 
 __all__ = ["LocalAgents", "LocalTestbed", "Process", "simulated_agents"]
 
-_START_S = 120.0
+_START_S = 240.0
 # The user's own settings must not point these processes at another service.
 _OWN_ENVIRONMENT = {"TESTBED_URL": "", "TESTBED_CA_FILE": "", "TESTBED_TOKEN": ""}
 
