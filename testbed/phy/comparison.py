@@ -19,7 +19,7 @@ from testbed.phy.tables import take
 
 
 def _delay(samples: int, link: Link) -> ComplexArray:
-    return np.exp(-1j * ramp(float(samples), link.carriers))
+    return np.asarray(np.exp(-1j * ramp(float(samples), link.carriers)))
 
 
 def _adopt(hops: Hops, pair: int, result: Estimate, cfo: float) -> None:

@@ -52,8 +52,8 @@ class Constellation:
         """Bits [..., count × bits a point] to points [..., count]."""
         number = bits[..., 0 :: self.bits]
         for bit in range(1, self.bits):
-            number = (number << 1) | bits[..., bit :: self.bits]
-        return self.points[number]
+            number = number * np.uint8(2) + bits[..., bit :: self.bits]
+        return self.points.take(number)
 
     def llr(self, symbols: ComplexArray, variance: RealArray | float) -> RealArray:
         """Max-log log P(0)/P(1) of each bit, [..., count × bits a point].

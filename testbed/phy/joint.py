@@ -33,7 +33,9 @@ def _solve(
     y_source, y_relay, s_source, s_relay = (np.array(x, complex, order="C") for x in (*y, *s))
     h, g = np.empty((2, count, taps), complex)
     source_phase, relay_phase = np.empty((2, count, n))
-    pairs = Pairs(y_source, y_relay, s_source, s_relay, settings, h, g, source_phase, relay_phase)
+    pairs = Pairs(
+        y_source, y_relay, s_source, s_relay, np.ones(n), settings, h, g, source_phase, relay_phase
+    )
 
     def work(first: int, last: int) -> None:
         estimate_pairs(new_arena(32 * n + 8 * taps**2), pairs, first, last)
@@ -119,13 +121,21 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     settings[:, columns.SOURCE_SIZE] = c_size[:, 0] / unit[:, 0]
     settings[:, columns.PHASE_NOISE] = packets.phase_noise
     settings[:, columns.SHIFT] = packets.cfo - bursts.cfo
+    landing = np.fft.fftfreq(n, 1 / n) + settings[:, columns.SHIFT, None]
+    overlap = 1.0 * (used & (np.abs(landing) < link.occupied_fraction * n / 2 + 0.5))
+    # Phase noise adds to a tap's error once it rises above the noise.
+    price = 1 + 0.5 * c_size * np.sqrt(packets.phase_noise / packets.noise)[:, None]
+    # Tap 0 of h ⋆ g comes earlier than any path, by both hops' precursors together.
+    early = int(min(3 * TAP_MARGIN, n - link.cp - 1 - TAP_MARGIN))
     responses = Responses(
         packets.channel / unit,
         bursts.channel / unit,
         packets.carrier_noise / unit**2,
+        overlap,
+        price,
         used,
-        first_tap=-TAP_MARGIN,
-        delays=int(link.cp) + 1 + 2 * TAP_MARGIN,
+        first_tap=-early,
+        delays=early + int(link.cp) + 1 + TAP_MARGIN,
         most_taps=int(chosen),
         h_taps=int(link.h_taps or 0),
         g_taps=int(link.g_taps or 0),
@@ -135,6 +145,13 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
         choose_orders(new_arena(16 * n + 2 * taps**2), responses, settings, first, last)
 
     in_parallel(choose, count, _PAIRS_A_THREAD)
+    if link.g_taps is None:
+        # The forwarded signal reaches past the band that the burst shows. Further taps at both
+        # ends leave g free there, where a wrong extrapolation would otherwise bend h.
+        room = (taps - settings[:, columns.G_TAPS]) // 2
+        extra = np.minimum(np.rint(np.abs(settings[:, columns.SHIFT]) / 2), room)
+        settings[:, columns.G_TAPS] += 2 * extra
+        settings[:, [columns.SOURCE_DELAY, columns.RELAY_DELAY]] -= extra[:, None]
     known = link.source_training, link.relay_training
     pairs = _solve((packets.training / unit, bursts.training / unit), known, settings, taps)
     whole = settings.astype(np.int64)

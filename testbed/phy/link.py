@@ -36,7 +36,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
 
 def _spread(items: IntArray, count: int) -> IntArray:
     """`count` of `items`, evenly spaced."""
-    return items[((np.arange(count) + 0.5) * len(items) / count).astype(int)]
+    return items.take(((np.arange(count) + 0.5) * len(items) / count).astype(int))
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,8 @@ class Link:
     def symbol_starts(self) -> IntArray:
         """Where each row of `known` starts."""
         head = np.arange(0, self.silence_start, self.symbol_samples)
-        return np.r_[head, self.data_start + self.symbol_samples * np.arange(self.data_symbols)]
+        data = self.data_start + self.symbol_samples * np.arange(self.data_symbols)
+        return np.concatenate([head, data])
 
     # Known symbols, in FFT bin order.
 
@@ -231,9 +232,9 @@ class Link:
     @property
     def source_training(self) -> ComplexArray:
         """The paper's s of the source, [N]."""
-        return self.known[MARK_SYMBOLS].view()
+        return np.array(self.known[MARK_SYMBOLS])
 
     @property
     def relay_training(self) -> ComplexArray:
         """The paper's s of the relay, [N]."""
-        return self.relay_known[MARK_SYMBOLS].view()
+        return np.array(self.relay_known[MARK_SYMBOLS])

@@ -10,7 +10,7 @@ from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.constellation import Constellation
 from testbed.phy.sync import as_samples
-from testbed.phy.tracking import new_frame, run_tracker
+from testbed.phy.tracking import FULLY, new_frame, run_tracker
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
     cfo = _rough_cfo(stream[:needed].reshape(count, n + cp).astype(complex), grid)
     frame = new_frame(grid, np.arange(count) * (n + cp), cp, modulation, training_row=0)
     start, cells = np.zeros(1, np.int64), np.arange(grid.size)
-    tracked = run_tracker(stream, frame, start, np.array([cfo]), cells=cells, tolerance=0.002)
+    tracked = run_tracker(stream, frame, start, np.array([cfo]), cells=cells, tolerance=FULLY)
     fit = tracked.fit
     return Track(
         symbols=np.where(grid == 0, 0, tracked.symbols.reshape(count, n)),

@@ -46,7 +46,7 @@ def packet_grid(link: Link, indices: ArrayLike, bits: BitArray) -> ComplexArray:
 def modulate(grid: ComplexArray, cp: int) -> ComplexArray:
     """Symbols [..., rows, N] to samples [..., rows × (N + cp)]."""
     body = np.fft.ifft(grid, norm="ortho").astype(np.complex64)
-    return np.concatenate([body[..., -cp:], body], axis=-1).reshape(*grid.shape[:-2], -1)
+    return np.reshape(np.concatenate([body[..., -cp:], body], axis=-1), (*grid.shape[:-2], -1))
 
 
 def relay_burst(link: Link) -> ComplexArray:

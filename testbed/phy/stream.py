@@ -15,6 +15,7 @@ from testbed.phy.packet import transmit
 from testbed.phy.reception import RECEIVERS, Fit, Hops, Reception, Search
 from testbed.phy.tables import join, take
 from testbed.phy.tracking import fit_bursts, track_data
+from testbed.phy.vetting import is_broken, is_false
 
 # Packets that come before any burst wait for the first one. This bounds the memory that takes.
 _MOST_WAITING = 4096
@@ -106,7 +107,9 @@ class Stream:
     ) -> Reception:
         link = self._link
         tracked = track_data(samples, link, ready.start, ready.cfo, ready.index)
-        keep = ~tracked.broken if tracked.broken.any() else slice(None)
+        false = is_false(tracked, link)
+        broken = is_broken(tracked, link) & ~false
+        keep = ~(false | broken) if np.any(false | broken) else slice(None)
         local = take(tracked.fit, keep)
         packets = replace(local, start=local.start + self._origin)
         numbers = self._packet_count + np.arange(len(packets.start))
@@ -140,7 +143,11 @@ class Stream:
             packets=packets,
             bursts=bursts,
             hops=hops if early is None else join([early, hops]),
-            search=replace(search, broken=tuple(ready.index[tracked.broken].tolist())),
+            search=replace(
+                search,
+                bad_headers=search.bad_headers + int(false.sum()),
+                broken=tuple(ready.index[broken].tolist()),
+            ),
         )
 
     def _pair_early(self, packets: Fit) -> Hops | None:

@@ -18,7 +18,7 @@ from testbed.phy.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
 _WINDOWS_AT_ONCE = 4096  # keeps the sums in cache
 # Least (repetition, concentration, coherence). Each is about SNR / (1 + SNR), the first squared.
 # A packet has its header's CRC to vouch for it as well; a burst has only these.
-_PACKET_EVIDENCE = (0.0, 0.2, 0.15)
+_PACKET_EVIDENCE = (0.0, 0.25, 0.25)
 _BURST_EVIDENCE = (0.3, 0.45, 0.45)
 
 
@@ -43,7 +43,7 @@ def as_samples(samples: ArrayLike) -> ComplexArray:
     if array.size and not np.iscomplexobj(array):
         raise InputError(f"samples are {array.dtype}, but must be complex: I + jQ")
     with np.errstate(over="ignore"):
-        view = np.require(array, np.complex64, "CA").view()
+        view = np.require(array, np.complex64, ["C", "A"]).view()
     view.flags.writeable = False
     return view
 
@@ -91,15 +91,17 @@ def _candidates(samples: ComplexArray, link: Link) -> tuple[IntArray, RealArray,
     metric, product = np.empty(windows), np.empty(windows, complex)
 
     def measure(first: int, last: int) -> None:
+        work = np.empty((2, 5 * (_WINDOWS_AT_ONCE + span + 1)))
         for low in range(first, last, _WINDOWS_AT_ONCE):
             part = slice(low, min(low + _WINDOWS_AT_ONCE, last))
-            repetition(samples[low * block :], block, span, metric[part], product[part])
+            repetition(samples[low * block :], block, span, work, metric[part], product[part])
 
     in_parallel(measure, windows, _WINDOWS_AT_ONCE)
     if np.isnan(metric.sum()):
         raise InputError("the samples hold NaN or infinite values")
     # Noise passes this in one window of e¹⁴; a mark passes it from about -3 dB.
-    found = peaks(metric, max(14 / (span * block), 0.04), span)
+    threshold, found = max(14 / (span * block), 0.04), np.empty(windows // span + 1, np.int64)
+    found = found[: peaks(metric, threshold, span, found)]
     return found * block, metric[found], np.angle(product[found]) / np.pi
 
 

@@ -1,4 +1,4 @@
-"""Running the `joint` tracker on packets, on relay bursts, and on packets whose payload is known."""
+"""Running the `joint` tracker on packets, relay bursts, and packets whose payload is known."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.phy import header
-from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.constellation import Constellation
 from testbed.phy.kernels import state
 from testbed.phy.kernels.buffers import new_arena
@@ -21,8 +21,13 @@ from testbed.phy.sync import as_samples
 TAP_MARGIN = 5
 """Taps fitted either side of the prefix, for the tails of fractional delays."""
 
-_MOST_ROUNDS = 12
-_TOLERANCE = 0.06  # a packet has settled when a round removes less than this share of its noise
+FULLY = 0.002
+"""A tolerance for when speed does not matter."""
+
+_MOST_ROUNDS = 16
+# A packet has settled when a round removes less than this share of its noise. Dense
+# constellations creep up on their answer in smaller steps.
+_TOLERANCE, _QAM_TOLERANCE = 0.05, 0.015
 _MOST_LEAD_ROWS = 5
 _NO_CELLS = np.zeros(0, np.int64)
 
@@ -35,7 +40,8 @@ class Tracked:
     symbols: ComplexArray
     llr: RealArray
     bits: BitArray
-    broken: BoolArray
+    row_fit: RealArray
+    """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
     rounds: RealArray
 
 
@@ -76,20 +82,6 @@ def new_frame(
         spacing=float(np.abs(constellation.levels).min()),
         two_axes=constellation.axes == 2,
     )
-
-
-def _broken(row_fit: RealArray, frame: Frame) -> BoolArray:
-    """Whether, from some row to the end, the known cells are lost while those before are clear."""
-    rows, lead = len(frame.offsets), frame.lead
-    error, strength = row_fit[:, :rows].astype(float), row_fit[:, rows:].astype(float)
-    before = np.cumsum(error, axis=1)[:, lead - 1 : -1] / np.arange(lead, rows)
-    left = np.arange(rows - lead, 0, -1)
-    after, expected = (
-        np.cumsum(x[:, : lead - 1 : -1], axis=1)[:, ::-1] / left for x in (error, strength)
-    )
-    cells = np.cumsum((frame.kinds == state.KNOWN).sum(axis=1)[: lead - 1 : -1])[::-1]
-    lost = (after > 0.5 * expected) & (after > 8 * before) & (cells >= 4)
-    return np.asarray(np.any(lost & (error[:, -1:] > 4 * before), axis=1))
 
 
 def run_tracker(
@@ -144,9 +136,8 @@ def run_tracker(
         compression=reals[:, state.COMPRESSION],
         training=job.training * scale,
     )
-    return Tracked(
-        fit, job.symbols, job.llr, job.bits, _broken(job.row_fit, frame), reals[:, state.ROUNDS]
-    )
+    row_fit = (job.row_fit * scale**2).reshape(count, 2, rows)
+    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, reals[:, state.ROUNDS])
 
 
 @lru_cache(maxsize=16)
@@ -168,7 +159,10 @@ def track_data(
     """Detect the data of the packets numbered `index`."""
     rows = np.arange(len(link.known))[-link.data_symbols :]
     cells = np.ravel(rows[:, None] * link.carriers + link.data_carriers)
-    return run_tracker(samples, _frames(link)[0], start, cfo, header.encode(index), cells)
+    tolerance = _TOLERANCE if link.modulation.bits <= 2 else _QAM_TOLERANCE
+    return run_tracker(
+        samples, _frames(link)[0], start, cfo, header.encode(index), cells, tolerance
+    )
 
 
 def fit_bursts(samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray) -> Fit:
@@ -182,4 +176,4 @@ def fit_known(
     """Measure packets whose sent symbols `grid` [packets, rows, N] are known. For scoring only."""
     frame = _frames(link)[1]
     values = np.reshape(grid, (len(start), frame.kinds.size))[:, frame.own_cells]
-    return run_tracker(as_samples(samples), frame, start, cfo, values, tolerance=0.002).fit
+    return run_tracker(as_samples(samples), frame, start, cfo, values, tolerance=FULLY).fit

@@ -5,29 +5,27 @@ from math import pi
 from testbed.phy.arrays import ComplexArray
 from testbed.phy.kernels.jit import inline, kernel
 from testbed.phy.kernels.lanes import Buffer, Lanes, complex_of, conj, maximum, power, rint, single
+from testbed.phy.kernels.lead import fit_lead
 from testbed.phy.kernels.maths import TINY, angle, clip, turn, wrap
-from testbed.phy.kernels.response import fit_channel
 from testbed.phy.kernels.state import (
     CENTROID,
     CLOCK,
+    CLOCK_PRECISION,
     COMPLEXES,
     DATA,
     DC,
     DRIFT,
-    FLOOR,
     GAIN,
     KNOWN,
     PHASE_NOISE,
     REALS,
+    SHORT_FRAME,
     Frame,
     State,
     demodulate,
     set_slope,
 )
 from testbed.phy.kernels.windows import gather, measure_gain, ramp
-
-CLOCK_PRECISION = 1 / 100e-6**2
-"""The prior on the clock offset: zero, give or take 100 ppm."""
 
 _ASSUMED_PHASE_NOISE = 1e-3  # only weighs the previous row's phase against this row's pilots
 
@@ -55,45 +53,10 @@ def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
         energy += power(total / n) / rows
     # The signal has a mean of its own: keep only what stands out from the rows' scatter.
     scatter = (energy - power(mean)) / max(rows - 1, 1) if rows > 1 else energy
+    if rows < SHORT_FRAME:  # too few rows to trust: add what a white signal's scatter would be
+        for i in range(rows * n):
+            scatter += power(s.y[i] - mean) / (rows * n * n)
     s.complex[DC] = mean * maximum(1.0 - (2.0 + 20.0 / rows) * scatter / (power(mean) + TINY), 0.0)
-
-
-@kernel
-def _lead_channel(s: State, f: Frame, common: Buffer) -> Lanes:
-    """Fit the channel to the lead rows, each with its own common phase. Returns their noise."""
-    n = f.n
-    for k in range(n):
-        s.target[k], s.weight[k], s.channel[k] = 0.0, 0.0, 0.0
-    energy, cells = single(0.0), 0
-    for row in range(f.lead):
-        demodulate(s, row, 0.0)
-        match = single(0j)
-        for k in range(n):
-            s.spare[k] = s.spectrum[k] * conj(s.mean[row * n + k])
-            match += s.spare[k] * conj(s.target[k])
-        common[row] = (
-            angle(match) if row == 0 else common[row - 1] + wrap(angle(match) - common[row - 1])
-        )
-        back = turn(-common[row])
-        for k in range(n):
-            if f.kinds[row, k] == KNOWN:
-                s.target[k] += s.spare[k] * back
-                s.weight[k] += power(s.mean[row * n + k])
-                energy += power(s.spectrum[k])
-                cells += 1
-    explained, carriers = single(0.0), single(0.0)
-    for k in range(n):
-        s.target[k] /= s.weight[k] + TINY
-        explained += power(s.target[k]) * s.weight[k]
-        carriers += s.weight[k] > 0.0
-    # Lead rows that do not overlap say nothing of the noise. Eight cells at -20 dB stand in then.
-    guess = 0.01 * energy / cells * maximum(8.0 - (cells - carriers), 0.0)
-    noise = (energy - explained + guess) / maximum(cells - carriers, 8.0)
-    noise = maximum(noise, 1e-5 * energy / cells + FLOOR)
-    for k in range(n):
-        s.weight[k] /= noise
-    fit_channel(s, f, True, single(1.0))
-    return noise
 
 
 @inline
@@ -138,6 +101,7 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
             if kinds[k] == DATA:
                 x = z * s.target[k]
                 point = complex_of(nearest(x.real, f), nearest(x.imag, f) * int(f.two_axes))
+                mean[k] = point
             expected, lever = s.channel[k] * point, f.frequencies[k] - s.real[CENTROID]
             product = z * conj(expected)
             match += product
@@ -189,16 +153,11 @@ def _start_phase(s: State, f: Frame, common: Buffer) -> None:
 @kernel
 def acquire(s: State, f: Frame, common: Buffer) -> None:
     """Give every part of the state its first value. `common` is room for a number a row."""
-    noise = _lead_channel(s, f, common)
-    moment, energy = single(0.0), single(TINY)
-    for k in range(f.n):
-        moment += power(s.channel[k]) * f.frequencies[k]
-        energy += power(s.channel[k])
-    s.real[CENTROID] = moment / energy
     origin = 0.5 * (f.times[0] + f.times[f.lead - 1])
+    noise = fit_lead(s, f, common, origin)
     noise = _follow(s, f, common, noise, origin)
     _start_phase(s, f, common)
     set_slope(s, origin)
     for k in range(f.n):
         s.channel[k] *= s.slope[k]
-        s.variance[k], s.noise[k] = noise, noise
+        s.variance[k], s.noise[k], s.release[k] = noise, noise, 0.0

@@ -9,7 +9,8 @@ from testbed.phy.kernels.jit import kernel
 from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, buffer_at, get, put
 
 Arena: TypeAlias = NDArray[np.int64]
-"""Memory that buffers are cut from. Its first word counts the bytes handed out."""
+"""Memory that buffers are cut from. Its first word counts the bytes handed out; the next
+eight hold a sample position for each lane."""
 
 _ALIGNMENT = 64
 
@@ -17,7 +18,7 @@ _ALIGNMENT = 64
 def new_arena(elements: int) -> Arena:
     """Room for `elements` of the widest kind of lanes. Pages never touched cost nothing."""
     arena = np.empty(2 * LANES * (elements + 1024), np.int64)
-    arena[0] = arena.itemsize
+    arena[0] = arena.itemsize * (1 + LANES)
     return arena
 
 

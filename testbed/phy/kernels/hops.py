@@ -12,14 +12,12 @@ Double precision is used here, because tap fits are ill-conditioned when carrier
 from math import pi, sqrt
 from typing import NamedTuple
 
-import numpy as np
-
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_rows
 from testbed.phy.kernels.fft import Plan, fft, ifft, new_plan
 from testbed.phy.kernels.jit import entry_point, kernel
-from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, dot, double, largest, power, where
-from testbed.phy.kernels.maths import TINY, clip, small_turn, turn
+from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, double, largest, power, where
+from testbed.phy.kernels.maths import TINY, around, clip, small_turn, turn
 from testbed.phy.kernels.solvers import cholesky, smooth_wiener, solve
 
 # The columns of Pairs.settings. SOURCE_SIZE scales the source's training, so that h has about unit
@@ -28,7 +26,8 @@ H_TAPS, G_TAPS, RELAY_NOISE, NOISE, PHASE_NOISE, SHIFT = range(6)
 SOURCE_DELAY, RELAY_DELAY, SOURCE_SIZE, STEPS, SETTINGS = range(6, 11)
 
 _MOST_STEPS = 40
-_TOLERANCE = 0.25  # of the objective; each real parameter's own error is worth 0.5
+_MOST_HALVINGS = 6
+_TOLERANCE = 0.1  # of the objective; each real parameter's own error is worth 0.5
 
 
 class Pairs(NamedTuple):
@@ -39,6 +38,8 @@ class Pairs(NamedTuple):
     s_source: ComplexArray
     """[N], for every pair; each pair's delay is applied to it."""
     s_relay: ComplexArray
+    ones: RealArray
+    """[N]: the samples are one step apart."""
     settings: RealArray
     h: ComplexArray
     g: ComplexArray
@@ -167,7 +168,7 @@ def _factor(w: _Work, h_taps: int, g_taps: int) -> None:
     for i in range(g_taps):
         row, inside = w.gram + (h_taps + i) * size, w.settings[G_TAPS] > i
         for j in range(h_taps):
-            row[j] = gh[(i - j) % n] * conj(w.twist[i]) * (inside * (w.settings[H_TAPS] > j))
+            row[j] = gh[around(i - j, n)] * conj(w.twist[i]) * (inside * (w.settings[H_TAPS] > j))
         for j in range(i + 1):
             row[h_taps + j] = (gg[i - j] * conj(w.twist[i - j]) + rr[i - j]) * inside
     for i in range(size):
@@ -176,33 +177,50 @@ def _factor(w: _Work, h_taps: int, g_taps: int) -> None:
 
 
 @kernel
+def _misfit(w: _Work, h_taps: int, g_taps: int) -> Lanes:
+    """The part of the objective that the taps affect."""
+    source, relay, total = w.source, w.relay, double(0.0)
+    for k in range(w.plan.n):
+        total += (
+            power(source.residual[k]) * source.trust[k] + power(relay.residual[k]) * relay.trust[k]
+        )
+    for i in range(h_taps):
+        total += power(w.h[i])
+    for i in range(g_taps):
+        total += power(w.g[i])
+    return total
+
+
+@kernel
 def _step_taps(w: _Work, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
     """One Gauss-Newton step with the factor in hand. Returns the objective's fall."""
     n, source, relay = w.plan.n, w.source, w.relay
-    on_h, on_g, on_relay, gradient = (
-        w.spare,
-        w.spare + n,
-        w.spare + 2 * n,
-        w.step + (h_taps + g_taps),
-    )
+    on_h, on_g, on_relay = w.spare, w.spare + n, w.spare + 2 * n
     _correlate(w, w.by_h, source.residual, source.trust, on_h)
     _correlate(w, w.by_g, source.residual, source.trust, on_g)
     _correlate(w, relay.known, relay.residual, relay.trust, on_relay)
     for i in range(h_taps):
-        gradient[i] = (on_h[i] - w.h[i]) * (active * (w.settings[H_TAPS] > i))
+        w.step[i] = (on_h[i] - w.h[i]) * (active * (w.settings[H_TAPS] > i))
     for i in range(g_taps):
         total = on_g[i] * conj(w.twist[i]) + on_relay[i] - w.g[i]
-        gradient[h_taps + i] = total * (active * (w.settings[G_TAPS] > i))
-    for i in range(h_taps + g_taps):
-        w.step[i] = gradient[i]
+        w.step[h_taps + i] = total * (active * (w.settings[G_TAPS] > i))
     solve(w.gram, h_taps + g_taps, w.step)
-    fall = double(0.0)
-    for i in range(h_taps + g_taps):
-        fall += dot(w.step[i], gradient[i])
-        taps = w.h + i if i < h_taps else w.g + (i - h_taps)
-        taps[0] += w.step[i]
-    _predict(w, h_taps, g_taps)
-    return fall
+    # h and g multiply each other, so a long step can overshoot: halve it until it pays, or undo it.
+    before, length, move = _misfit(w, h_taps, g_taps), double(1.0), double(1.0)
+    after = before
+    for attempt in range(_MOST_HALVINGS + 2):
+        for i in range(h_taps):
+            w.h[i] += w.step[i] * move
+        for i in range(g_taps):
+            w.g[i] += w.step[h_taps + i] * move
+        _predict(w, h_taps, g_taps)
+        after = _misfit(w, h_taps, g_taps)
+        worse = (after > before + 1e-3) * (length > 0.0)
+        if largest(worse) == 0:
+            break
+        move = -length * worse * (0.5 if attempt < _MOST_HALVINGS else 1.0)
+        length += move
+    return before - after
 
 
 @kernel
@@ -261,9 +279,9 @@ def _estimate(w: _Work, h_taps: int, g_taps: int) -> None:
     # With no taps yet, the first step fits g to the relay's symbol alone, and the second fits h.
     _predict(w, h_taps, g_taps)
     for count in range(_MOST_STEPS):
-        if count in (1, 3):
+        if 0 < count < 3:
             _weigh_source(w, g_taps)
-        if count < 4 or count % 4 == 0:
+        if count < 3 or count % 2 == 0:
             _factor(w, h_taps, g_taps)
         fall = _step_taps(w, h_taps, g_taps, active)
         if count > 1:
@@ -292,10 +310,10 @@ def estimate_pairs(arena: Arena, pairs: Pairs, begin: int, last: int) -> None:
         allocate(arena, n, z),
         allocate(arena, n, z),
         allocate(arena, 4 * most * most, z),
-        allocate(arena, 4 * most, z),
+        allocate(arena, 2 * most, z),
         allocate(arena, 4 * n, z),
         allocate(arena, 5 * n + 1, z.real),
-        np.ones(n),
+        pairs.ones,
     )
     for first in range(begin, last, LANES):
         load_rows(w.settings, pairs.settings, first, last)

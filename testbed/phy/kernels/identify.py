@@ -3,8 +3,6 @@
 from math import pi
 from typing import NamedTuple
 
-import numpy as np
-
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_rows
 from testbed.phy.kernels.fft import Plan, fft, ifft, new_plan
@@ -231,7 +229,7 @@ def identify(
     n, cp, zero = s.n, s.cp, single(0j)
     w = _Work(
         new_plan(arena, n, zero),
-        np.zeros(LANES, np.int64),
+        arena[1 : 1 + LANES],
         allocate(arena, 1, zero.real),
         allocate(arena, 1, zero),
         allocate(arena, COLUMNS, zero.real),

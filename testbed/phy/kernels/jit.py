@@ -1,5 +1,6 @@
 """Compiling kernels, caching them on disk, and running them on every core."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -7,34 +8,71 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
+from numba.core import compiler, registry
+from numba.core.typing import templates
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
+# Kernels work in memory that Python owns, so they need none of Numba's reference counting.
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 # Numba notices edits to an entry point's own file only, so each carries a digest of them all.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
 _ENTRY_POINTS: list[Any] = []
 
 
-def _internal(function: Function, forceinline: bool) -> Function:
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=forceinline, **_OPTIONS)(function)
-    # Left alone, Numba compiles a function again for each constant that it is called with.
-    resolve = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: resolve(
-        tuple(map(numba.types.unliteral, args)), kws
-    )
-    return cast(Function, compiled)
+def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline: bool) -> Any:
+    """Compile to LLVM's language, and stop there.
+
+    `numba.njit` would optimise each function with all that it calls, and make machine code of it,
+    at every level of the call tree. Leaving that to the entry points more than halves the wait.
+    Should Numba rename the two methods, kernels still work and only compile more slowly.
+    """
+    target = registry.cpu_target
+    flags = compiler.Flags()
+    target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "forceinline": forceinline})
+    flags.no_compile = flags.no_cpython_wrapper = True
+    library = target.target_context.codegen().create_library(function.__name__)
+    library._optimize_final_module = library._finalize_specific = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    contexts = target.typing_context, target.target_context
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
+
+
+def _register(function: Function, forceinline: bool) -> Function:
+    @functools.cache
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        return _compile_unoptimised(function, arguments, forceinline)
+
+    def resolve(_: Any, arguments: Any, keywords: Any) -> Any:
+        return compiled(tuple(map(numba.types.unliteral, arguments))).signature
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, values)
+
+    members = {"key": staticmethod(function), "generic": resolve}
+    template = type(function.__name__, (templates.AbstractTemplate,), members)
+    templates.infer_global(function, numba.types.Function(template))
+    extending.lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+    return function
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call."""
-    return _internal(function, forceinline=False)
+    """Make a function that only other kernels can call. It cannot allocate NumPy arrays."""
+    return _register(function, forceinline=False)
 
 
 def inline(function: Function) -> Function:
-    """Compile a short function into its callers' loops."""
-    return _internal(function, forceinline=True)
+    """The same, for a short function that belongs inside its callers' loops."""
+    return _register(function, forceinline=True)
 
 
 def entry_point(function: Function) -> Function:

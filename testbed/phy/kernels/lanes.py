@@ -28,13 +28,13 @@ _FLAGS = ("contract", "nsz")
 _INT = ir.IntType(32)
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):
     def __init__(self, bits: int, parts: int) -> None:
         self.bits, self.parts = bits, parts
         super().__init__(f"Lanes{bits}x{parts}")
 
 
-class _BufferType(types.Type):  # type: ignore[misc]
+class _BufferType(types.Type):
     def __init__(self, item: _LanesType) -> None:
         self.item = item
         super().__init__(f"Buffer{item.name}")
@@ -344,7 +344,7 @@ def zero_of(_: Any, buffer: Any) -> Any:
 @_intrinsic
 def buffer_at(_: Any, address: Any, like: Any) -> Any:
     """The buffer at `address` with elements like `like`, and the size of one in bytes."""
-    result = types.Tuple([_BufferType(like), types.intp])
+    result = types.containers.Tuple([_BufferType(like), types.intp])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.inttoptr(values[0], _layout(like).as_pointer())

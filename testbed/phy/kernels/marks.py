@@ -8,34 +8,44 @@ from testbed.phy.kernels.jit import entry_point
 
 @entry_point
 def repetition(
-    samples: ComplexArray, block: int, span: int, metric: RealArray, product: ComplexArray
+    samples: ComplexArray,
+    block: int,
+    span: int,
+    work: RealArray,
+    metric: RealArray,
+    product: ComplexArray,
 ) -> None:
     """For each window of `span` blocks, how alike it is to the window two blocks later.
 
     With a and b the two windows less their means, so that DC counts for nothing:
     product = Σ b conj(a), and metric = |product|² / (Σ|a|² Σ|b|²). Window i starts at block i.
+    `work` is [2, 5 × blocks].
     """
     blocks = len(metric) + span + 1
-    sums = np.zeros((blocks, 5))
+    sums, totals = work[0], work[1, : 5 * (len(metric) + 2)]
     for b in range(blocks):
         here = samples[b * block : (b + 1) * block]
         later = samples[(b + 2) * block : (b + 3) * block] if b + 2 < blocks else here
-        sum_re = sum_im = energy = lag_re = lag_im = 0.0
+        # One product to an accumulator, so that no addition waits for another.
+        sum_re = sum_im = re_re = im_im = lag_rr = lag_ii = lag_ir = lag_ri = np.float64(0)
         for i in range(block):
             re, im = np.float64(here[i].real), np.float64(here[i].imag)
             later_re, later_im = np.float64(later[i].real), np.float64(later[i].imag)
             sum_re += re
             sum_im += im
-            energy += re * re + im * im
-            lag_re += later_re * re + later_im * im
-            lag_im += later_im * re - later_re * im
-        sums[b, 0], sums[b, 1], sums[b, 2] = sum_re, sum_im, energy
-        sums[b, 3], sums[b, 4] = lag_re, lag_im
+            re_re += re * re
+            im_im += im * im
+            lag_rr += later_re * re
+            lag_ii += later_im * im
+            lag_ir += later_im * re
+            lag_ri += later_re * im
+        sums[5 * b], sums[5 * b + 1], sums[5 * b + 2] = sum_re, sum_im, re_re + im_im
+        sums[5 * b + 3], sums[5 * b + 4] = lag_rr + lag_ii, lag_ir - lag_ri
     # Each window is summed afresh: a running sum would depend on where the chunk began.
-    totals = np.zeros((len(metric) + 2) * 5)
-    flat = sums.ravel()
+    for i in range(len(totals)):
+        totals[i] = 0.0
     for b in range(span):
-        part = flat[5 * b : 5 * b + len(totals)]
+        part = sums[5 * b : 5 * b + len(totals)]
         for i in range(len(totals)):
             totals[i] += part[i]
     share = 1.0 / (span * block)
@@ -51,9 +61,8 @@ def repetition(
 
 
 @entry_point
-def peaks(metric: RealArray, threshold: float, radius: int) -> IntArray:
-    """Where `metric` passes `threshold` and is the first largest within `radius` either side."""
-    found = np.empty(len(metric) // (radius + 1) + 1, np.int64)
+def peaks(metric: RealArray, threshold: float, radius: int, found: IntArray) -> int:
+    """List where `metric` passes `threshold` and is the first largest within ±`radius`."""
     count = 0
     for i in range(len(metric)):
         if metric[i] > threshold:
@@ -65,4 +74,4 @@ def peaks(metric: RealArray, threshold: float, radius: int) -> IntArray:
             if best:
                 found[count] = i
                 count += 1
-    return found[:count]
+    return count

@@ -26,6 +26,12 @@ def clip(x: Lanes, low: Lanes, high: Lanes) -> Lanes:
 
 
 @inline
+def around(index: int, n: int) -> int:
+    """`index` modulo n, for an index less than n out of range. Far cheaper than dividing."""
+    return index + n if index < 0 else index - n if index >= n else index
+
+
+@inline
 def wrap(phase: Lanes) -> Lanes:
     """The same angle within ±π."""
     return phase - (2 * pi) * rint(phase * (0.5 / pi))

@@ -21,11 +21,8 @@ from testbed.phy.kernels.hops import (
 )
 from testbed.phy.kernels.jit import entry_point, kernel
 from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, double, maximum, power, where
-from testbed.phy.kernels.maths import TINY
+from testbed.phy.kernels.maths import TINY, around
 from testbed.phy.kernels.solvers import cholesky, forward, solve
-
-# A tap is worth fitting when it holds more than this much of the noise that fitting it adds.
-_TAP_PRICE = 1.0
 
 
 class Responses(NamedTuple):
@@ -35,6 +32,10 @@ class Responses(NamedTuple):
     second_hop: ComplexArray
     noise: RealArray
     """On each carrier of the forwarded signal."""
+    overlap: RealArray
+    """1 on the carriers that the relay forwards within the band of its own burst, else 0."""
+    price: RealArray
+    """A tap is fitted if it holds this many times the noise that fitting it adds, [pairs, 1]."""
     used: BoolArray
     first_tap: int
     delays: int
@@ -54,6 +55,7 @@ class _Work(NamedTuple):
     match: Buffer
     gram: Buffer
     taps: Buffer
+    price: Buffer
 
 
 @kernel
@@ -78,11 +80,11 @@ def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lane
     for start in range(r.delays - max(fixed, 1) + 1):
         count = min(size, r.delays - start)
         for i in range(count):
-            w.taps[i] = w.match[(r.first_tap + start + i) % n]
+            w.taps[i] = w.match[around(r.first_tap + start + i, n)]
         forward(w.gram, size, w.taps, count)
         worth = double(0.0)
         for i in range(count):
-            worth += power(w.taps[i]) - _TAP_PRICE
+            worth += power(w.taps[i]) - w.price[0]
             if i + 1 >= fixed:
                 better = worth > best
                 best = maximum(worth, best)
@@ -121,6 +123,7 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         allocate(arena, n, z),
         allocate(arena, most * most, z),
         allocate(arena, most, z),
+        allocate(arena, 1, z.real),
     )
     row, seen, noise = (
         allocate(arena, SETTINGS, z.real),
@@ -130,6 +133,7 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
     g, g_size = allocate(arena, most, z), r.g_taps or r.most_taps
     for first in range(begin, last, LANES):
         load_rows(row, settings, first, last)
+        load_rows(w.price, r.price, first, last)
         load_rows(seen, r.second_hop, first, last)
         for k in range(n):
             w.through[k], w.trust[k] = 1.0, int(r.used[k]) / row[NOISE]
@@ -139,9 +143,10 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
             g[tap] = w.taps[tap]
         load_rows(seen, r.combined, first, last)
         load_rows(noise, r.noise, first, last)
+        load_rows(w.trust, r.overlap, first, last)
         for k in range(n):
             seen[k] /= row[SOURCE_SIZE]
-            w.trust[k] = int(r.used[k]) * power(row[SOURCE_SIZE]) / noise[k]
+            w.trust[k] *= power(row[SOURCE_SIZE]) / noise[k]
         best, physical = double(-1e30), row[SHIFT]
         for hypothesis in range(2):
             shift = physical * int(hypothesis == 0)
@@ -152,8 +157,8 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
             worth, delay, length = _best_window(w, r, seen, r.h_taps)
             excess, gain = double(0.0), double(TINY)
             for k in range(n):
-                excess += (noise[k] - row[NOISE]) * int(r.used[k])
-                gain += power(w.through[k]) * int(r.used[k])
+                excess += where(w.trust[k], noise[k] - row[NOISE], 0.0)
+                gain += where(w.trust[k], power(w.through[k]), 0.0)
             better = worth > best
             best = worth + 3.0  # radios do shift, so the paper's model must fit clearly better
             for column, value in ((SHIFT, shift), (SOURCE_DELAY, delay), (H_TAPS, length)):

@@ -8,7 +8,6 @@ a symbol, one tridiagonal solve over the packet's phase, and one small solve for
 from math import pi
 from typing import NamedTuple
 
-from testbed.phy.kernels.acquire import CLOCK_PRECISION
 from testbed.phy.kernels.buffers import Arena, allocate
 from testbed.phy.kernels.fft import fft, ifft
 from testbed.phy.kernels.jit import inline, kernel
@@ -27,12 +26,13 @@ from testbed.phy.kernels.lanes import (
     where,
 )
 from testbed.phy.kernels.maths import TINY, clip, small_turn
-from testbed.phy.kernels.response import fit_channel, smooth_noise
+from testbed.phy.kernels.response import fit_channel, mean_over_used, smooth_noise
 from testbed.phy.kernels.solvers import smooth_wiener
 from testbed.phy.kernels.state import (
     CENTROID,
     CHANNEL_FREEDOM,
     CLOCK,
+    CLOCK_PRECISION,
     DATA,
     DC,
     DRIFT,
@@ -42,6 +42,7 @@ from testbed.phy.kernels.state import (
     LEAK,
     MIRROR,
     PHASE_NOISE,
+    SHORT_FRAME,
     Frame,
     State,
     demodulate,
@@ -49,7 +50,7 @@ from testbed.phy.kernels.state import (
 
 # The phase step treats the noise as white. It stays stable while no carrier is trusted much more
 # than the average.
-_LEAST_VARIANCE = 0.3
+_LEAST_VARIANCE = 0.45
 # DC and the two images can stand in for one another, so full steps in all at once may overshoot.
 _DAMPING = 0.8
 
@@ -152,6 +153,7 @@ def _decide(s: State, f: Frame, w: Round, row: int, active: Lanes) -> Lanes:
         m, doubt = mean[k], single(0.0)
         if kinds[k] == DATA:
             x = z * w.equaliser[k]
+            x += (x - m) * s.release[k]
             if binary:
                 m = (
                     complex_of(
@@ -221,21 +223,19 @@ def _update_noise(s: State, f: Frame, w: Round, active: Lanes) -> tuple[Lanes, L
     free both of interference and of the phase fit's own overfitting.
     """
     n, rows, cells = f.n, len(f.offsets), f.kinds.size
-    radial = w.real[_RADIAL_SQUARES] - w.real[_RADIAL] * w.real[_RADIAL] / cells
+    # The noise in z itself gives the radial part a mean, and half its square in extra variance.
+    radial = w.real[_RADIAL_SQUARES] - power(w.real[_RADIAL]) * (1.5 / cells)
     share = 2.0 * cells * radial / (w.real[_POWER] * w.real[_SCORE] + TINY)
     share = clip(share, 0.01, 2.0)
-    fitted = 1.0 / maximum(1.0 - s.real[CHANNEL_FREEDOM] / cells, 0.5)
+    fitted = 1.0 / maximum(1.0 - (s.real[CHANNEL_FREEDOM] + 4.0) / cells, 0.5)
     for k in range(n):
         c = w.carriers + k * _FIELDS
         s.weight[k] = (c[_RESIDUAL] + c[_DOUBT] * c[_GAIN]) * (share * fitted / rows)
     smooth_noise(f, s.weight, s.spare_real)
-    ratio, count = single(0.0), 0
     for k in range(n):
         s.noise[k] = where(active, s.spare_real[k] + FLOOR, s.noise[k])
-        if f.used[k]:
-            ratio += s.noise[k] / s.variance[k]
-            count += 1
-    return ratio / count, share
+        s.spare_real[k] = s.noise[k] / s.variance[k]
+    return mean_over_used(f, s.spare_real), share
 
 
 @kernel
@@ -284,7 +284,7 @@ def _information(s: State, w: Round, pattern: Buffer) -> Lanes:
 
 
 @kernel
-def _update_radio(s: State, f: Frame, w: Round, trust: Lanes, active: Lanes) -> Lanes:
+def _update_radio(s: State, f: Frame, w: Round, trust: Lanes, stride: Lanes) -> Lanes:
     """Newton steps on the clock offset, DC and both images. Returns their size."""
     n, rows, at = f.n, len(f.offsets), f.training_row * f.n
     signal, spread, moment = single(TINY), single(0.0), 0.0
@@ -297,7 +297,7 @@ def _update_radio(s: State, f: Frame, w: Round, trust: Lanes, active: Lanes) -> 
     rate = 2 * pi / n
     information = spread * (2 * rate * rate * moment) + CLOCK_PRECISION
     clock = (w.real[_TILT] * (2 * rate) - s.real[CLOCK] * CLOCK_PRECISION) / information
-    s.real[CLOCK] += clock * active
+    s.real[CLOCK] += clock * stride
     moved = 0.5 * clock * clock * information
     for part in (DC, IMAGE, MIRROR):
         information = signal
@@ -308,14 +308,14 @@ def _update_radio(s: State, f: Frame, w: Round, trust: Lanes, active: Lanes) -> 
                 )
             information = _information(s, w, s.spare) + 0.02 * trust
         step = w.complex[part] * _DAMPING / (information * rows)
-        s.complex[part] += step * active
+        s.complex[part] += step * stride
         moved += power(step) * information * rows
-    s.complex[LEAK] = where(active, w.complex[LEAK] * (int(not f.used[0]) / rows), s.complex[LEAK])
+    s.complex[LEAK] = where(stride, w.complex[LEAK] * (int(not f.used[0]) / rows), s.complex[LEAK])
     return moved
 
 
 @kernel
-def _update_channel(s: State, f: Frame, w: Round, fresh: bool, active: Lanes) -> Lanes:
+def _update_channel(s: State, f: Frame, w: Round, fresh: bool, stride: Lanes) -> Lanes:
     """The expectation-maximisation step for each carrier, then smoothing. Returns its size."""
     turned, total = single(0.0), single(TINY)
     for k in range(f.n):
@@ -326,8 +326,28 @@ def _update_channel(s: State, f: Frame, w: Round, fresh: bool, active: Lanes) ->
         total += c[_GAIN] * s.weight[k]
     for k in range(f.n):  # a common turn is the phase track's to make
         s.target[k] += s.channel[k] - times_j(s.channel[k]) * (turned / total)
-        s.raw_channel[k] = where(active, s.target[k], s.raw_channel[k])
-    return fit_channel(s, f, fresh, active)
+        s.raw_channel[k] = where(stride, s.target[k], s.raw_channel[k])
+    return fit_channel(s, f, fresh, stride)
+
+
+@kernel
+def _prepare_decisions(
+    s: State, f: Frame, w: Round, trust: Lanes, share: Lanes, active: Lanes
+) -> None:
+    """Set `variance` and `release` for the next round.
+
+    The phase fit has absorbed part of the residual, so each cell now leans towards its own last
+    decision. Left in, that would lock early mistakes in place. Taking it out (the Onsager term of
+    approximate message passing) raises the noise in proportion. Some of the interference that
+    this round removed will be left too.
+    """
+    absorbed = s.real[FREEDOM] * (0.5 / f.kinds.size)
+    allowance = (1.0 + 0.15 * maximum(1.0 / share - 1.0, 0.0)) / (1.0 - absorbed)
+    least = mean_over_used(f, s.noise) * _LEAST_VARIANCE
+    for k in range(f.n):
+        pull = minimum(absorbed * w.carriers[k * _FIELDS + _TRUST] * f.n / trust, 0.6)
+        s.release[k] = where(active, pull / (1.0 - pull), s.release[k])
+        s.variance[k] = maximum(s.noise[k], least) * allowance
 
 
 @kernel
@@ -340,16 +360,14 @@ def refine(s: State, f: Frame, w: Round, fresh: bool, active: Lanes) -> Lanes:
         lost = _decide(s, f, w, row, active)
         _back_to_time(s, w, row, maximum(trust - lost, 0.25 * trust) / n)
     ratio, share = _update_noise(s, f, w, active)
-    moved = _update_radio(s, f, w, trust, active) / ratio
-    moved += _update_phase(s, f, w, ratio, active)
-    moved += _update_channel(s, f, w, fresh, active) / ratio
-    # Decisions will still meet the phase track's own error, and some of what it just removed.
-    allowance = 1.0 + s.real[FREEDOM] * (0.5 / cells) + 0.15 * maximum(1.0 / share - 1.0, 0.0)
-    level, count = single(0.0), 0
+    # In a few rows, the channel and the phase can explain much the same errors.
+    stride = active * (0.7 if len(f.offsets) < SHORT_FRAME else 1.0)
+    mended = _update_radio(s, f, w, trust, stride)
+    turned = _update_phase(s, f, w, ratio, active)
+    mended = (mended + _update_channel(s, f, w, fresh, stride)) / (ratio * cells)
+    # What these steps removed had been measured as noise.
+    left = maximum(1.0 - mended * stride, 0.3)
     for k in range(n):
-        if f.used[k]:
-            level += s.noise[k]
-            count += 1
-    for k in range(n):
-        s.variance[k] = maximum(s.noise[k], level * (_LEAST_VARIANCE / count)) * allowance
-    return minimum(moved / cells, 1e6)
+        s.noise[k] *= left
+    _prepare_decisions(s, f, w, trust, share, active)
+    return (mended + turned / cells) / left

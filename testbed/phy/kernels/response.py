@@ -5,9 +5,9 @@ from math import sqrt
 from testbed.phy.kernels.fft import fft, ifft
 from testbed.phy.kernels.jit import kernel
 from testbed.phy.kernels.lanes import Buffer, Lanes, maximum, power, single, where
-from testbed.phy.kernels.maths import TINY
+from testbed.phy.kernels.maths import TINY, around
 from testbed.phy.kernels.solvers import cholesky, solve
-from testbed.phy.kernels.state import CHANNEL_FREEDOM, Frame, State
+from testbed.phy.kernels.state import CHANNEL_FREEDOM, SHORT_FRAME, Frame, State
 
 # Keeps the taps' normal equations solvable in single precision when carriers are empty. It damps
 # the step only, so it does not bias where the steps lead.
@@ -29,13 +29,13 @@ def _tap_response(s: State, f: Frame, result: Buffer) -> None:
     for k in range(f.n):
         result[k] = 0.0
     for tap in range(f.taps):
-        result[(f.first_tap + tap) % f.n] = s.taps[tap] * sqrt(f.n)
+        result[around(f.first_tap + tap, f.n)] = s.taps[tap] * sqrt(f.n)
     fft(s.plan, result, result)
 
 
 @kernel
-def fit_channel(s: State, f: Frame, fresh: bool, active: Lanes) -> Lanes:
-    """Move `channel` to `target`, smoothed. Returns the move's size, Σ weight × |change|².
+def fit_channel(s: State, f: Frame, fresh: bool, stride: Lanes) -> Lanes:
+    """Move `channel` `stride` of the way to `target`, smoothed. Returns Σ weight × |distance|².
 
     The taps t minimise Σₖ weightₖ |targetₖ - (F t)ₖ|² + Σₗ |tₗ|² / priorₗ. Each prior follows
     its tap's own power from round to round, so taps that hold only noise fade out, and nobody
@@ -58,7 +58,7 @@ def fit_channel(s: State, f: Frame, fresh: bool, active: Lanes) -> Lanes:
         fitted[k] = (s.target[k] - fitted[k]) * s.weight[k]
     ifft(s.plan, fitted, fitted)
     for tap in range(size):
-        step[tap] = fitted[(f.first_tap + tap) % n] * root
+        step[tap] = fitted[around(f.first_tap + tap, n)] * root
         s.tap_prior[tap] = power(step[tap] / total) if fresh else power(s.taps[tap])
     blur(s.tap_prior, size, 0.1)
     freedom = single(0.0)
@@ -78,21 +78,37 @@ def fit_channel(s: State, f: Frame, fresh: bool, active: Lanes) -> Lanes:
     for k in range(n):
         misfit[k] = power(s.target[k] - fitted[k]) * s.weight[k]
     blur(misfit, n, 0.25)
-    moved = single(0.0)
+    moved, trusted = single(0.0), len(f.offsets) >= SHORT_FRAME
     for k in range(n):
         if f.used[k]:
-            kept = maximum(1.0 - 3.0 / (misfit[k] + TINY), 0.0) * (s.weight[k] > 0.0)
+            kept = maximum(1.0 - 3.0 / (misfit[k] + TINY), 0.0) * (s.weight[k] > 0.0) * int(trusted)
             channel = fitted[k] + (s.target[k] - fitted[k]) * kept
             moved += power(channel - s.channel[k]) * s.weight[k]
-            s.channel[k] = where(active, channel, s.channel[k])
-    s.real[CHANNEL_FREEDOM] = where(active, freedom, s.real[CHANNEL_FREEDOM])
+            s.channel[k] += (channel - s.channel[k]) * stride
+    s.real[CHANNEL_FREEDOM] = where(stride, freedom, s.real[CHANNEL_FREEDOM])
     return moved
+
+
+@kernel
+def mean_over_used(f: Frame, values: Buffer) -> Lanes:
+    """The mean of `values` [N] over the carriers in use."""
+    total, count = single(0.0), 0
+    for k in range(f.n):
+        if f.used[k]:
+            total += values[k]
+            count += 1
+    return total / count
 
 
 @kernel
 def smooth_noise(f: Frame, measured: Buffer, result: Buffer) -> None:
     """Each carrier's noise from its own and its neighbours' residuals. A spur keeps its height."""
     n, rows = f.n, len(f.offsets)
+    if rows < SHORT_FRAME:
+        level = mean_over_used(f, measured)
+        for k in range(n):
+            result[k] = level
+        return
     for k in range(n):
         result[k] = measured[k]
     if not f.used[0]:  # the sender's carrier leaks there

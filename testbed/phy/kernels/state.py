@@ -11,8 +11,6 @@ where t is the row's time from the packet's middle, and the phase is a ramp plus
 from math import pi
 from typing import NamedTuple
 
-import numpy as np
-
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.kernels.buffers import Arena, allocate
 from testbed.phy.kernels.fft import Plan, fft, new_plan
@@ -22,6 +20,12 @@ from testbed.phy.kernels.maths import turn
 
 EMPTY, KNOWN, DATA = 0, 1, 2
 """The kinds of cell."""
+
+CLOCK_PRECISION = 1 / 100e-6**2
+"""The prior on the clock offset: zero, give or take 100 ppm."""
+
+SHORT_FRAME = 8
+"""With fewer rows than this, noise is taken as white, and no carrier's gain is trusted alone."""
 
 FLOOR = 1e-8
 """The least noise variance, against a signal of about unit power: single precision's own."""
@@ -78,6 +82,8 @@ class State(NamedTuple):
     """Vₖ: the noise that decisions should expect, with what is left of the interference."""
     noise: Buffer
     """Sₖ."""
+    release: Buffer
+    """What undoes the phase fit's pull towards the last decisions: x + release × (x - mean)."""
     target: Buffer
     """The channel that each carrier alone suggests..."""
     weight: Buffer
@@ -107,13 +113,14 @@ def new_state(arena: Arena, f: Frame) -> State:
     n, rows, z, r = f.n, len(f.offsets), single(0j), single(0.0)
     return State(
         plan=new_plan(arena, n, z),
-        starts=np.zeros(LANES, np.int64),
+        starts=arena[1 : 1 + LANES],
         real=allocate(arena, REALS, r),
         complex=allocate(arena, COMPLEXES, z),
         channel=allocate(arena, n, z),
         raw_channel=allocate(arena, n, z),
         variance=allocate(arena, n, r),
         noise=allocate(arena, n, r),
+        release=allocate(arena, n, r),
         target=allocate(arena, n, z),
         weight=allocate(arena, n, r),
         z=allocate(arena, n, z),

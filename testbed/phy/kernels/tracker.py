@@ -101,7 +101,7 @@ def _distortion(s: State, pattern: Buffer, through_channel: bool, sums: Buffer) 
 def _equalise(
     s: State, f: Frame, job: Job, symbols: Buffer, llr: Buffer, first: int, last: int
 ) -> None:
-    """Write the job's cells and their bits, and measure compression before and after the channel."""
+    """Write the job's cells and their bits, and measure compression either side of the channel."""
     n, rows, mirror = f.n, len(f.offsets), s.complex[MIRROR]
     bits = 1 + (len(f.levels) > 2) + (len(f.levels) > 4)
     per_cell = bits * (1 + f.two_axes)
@@ -125,6 +125,7 @@ def _equalise(
             k = job.cells[done + i] - row * n
             x = s.spectrum[k] * s.slope[k] * s.target[k] - mirror * conj(mean[n - k if k else 0])
             symbols[i] = x
+            x += (x - mean[k]) * s.release[k]
             if per_cell == 2:
                 scale = s.weight[k] * (4 * f.spacing)
                 llr[2 * i], llr[2 * i + 1] = x.real * scale, x.imag * scale
@@ -188,7 +189,7 @@ def track_packets(
     begin: int,
     last: int,
 ) -> None:
-    """Do packets `begin` to `last` of `job`. Each stops when a round gains less than `tolerance`."""
+    """Do packets `begin` to `last`. Each stops when a round gains less than `tolerance`."""
     s, w = new_state(arena, f), new_round(arena, f)
     values = allocate(arena, max(len(f.own_cells), f.n), single(0j))
     numbers = allocate(arena, max(len(f.offsets), 6 * f.n), single(0.0))
