@@ -22,8 +22,10 @@ from testbed.phy.truth import Truth
 from testbed.protocol.results import Channels, Errors
 
 _NAMES = ("h", "g", "phase", "combined")
-_MAX_MISFIT = 0.25
-"""Of the MSE: the 1 dB that the data-aided figures are held to."""
+_MAX_MISFIT = 0.15
+"""Of the MSE. It keeps the data-aided figures within 1 dB."""
+_LEAST_RELAY_SHARE = 0.1
+"""Of the noise. Below it, the relay's part is lost in the error of the two measurements."""
 _TAP_RIDGE = 1e-4
 
 
@@ -51,7 +53,8 @@ class Accuracy:
         self._last_burst = -1
         self._sounded = self.band.sounded(0) > 0
         self._first: ComplexArray | None = None
-        # Rows: MSE, bound, their ratio, then the hops' SNRs and the misfit. NaN is absent.
+        # Rows: MSE, bound, their ratio; then 1/SNR of each hop, the relay's share of the noise
+        # and the misfit. NaN is absent.
         self._open = np.full((4, 4), np.nan)
         self._open_from = 0
         self._sums, self._weights = np.zeros((2, 4, 4))
@@ -62,23 +65,29 @@ class Accuracy:
         if not any(trial.pairing for trial in run.trials):
             return
         estimates = Estimates(run, self.band)
-        measured = standards.from_data(estimates, run, self.band)
-        standard: Standard | None = measured
-        if truth is not None and self.reference != "data-aided":
-            standard = standards.from_truth(estimates, self.band, truth)
-            if standard is None and self.reference is None:
-                standard = measured
+        if self.reference == "data-aided":
+            truth = None
+        measured = standards.from_data(estimates, run, self.band, references=truth is None)
+        standard = (
+            standards.from_truth(estimates, self.band, truth, measured) if truth else measured
+        )
         if standard is None:
+            if self.reference is None:
+                self.add(run, None)
             return
         self.reference = "data-aided" if standard is measured else "truth"
 
         self._sounded = self.band.sounded(estimates.model.shift) > 0
         self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
         mse, bound = self._errors(estimates, standard), self._bound(standard)
-        powers = [_power(measured.mean_h), _power(measured.mean_g)]
-        noises = [measured.model.relay_noise, measured.model.noise]
-        inverse_snrs = np.divide(noises, powers)
-        self._open = np.array([mse, bound, mse / bound, [*inverse_snrs, standard.misfit, np.nan]])
+        model, g_power = measured.model, _power(measured.mean_g)
+        others = [
+            model.relay_noise / _power(measured.mean_h[self._sounded]),
+            model.noise / g_power,
+            model.relay_noise / (model.relay_noise + model.noise / g_power),
+            standard.misfit,
+        ]
+        self._open = np.array([mse, bound, mse / bound, others])
         self._open_from = run.number * RUN_PACKETS
 
         places = {pairing.burst.place for pairing in estimates.pairings}
@@ -89,13 +98,19 @@ class Accuracy:
 
     def figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
         """MSE, bound and their ratio in dB after `found` packets, and why any is absent."""
-        mse, bound, ratio, (_, _, misfit, _) = self._means(found)
+        mse, bound, ratio, (_, _, relay_share, misfit) = self._means(found)
         notes = []
-        if misfit > _MAX_MISFIT * mse[3] > 0:
-            mse[[0, 1, 3]] = np.nan
+        if relay_share < _LEAST_RELAY_SHARE:
             notes.append(
-                "No MSE for the channels: they change too much from one packet to the next for "
-                "neighbouring packets to serve as a reference. Shorter packets would help."
+                "No SNR for the first hop: its noise cannot be told from the destination's. It is "
+                "much weaker, or the relay forwards it during its own training too."
+            )
+        if misfit > _MAX_MISFIT * mse[3] > 0:
+            mse[:] = bound[:] = np.nan
+            notes.append(
+                "No MSE or bound: the channel changes too much from one packet to the next for "
+                "neighbours to serve as a reference, and its change reads as noise. Shorter "
+                "packets or a higher sample rate would help."
             )
         elif self.reference == "data-aided" and np.isnan(mse[3]):
             notes.append(f"No MSE for the channels: the reference takes {FEWEST_FITS} packets.")
@@ -121,7 +136,8 @@ class Accuracy:
 
     def hop_snrs_db(self, found: int) -> list[float | None]:
         """Each hop's measured SNR on the carriers in use."""
-        inverse = self._means(found)[3, :2]
+        first, second, relay_share, _ = self._means(found)[3]
+        inverse = first * (relay_share >= _LEAST_RELAY_SHARE), second
         return [float(-10 * np.log10(value)) if value > 0 else None for value in inverse]
 
     def _totals(self, found: int) -> tuple[RealArray, RealArray]:
@@ -131,7 +147,7 @@ class Accuracy:
 
     def _means(self, found: int) -> RealArray:
         sums, weights = self._totals(found)
-        return sums / np.where(weights > 0, weights, np.nan)
+        return np.asarray(sums / np.where(weights > 0, weights, np.nan))
 
     def _errors(self, estimates: Estimates, standard: Standard) -> RealArray:
         k, errors = self.band.carriers, np.full(4, np.nan)
@@ -142,8 +158,9 @@ class Accuracy:
             (3, estimates.combined, standard.combined, everywhere),
         ):
             if references is not None:
-                error = cross_error(estimate[:, on], references[..., on], k[on]).mean()
-                errors[column] = error / _power(references[..., on].mean(axis=0))
+                error = cross_error(estimate[:, on], references[..., on], k[on])
+                inner = error[standard.edge : len(error) - standard.edge]
+                errors[column] = inner.mean() / _power(references[..., on].mean(axis=0))
         if standard.phase is not None:
             tracks = np.array([pairing.estimate.phase for pairing in estimates.pairings])
             squared = phase_error(tracks[: len(standard.phase)], standard.phase)
@@ -159,11 +176,14 @@ class Accuracy:
             ] = None
             return np.full(4, np.nan)
         h, g, model, burst_amplitude = self._unit_hops(standard)
+        # Noise that the relay forwards during its burst weakens that training, carrier by carrier.
+        burst = burst_amplitude * link.relay_training
+        burst[self.band.carriers] *= np.sqrt(standard.burst_share)
         bound = response_bound(
             h,
             g,
             link.source_training,
-            burst_amplitude * link.relay_training,
+            burst,
             model,
             delay=True,
             h_carriers=self.band.carriers[self._sounded],

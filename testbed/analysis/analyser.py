@@ -188,7 +188,17 @@ class Analyser:
             if rate
             else [None] * len(numbers),
         )
-        counted = [self._ledger.enter(Sighting(*row)) for row in zip(*columns, strict=True)]
+        sightings = [Sighting(*row) for row in zip(*columns, strict=True)]
+        # Samples lost with no mark leave a packet's end garbled, and bring the next one early.
+        spliced = {
+            row
+            for row in np.flatnonzero(scores.garbled_end[:-1])
+            if self._ledger.lost_samples_between(sightings[row], sightings[row + 1])
+        }
+        counted = [
+            row not in spliced and self._ledger.enter(packet)
+            for row, packet in enumerate(sightings)
+        ]
         rows = np.flatnonzero(counted)
         if len(rows):
             ordinals = report.tally.packets + np.arange(len(rows))

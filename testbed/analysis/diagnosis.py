@@ -11,6 +11,7 @@ from testbed.phy.link import MAX_CARRIERS, Link
 from testbed.protocol.results import Diagnosis
 
 _CLIPPED = 0.01
+_SETTINGS = "(carriers, cp, guard_carriers), the sample rate and the centre frequency"
 _CHECK_CHAIN = (
     "Check that the source and the relay are transmitting, and the frequency and offset of each."
 )
@@ -46,13 +47,20 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
             "gap or the end, or lost its pilots. Check pilots and data_symbols against the sender's, and "
             "that the recording is not losing samples.",
         )
-    if seen["marks"]:
+    if len(phy.receive(1j * loudest.conj(), link).index):
         return Diagnosis(
-            stage="header",
-            cause="weak-signal",
-            message=f"{seen['marks']:,} sync marks were found, but no header passed its check. The "
-            "signal is too weak or distorted: raise the gains, or check the link's cp.",
+            stage="header" if seen["marks"] else "sync",
+            cause="swapped-iq",
+            message="Packets are found only with I and Q swapped (the spectrum is mirrored). "
+            "Pass --swap-iq, or leave it out if it was given.",
         )
+    if seen["marks"]:
+        found = f"{seen['marks']:,} sync marks were found, but no header passed its check."
+        if _contrast(loudest) > 10:
+            message = f"{found} The signal is strong, so check the link settings {_SETTINGS}."
+            return Diagnosis(stage="header", cause="wrong-link", message=message)
+        message = f"{found} The signal is too weak or distorted: raise the transmit gains."
+        return Diagnosis(stage="header", cause="weak-signal", message=message)
     if seen["bursts"]:
         return Diagnosis(
             stage="sync",
@@ -60,13 +68,6 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
             message=f"The relay's training was heard {seen['bursts']:,} times, but no packet. The "
             "second hop works: check that the source is transmitting, and that the relay listens "
             "on its frequency and forwards.",
-        )
-    if len(phy.receive(1j * loudest.conj(), link).index):
-        return Diagnosis(
-            stage="sync",
-            cause="swapped-iq",
-            message="Packets are found only with I and Q swapped (the spectrum is mirrored). "
-            "Pass --swap-iq, or leave it out if it was given.",
         )
     return _from_the_samples(link, levels, loudest, level)
 
@@ -96,7 +97,7 @@ def _from_the_samples(link: Link, levels: Levels, loudest: ComplexArray, level: 
         stage="sync",
         cause="wrong-link",
         message=f"There is a signal at {level}, but no sync mark of this link.{hint} Check the "
-        "link settings (carriers, cp, guard_carriers), the sample rate and the centre frequency.",
+        f"link settings {_SETTINGS}.",
     )
 
 
@@ -111,17 +112,22 @@ def _symbol_body(samples: ComplexArray) -> int | None:
     if not peaks.any():
         return None
     first = lags[np.argmax(peaks)]
-    return int(first + np.argmax(correlation[first : first + 8]))
+    lag = int(first + np.argmax(correlation[first : first + 8]))
+    # A sync mark repeats at half the symbol's length.
+    return 2 * lag if correlation[2 * lag] > 0.9 * correlation[lag] else lag
+
+
+def _contrast(samples: ComplexArray) -> float:
+    """The power of the loud stretches over that of the quiet ones, such as a packet's silence."""
+    stretches = samples[: len(samples) // 64 * 64].astype(np.complex128).reshape(-1, 64)
+    quiet, loud = np.quantile(np.var(stretches, axis=1), [0.005, 0.98])
+    return float(loud / max(quiet, 1e-9 * loud, 1e-300))
 
 
 def _stands_out(samples: ComplexArray, spectrum: RealArray) -> bool:
     """Whether the power varies, in time or across the middle of the band, more than noise's."""
     if len(spectrum) == 0:
         return False
-    in_time = np.mean(np.abs(samples[: len(samples) // 128 * 128].reshape(-1, 128)) ** 2, axis=1)
     # A radio's own filter shapes the noise at the edges of the band.
-    in_band = np.median(spectrum[BINS // 8 : -BINS // 8].reshape(-1, 8), axis=1)
-    return bool(
-        np.quantile(in_time, 0.98) > 2.5 * np.quantile(in_time, 0.1)
-        or in_band.max() > 4 * in_band.min()
-    )
+    in_band = np.median(spectrum[BINS // 8 : -BINS // 8].reshape(-1, 6), axis=1)
+    return _contrast(samples) > 3 or bool(in_band.max() > 4 * in_band.min())

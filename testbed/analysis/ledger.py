@@ -114,6 +114,11 @@ class Ledger:
         missed = min(owed, whole_slots, max(room, whole_slots - spoilt))
         self._lose_after(last, missed, owed - missed)
 
+    def lost_samples_between(self, before: Sighting, after: Sighting) -> bool:
+        """Whether `after` came sooner than its number allows."""
+        due = (after.number - before.number) * self._period
+        return after.start - before.start < due * (1 - _MAX_CLOCK_OFFSET) - self._link.cp
+
     def take_rows(self) -> PacketRows:
         """The rows entered since the last call."""
         rows, self._rows = self._rows, PacketRows()
@@ -169,6 +174,8 @@ class Ledger:
         lost = self._steps(before, after) - 1
         gaps = self._gaps(before.start, after.start)
         early = min(lost, self._fitting(before, min([after.start, *gaps])))
+        if not gaps and self.lost_samples_between(before, after):
+            early = 0
         late = min(lost - early, (after.start - gaps[-1]) // self._period) if gaps else 0
         self._lose_after(before, early, lost - early - late)
         self._lose_before(after, late)

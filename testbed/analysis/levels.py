@@ -4,8 +4,8 @@ import numpy as np
 
 from testbed.phy.arrays import ComplexArray, RealArray
 
-BINS = 256
-_SEGMENTS = 64
+BINS = 128
+_SEGMENTS = 128
 _FEWEST_CLIPPED = 8
 
 
@@ -74,4 +74,4 @@ def _spectrum(block: ComplexArray) -> RealArray:
     starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
     window = np.hanning(BINS)
     power = np.abs(np.fft.fft(block[starts[:, None] + np.arange(BINS)] * window)) ** 2
-    return np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(window**2))
+    return np.asarray(np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(window**2)))

@@ -24,7 +24,7 @@ def plot(analysis: Analysis | tuple[Result, LiveView], path: str | Path) -> None
     if kind not in _FORMATS:
         raise InputError(f"{path}: a plot's name must end in .{', .'.join(_FORMATS)}")
     figure = Figure(figsize=(13, 7.6))
-    figure.subplots_adjust(0.06, 0.075, 0.985, 0.86, wspace=0.25, hspace=0.36)
+    figure.subplots_adjust(0.07, 0.075, 0.985, 0.875, wspace=0.27, hspace=0.36)
     figure.suptitle(_heading(result), parse_math=False, wrap=True)
     panels = figure.subplots(2, 3).ravel()
     _spectrum(panels[0], view, result.sample_rate_hz)

@@ -8,8 +8,10 @@ so their own errors drop out of
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.link import Link
@@ -17,7 +19,8 @@ from testbed.phy.metrics import align_response, response_matrix, used_carriers
 
 FEWEST_FITS = 3
 """The packet itself, and one for each half."""
-_MAX_DEGREE = 2
+_SMOOTHERS = ((0, np.inf), (1, np.inf), (2, np.inf), (2, 0.3), (3, 0.3))
+"""Polynomial degree, and the Gaussian window's width as a share of the run, from stiff to supple."""
 _RIDGE = 1e-7
 
 
@@ -27,7 +30,7 @@ class Band:
 
     link: Link
 
-    @property
+    @cached_property
     def carriers(self) -> IntArray:
         """Signed numbers, [K]. They index an array in FFT bin order too."""
         return used_carriers(self.link.source_training)
@@ -40,15 +43,27 @@ class Band:
 
     def basis(self, taps: int, shift: float = 0.0, wide: bool = False) -> ComplexArray:
         """[K, taps]. A `wide` one has more on both sides, for what the receiver's taps left out."""
-        k, size = self.carriers + shift, self.link.carriers
-        margin = max(min(self.link.cp // 4, (len(k) - taps) // 4), 0) if wide else 0
-        early: ComplexArray = np.exp(2j * np.pi * k * margin / size)[:, None]
-        return response_matrix(k, size, taps + 2 * margin) * early
+        return _basis(self, taps, shift, wide)
 
     def smooth(self, responses: ComplexArray, taps: int, shift: float = 0.0) -> ComplexArray:
         """The nearest responses [..., K] of a wide basis, evaluated `shift` carriers higher."""
-        fitted = fit_taps(self.basis(taps, wide=True), responses, np.ones(len(self.carriers)))
-        return fitted @ self.basis(taps, shift, wide=True).T
+        return responses @ _to_taps(self, taps) @ self.basis(taps, shift, wide=True).T
+
+
+@lru_cache(maxsize=16)
+def _basis(band: Band, taps: int, shift: float, wide: bool) -> ComplexArray:
+    k, size = band.carriers + shift, band.link.carriers
+    margin = max(min(band.link.cp // 4, (len(k) - taps) // 4), 0) if wide else 0
+    early: ComplexArray = np.exp(2j * np.pi * k * margin / size)[:, None]
+    return response_matrix(k, size, taps + 2 * margin) * early
+
+
+@lru_cache(maxsize=16)
+def _to_taps(band: Band, taps: int) -> ComplexArray:
+    """`fit_taps` with equal weights on a wide basis, as a matrix [K, taps]."""
+    basis = band.basis(taps, wide=True)
+    normal = basis.conj().T @ basis + _RIDGE * len(basis) * np.eye(basis.shape[1])
+    return np.linalg.solve(normal, basis.conj().T).T
 
 
 def fit_taps(
@@ -60,40 +75,74 @@ def fit_taps(
     """
     weighted = basis.conj().T * (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
     normal = weighted @ basis + ridge * np.eye(basis.shape[1])
-    if weights.ndim == 1:
-        taps: ComplexArray = responses @ np.linalg.solve(normal, weighted).T
-        return taps
     return np.linalg.solve(normal, weighted @ responses[..., None])[..., 0]
 
 
-def predict_twice(
-    fits: ComplexArray, times: RealArray, own: IntArray, at: RealArray
-) -> ComplexArray:
-    """[2, targets, K]: a response at the times `at`, from either half of `fits` [fits, K].
+class Track:
+    """A response over time, from `fits` [fits, K] in one frame of phase and delay.
 
-    Each target leaves out the fit numbered `own`. A polynomial in time follows a drifting channel.
+    A local polynomial follows drift. It is the stiffest that predicts left-out fits about as well
+    as any, so that a still channel gets the plain mean.
     """
-    span = np.ptp(times) or 1.0
-    degree = _drift_degree(fits, (times - times.mean()) / span)
-    rank = np.arange(len(fits)) - (np.arange(len(fits)) > own[:, None])
-    member = (rank % 2 == np.arange(2)[:, None, None]) & (np.arange(len(fits)) != own[:, None])
-    powers = ((times - at[:, None]) / span)[..., None] ** np.arange(degree + 1)
-    design = powers * member[..., None]
-    # The polynomial is centred on each target, so its constant term is the prediction.
-    weights = np.linalg.solve(design.swapaxes(-1, -2) @ design, design.swapaxes(-1, -2))[..., 0, :]
-    predicted: ComplexArray = weights @ fits
-    return predicted
+
+    def __init__(self, fits: ComplexArray, times: RealArray) -> None:
+        self._fits, self._times = fits, times
+        own, least = np.arange(len(fits)), np.inf
+        half = (len(fits) - 1) // 2
+        for degree, width in _SMOOTHERS:
+            if degree and half < max(degree + 2, 2 * degree):
+                break
+            a, b = self._predict(own, times, degree, width) - fits
+            if (error := np.mean(np.abs(a + b) ** 2)) < 0.95 * least:
+                least, self._smoother = error, (degree, width)
+            elif degree >= 2:
+                break
+
+    @property
+    def moves(self) -> bool:
+        """Whether the response drifts enough to be followed."""
+        return self._smoother[0] > 0
+
+    def twice(self, own: IntArray, at: RealArray) -> ComplexArray:
+        """[2, targets, K]: the response at the times `at`, from either half of the fits.
+
+        Each target leaves out the fit numbered `own`.
+        """
+        return self._predict(own, at, *self._smoother)
+
+    def _predict(self, own: IntArray, at: RealArray, degree: int, width: float) -> ComplexArray:
+        place = np.arange(len(self._fits))
+        rank = place - (place > own[:, None])
+        member = (rank % 2 == np.arange(2)[:, None, None]) & (place != own[:, None])
+        lag = (self._times - at[:, None]) / (np.ptp(self._times) or 1.0)
+        powers = lag[..., None] ** np.arange(degree + 1)
+        window = member * (np.exp(-((lag / width) ** 2)) + 1e-6)
+        weighted = (powers * window[..., None]).swapaxes(-1, -2)
+        # The polynomial is centred on each target, so its constant term is the prediction.
+        weights = np.linalg.solve(weighted @ powers, weighted)[..., 0, :]
+        predicted: ComplexArray = weights @ self._fits
+        return predicted
 
 
-def _drift_degree(fits: ComplexArray, times: RealArray) -> int:
-    """The lowest degree that explains the fits about as well as the highest that they can bear."""
-    highest = min(_MAX_DEGREE, ((len(fits) - 1) // 2 - 1) // 2)
-    orthogonal = np.linalg.qr(times[:, None] ** np.arange(highest + 1))[0]
-    rest, variances = fits, []
-    for degree, column in enumerate(orthogonal.T):
-        rest = rest - np.outer(column, column @ rest)
-        variances.append(np.sum(np.abs(rest) ** 2) / (len(fits) - degree - 1))
-    return int(np.argmax(np.array(variances) <= 1.05 * variances[-1]))
+def split_noise(
+    in_packets: RealArray, packet_gain: RealArray, in_bursts: RealArray, burst_gain: RealArray
+) -> tuple[float, float, RealArray]:
+    """The relay's and the destination's noise, and the share of the latter in a burst's, [K].
+
+    Each carrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
+    σ_D² alone, unless the relay goes on forwarding while it trains: then its noise follows |G|² too.
+    """
+    spread = burst_gain - burst_gain.mean()
+    selective = spread.std() > 0.2 * burst_gain.mean()
+    slope = spread @ in_bursts / (spread @ spread) if selective else 0.0
+    noise = in_bursts.mean()
+    excess = in_packets.mean() - noise
+    forwarded = min(slope * burst_gain.mean(), 0.95 * noise)
+    share = np.ones(len(in_bursts))
+    if forwarded > max(0.2 * noise, excess):
+        noise -= forwarded
+        share = noise / (noise + forwarded * burst_gain / burst_gain.mean())
+    return float(max(in_packets.mean() - noise, 0) / packet_gain.mean()), float(noise), share
 
 
 def first_hop(
@@ -118,23 +167,28 @@ def cross_error(estimate: ComplexArray, references: ComplexArray, carriers: IntA
 def phase_posterior(
     training: ComplexArray, expected: ComplexArray, noise: RealArray, phase_noise: float
 ) -> tuple[RealArray, float]:
-    """The mean of the phase track θ [N] given the channel, and the summed variance of θ - θ₀.
+    """The mean of each phase track θ [packets, N] given the channel, and the variance of θ - θ₀.
 
         training = exp(jθ) (Fᴴ expected + w),   w with variance `noise` [N] on each carrier
 
     No other packet saw this track, so the reference shares its noise with the estimate. But it is
     the posterior mean given more data, so that MSE = E ‖estimate - reference‖² + its own variance.
     """
-    n = len(training)
-    mean = np.fft.ifft(expected, norm="ortho")
+    n = training.shape[1]
     lags = np.arange(n)[:, None] - np.arange(n)
-    weighted = 2 * (1j * mean).conj()[:, None] * np.fft.ifft(1 / noise)[lags]
-    prior = (np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)) / max(
-        phase_noise, 1e-10
-    )
-    covariance = np.linalg.inv((weighted * (1j * mean)).real + prior)
-    theta = np.full(n, np.angle(np.vdot(mean, training)))
-    for _ in range(3):
-        score = (weighted @ (training * np.exp(-1j * theta) - mean)).real
-        theta = theta + covariance @ (score - prior @ theta)
+    precision = 2 * np.fft.ifft(1 / noise)[lags]
+    steps = np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)
+    prior = steps / max(phase_noise, 1e-10)
+    means = np.fft.ifft(expected, norm="ortho")
+    factors = [
+        cho_factor((mean.conj()[:, None] * precision * mean).real + prior, check_finite=False)
+        for mean in means
+    ]
+    theta = np.angle(np.sum(means.conj() * training, axis=1))[:, None] * np.ones(n)
+    for _ in range(2):  # Gauss-Newton
+        residual = training * np.exp(-1j * theta) - means
+        scores = (means.conj() * (residual @ precision.T)).imag - theta @ prior
+        theta += [cho_solve(f, s, check_finite=False) for f, s in zip(factors, scores, strict=True)]
+    # It hardly differs from packet to packet.
+    covariance = cho_solve(factors[len(factors) // 2], np.eye(n), check_finite=False)
     return theta, float(np.trace(covariance) - 2 * covariance[0].sum() + n * covariance[0, 0])

@@ -92,4 +92,9 @@ def replay(
         on_rows(rows)
     result = analyser.result()
     result.notes += recording.warnings
+    # The analyser sees the samples after any shift in frequency, which a swap must come before.
+    if result.diagnosis is not None and result.diagnosis.cause in ("wrong-link", "weak-signal"):
+        assert metadata.link is not None
+        if swapped := recordings.swap_warning(recording, metadata.link):
+            result.diagnosis.cause, result.diagnosis.message = "swapped-iq", swapped
     return Analysis(result, analyser.view())

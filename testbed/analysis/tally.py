@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.levels import decibels
-from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.link import Link
 from testbed.phy.packet import payload
 from testbed.phy.reception import Fit
@@ -23,6 +23,8 @@ class Scores:
     sent: ComplexArray
     """[packets, data symbols, data carriers]."""
     errors: IntArray
+    garbled_end: BoolArray
+    """The last symbol's bits are about as good as chance."""
     evm: RealArray
     """Mean squared distance of the equalised symbols from the sent ones."""
     signal: RealArray
@@ -36,10 +38,12 @@ class Scores:
         known = payload(link, seed, index)
         sent = link.modulation.map(known).astype(np.complex64).reshape(symbols.shape)
         parts = (symbols - sent).astype(np.complex64).reshape(len(index), -1).view(np.float32)
+        wrong = bits != known
         return cls(
             bits=known,
             sent=sent,
-            errors=np.count_nonzero(bits != known, axis=1),
+            errors=np.count_nonzero(wrong, axis=1),
+            garbled_end=wrong[:, -link.bits_per_packet // link.data_symbols :].mean(axis=1) > 0.25,
             evm=np.einsum("ij,ij->i", parts, parts).astype(float) / sent[0].size,
             signal=np.mean(np.abs(fit.channel[:, link.used_carriers].astype(complex)) ** 2, axis=1),
         )
@@ -87,6 +91,8 @@ class Tally:
             return False
         mean = self._sums["compression"] / self.packets
         variance = max(self._sums["compression_squared"] / self.packets - mean**2, 0)
+        # Noise alone reads as a little compression.
+        least += 0.15 * self._sums["noise"] / self._sums["signal"]
         return mean > least + 3 * math.sqrt(variance / (self.packets - 1))
 
     def measurements(self, spacing_hz: float | None) -> Measurements:

@@ -1,7 +1,7 @@
 """Chooses the packets on which MSE and the bound are worked out, and gathers what those need.
 
 The sample is fixed: packets count in runs of 16; each of the first 16 runs is taken, and every
-16th run from then on. With more than 256 carriers, only the first two runs are all taken.
+32nd run from then on. With more than 256 carriers, only the first two runs are all taken.
 """
 
 from collections import deque
@@ -16,18 +16,17 @@ from testbed.phy.model import Estimate, Model
 from testbed.phy.reception import Fit, Hops, Reception
 
 RUN_PACKETS = 16
-RUN_STRIDE = 16
+RUN_STRIDE = 32
 _MAX_WAITING_RUNS = 64
-_MAX_BURSTS = 1 << 13
 
 
 class Burst(NamedTuple):
-    """One relay burst: its place among all, its first sample, its fitted response [N] and CFO."""
+    """One relay burst: its place among all, its first sample, its response and noise [N], its CFO."""
 
     place: int
     start: int
     channel: ComplexArray
-    noise: float
+    noise: RealArray
     cfo: float
 
 
@@ -97,11 +96,11 @@ class Sampler:
 
     def pair(self, reception: Reception) -> None:
         """Take in a reception's bursts and estimates."""
+        self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
         found = reception.bursts
-        columns = found.start.tolist(), found.raw_channel, found.noise.tolist(), found.cfo.tolist()
+        columns = found.start.tolist(), found.raw_channel, found.carrier_noise, found.cfo.tolist()
         for place, values in enumerate(zip(*columns, strict=True), self._bursts_seen):
             self._bursts[place] = Burst(place, *values)
-            self._bursts.pop(place - _MAX_BURSTS, None)
         self._bursts_seen += len(found.start)
         hops = reception.hops
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
