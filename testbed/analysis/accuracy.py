@@ -27,6 +27,8 @@ _MAX_MISFIT = 0.15
 _LEAST_RELAY_SHARE = 0.1
 """Of the noise. Below it, the relay's part is lost in the error of the two measurements."""
 _TAP_RIDGE = 1e-4
+_BOUND_STRIDE = 4
+"""A still channel keeps its bound for this many runs in a row."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Accuracy:
         self.channels: Channels | None = None
         self.latest: Latest | None = None
         self._last_burst = -1
+        self._taps = 0, 0
         self._sounded = self.band.sounded(0) > 0
         self._first: ComplexArray | None = None
         # Rows: MSE, bound, their ratio; then 1/SNR of each hop, the relay's share of the noise
@@ -79,7 +82,10 @@ class Accuracy:
 
         self._sounded = self.band.sounded(estimates.model.shift) > 0
         self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
-        mse, bound = self._errors(estimates, standard), self._bound(standard)
+        mse, bound = self._errors(estimates, standard), self._open[1]
+        taps = estimates.model.h_taps, estimates.model.g_taps
+        if run.number % _BOUND_STRIDE == 0 or self.drifts or taps != self._taps:
+            bound, self._taps = self._bound(standard), taps
         model, g_power = measured.model, _power(measured.mean_g)
         others = [
             model.relay_noise / _power(measured.mean_h[self._sounded]),

@@ -44,8 +44,8 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
             stage="data",
             cause="wrong-link" if seen["cut"] > 2 + seen["gaps"] else "too-short",
             message=f"{seen['cut']:,} headers were read, but no packet was whole: each met a "
-            "gap or the end, or lost its pilots. Check pilots and data_symbols against the sender's, and "
-            "that the recording is not losing samples.",
+            "gap or the end, or lost its pilots. Check pilots and data_symbols against the "
+            "sender's, and that the recording is not losing samples.",
         )
     if len(phy.receive(1j * loudest.conj(), link).index):
         return Diagnosis(
@@ -114,7 +114,7 @@ def _symbol_body(samples: ComplexArray) -> int | None:
     first = lags[np.argmax(peaks)]
     lag = int(first + np.argmax(correlation[first : first + 8]))
     # A sync mark repeats at half the symbol's length.
-    return 2 * lag if correlation[2 * lag] > 0.9 * correlation[lag] else lag
+    return 2 * lag if correlation[2 * lag] > 0.4 * correlation[lag] else lag
 
 
 def _contrast(samples: ComplexArray) -> float:

@@ -20,7 +20,7 @@ from testbed.phy.metrics import align_response, response_matrix, used_carriers
 FEWEST_FITS = 3
 """The packet itself, and one for each half."""
 _SMOOTHERS = ((0, np.inf), (1, np.inf), (2, np.inf), (2, 0.3), (3, 0.3))
-"""Polynomial degree, and the Gaussian window's width as a share of the run, from stiff to supple."""
+"""Polynomial degree and Gaussian window, as a share of the run, from stiff to supple."""
 _RIDGE = 1e-7
 
 
@@ -130,7 +130,7 @@ def split_noise(
     """The relay's and the destination's noise, and the share of the latter in a burst's, [K].
 
     Each carrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
-    σ_D² alone, unless the relay goes on forwarding while it trains: then its noise follows |G|² too.
+    σ_D² alone, unless the relay forwards while it trains: then its noise follows |G|² too.
     """
     spread = burst_gain - burst_gain.mean()
     selective = spread.std() > 0.2 * burst_gain.mean()

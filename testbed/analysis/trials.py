@@ -21,7 +21,7 @@ _MAX_WAITING_RUNS = 64
 
 
 class Burst(NamedTuple):
-    """One relay burst: its place among all, its first sample, its response and noise [N], its CFO."""
+    """One relay burst: its place among all, first sample, response and noise [N], and CFO."""
 
     place: int
     start: int
