@@ -55,7 +55,7 @@ def _search_cfo(y: ComplexArray, s: ComplexArray, taps: int) -> float:
     spectra = np.fft.fft(np.linalg.qr(basis)[0].conj().T * y, _CFO_STEPS * n)
     cfo = np.fft.fftfreq(_CFO_STEPS * n, 1 / n)
     left = 1.02 - np.sum(np.abs(spectra) ** 2, axis=0) / np.vdot(y, y).real
-    cost = np.where(np.abs(cfo) <= n / 4, left * (1 + 0.2 * (np.abs(cfo) > 0.6)), np.inf)
+    cost = np.where(np.abs(cfo) <= n / 4, left * (1 + 0.4 * (np.abs(cfo) > 0.6)), np.inf)
     return float(cfo[np.argmin(cost)])
 
 

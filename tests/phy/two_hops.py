@@ -85,7 +85,8 @@ def capture(link, packets, seed=0, **settings):
     faults, rng, n = Faults(**settings), np.random.default_rng(seed), link.carriers
     sent, size = phy.transmit(link, packets, seed + 1), 10 ** (faults.snr_db / 20)
     sources, relays = (
-        np.pad(size * x.reshape(packets, -1), ((0, 0), (PAD, PAD))) for x in (sent.source, sent.relay)
+        np.pad(size * x.reshape(packets, -1), ((0, 0), (PAD, PAD)))
+        for x in (sent.source, sent.relay)
     )
     time = np.arange(sources.shape[1])
     early = max(link.cp - 2 * faults.taps + 2, 0) // 2  # the genie centres the paths in the prefix
@@ -93,7 +94,9 @@ def capture(link, packets, seed=0, **settings):
 
     def phase(cfo, variance):
         steps = np.sqrt(variance) * rng.standard_normal(len(time))
-        return np.exp(1j * (2 * np.pi * cfo * time / n + signal.lfilter([1], [1, -faults.pll_pole], steps)))
+        return np.exp(
+            1j * (2 * np.pi * cfo * time / n + signal.lfilter([1], [1, -faults.pll_pole], steps))
+        )
 
     rows = []
     for source, relay, bits in zip(sources, relays * faults.burst, sent.bits, strict=True):
@@ -104,7 +107,9 @@ def capture(link, packets, seed=0, **settings):
         turn = phase(cfo, faults.phase_noise)
 
         plain = through(through(source, h) + v, g) + w / turn
-        truth = size * response(h, n) * response(g, n) * np.exp(-2j * np.pi * np.fft.fftfreq(n) * early)
+        truth = (
+            size * response(h, n) * response(g, n) * np.exp(-2j * np.pi * np.fft.fftfreq(n) * early)
+        )
         ideal = (np.fft.fft(plain[windows], norm="ortho") / truth)[:, link.data_carriers]
         genie_errors = np.sum(link.modulation.decide(ideal).ravel() != bits)
 
@@ -129,11 +134,34 @@ def hop_ratios_db(link, truth, reception):
     for pair, index in enumerate(reception.index[hops.packet]):
         model = hops.model(pair)
         h, g = hops.h[pair, : model.h_taps], hops.g[pair, : model.g_taps]
-        seen = [k for k in link.used_carriers if abs(signed[k] + model.shift) <= signed[link.used_carriers].max()]
-        bound = phy.response_bound(h, g, link.source_training, link.relay_training, model, True, signed[seen].astype(int))
+        seen = [
+            k
+            for k in link.used_carriers
+            if abs(signed[k] + model.shift) <= signed[link.used_carriers].max()
+        ]
+        bound = phy.response_bound(
+            h, g, link.source_training, link.relay_training, model, True, signed[seen].astype(int)
+        )
         errors = [
             phy.response_error(np.fft.fft(taps, n)[bins], true[bins], signed[bins])
-            for taps, true, bins in ((h, truth.h[index], seen), (g, truth.g[index], link.used_carriers))
+            for taps, true, bins in (
+                (h, truth.h[index], seen),
+                (g, truth.g[index], link.used_carriers),
+            )
         ]
         ratios.append(np.divide(errors, [bound.h, bound.g]))
+    return 10 * np.log10(np.mean(ratios, axis=0))
+
+
+def pair_ratios_db(snr_db, phase_noise, trials, seed=0):
+    """The mean of error / tight bound for h, g and the phase, in the paper's setting."""
+    rng, model, ratios = np.random.default_rng(seed), phy.Model(phase_noise=phase_noise), []
+    for _ in range(trials):
+        s = 10 ** (snr_db / 20) * np.exp(0.5j * np.pi * (rng.integers(0, 4, (2, 64)) + 0.5))
+        channel = phy.Channel.draw(model, rng)
+        pair = channel.train(*s, rng)
+        estimate = phy.estimate(pair.y_source, pair.y_relay, *s, model)
+        error = phy.squared_errors(estimate, channel.h, channel.g, pair.phase)
+        bound = phy.hcrlb(channel.h, channel.g, *s, model)
+        ratios.append((error.h / bound.h, error.g / bound.g, error.phase / bound.phase))
     return 10 * np.log10(np.mean(ratios, axis=0))

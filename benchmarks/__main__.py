@@ -1,0 +1,39 @@
+"""Measure the testbed. Close other programs first: the timings are by the wall clock."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import numpy as np
+
+from testbed import phy
+
+PARTS = {
+    "receiver": "phy.receive beside GNU Radio's ofdm_rx, and its cost against N",
+    "accuracy": "joint against the bound and the genie, false alarms, and real Wi-Fi if present",
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:10} {what}" for name, what in PARTS.items())
+    parser = argparse.ArgumentParser(
+        prog="scripts/benchmark",
+        description=__doc__,
+        epilog=f"parts:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="which to run (default: all)")
+    parts = parser.parse_args().parts or list(PARTS)
+    for name in set(parts) - set(PARTS):
+        parser.error(f"there is no part {name!r}: choose from {', '.join(PARTS)}")
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {versions}")
+    if not phy.is_compiled():
+        print("Compiling the receiver, once.", flush=True)
+    phy.warm_up()
+    for name in parts:
+        importlib.import_module(f"benchmarks.{name}").run()
+
+
+main()
