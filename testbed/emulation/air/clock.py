@@ -14,6 +14,7 @@ from testbed.radios import ROLES, Role
 RECEIVE_BUFFER = 1 << 22
 """How many samples a receiver may fall behind before it overflows."""
 _GREATEST_LEAD = 1 << 19
+_STREAMING_LEAD = 1 << 13
 _FILTER_MARGIN = 512  # how far a receiver's filters reach over both hops
 
 
@@ -26,6 +27,7 @@ class Receiver:
     due: float = 0.0  # the wall time at which a real radio would have delivered `tick`
     run: int = 0  # samples since the last loss
     lost: int = 0
+    reading: bool = False
 
 
 @dataclass
@@ -86,8 +88,11 @@ class Clock:
             if self._is_active(other):
                 limit_s = min(limit_s, self._decided_s(other))
         listener_s = self.listener_s(role)
-        if listener_s is not None and role in self.receivers:
-            limit_s = min(limit_s, listener_s + _GREATEST_LEAD / self.present.rate_hz(role))
+        if listener_s is not None and role == "relay":
+            # What a streaming relay hears beyond the end of a capture is work for nothing.
+            pulled = self.burst(role) and self.receivers["destination"].reading
+            lead = _STREAMING_LEAD if pulled else _GREATEST_LEAD
+            limit_s = min(limit_s, listener_s + lead / self.present.rate_hz(role))
         return limit_s
 
     def listener_s(self, role: Role) -> float | None:
@@ -106,7 +111,7 @@ class Clock:
         passed_s, self._flowed = wall - max(since, self._flowed), wall
         if not self.present.settings.real_time:
             passed_s = math.inf
-        sending = [r for r in ROLES if r != role and self._is_active(r) and self._burst(r)]
+        sending = [r for r in ROLES if r != role and self._is_active(r) and self.burst(r)]
         limits = [self._decided_s(r) for r in sending]
         if (listener_s := self.listener_s("source")) is not None:
             limits.append(listener_s + _GREATEST_LEAD / self.present.rate_hz(role))
@@ -129,12 +134,12 @@ class Clock:
         """The time up to which what a radio sends can no longer change."""
         if self.present.controls[role].loopback or role == "destination":
             return math.inf
-        ticks = [queue.end] if (queue := self._burst(role)) else []
+        ticks = [queue.end] if (queue := self.burst(role)) else []
         if role == "relay" and role in self.receivers:
             ticks.append(self.receivers[role].tick)
         return (max(ticks, default=math.inf) - _FILTER_MARGIN) / self.present.rate_hz(role)
 
-    def _burst(self, role: Role) -> Queue | None:
+    def burst(self, role: Role) -> Queue | None:
         """The radio's queue, if it is in mid-burst."""
         waveform = self.present.waveforms[role]
         return waveform if isinstance(waveform, Queue) and waveform.in_burst else None

@@ -3,6 +3,7 @@
 The truth therefore rests on what the relay did, not on what it says it did.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from testbed.radios import Samples
 _WINDOW = 64
 _PROBES = 6
 _MISFIT = 2e-3  # of a window's power; rounding to 12 bits leaves far less
+_EXACT = 1e-6
 _LONGEST_BURST = 8  # windows at a block's end that may be the relay's own training
 _MOST_FAILURES = 4
 
@@ -101,13 +103,15 @@ class Tracer:
             for probe, place in zip(probes, _correlate(heard, windows[probes]), strict=True):
                 found, sent = _windows(heard[place : place + _WINDOW])[0], windows[probe]
                 gain = complex(np.vdot(found, sent) / max(float(_power(found)), 1e-30))
-                misfit = max(float(_power(sent - gain * found) / _power(sent)), 1e-8)
+                misfit = float(_power(sent - gain * found) / _power(sent))
                 # A cyclic source's other repeats differ by their noise alone, so an early probe
                 # gives way to one that fits much better.
                 if misfit < (best[0] / 30 if best else _MISFIT):
                     offset = first + place - start - int(probe) * _WINDOW
                     best = misfit, _Match(offset, gain)
-            if best and best[0] < 1e-6:
+                if misfit < _EXACT:
+                    break
+            if best and best[0] < 10 * _EXACT:
                 break
         self._failures = 0 if best else self._failures + 1
         return self._refit(best[1], start, samples) if best else None
@@ -131,7 +135,7 @@ def _power(windows: Samples) -> RealArray:
     return np.asarray(np.sum(windows.real**2 + windows.imag**2, axis=-1))
 
 
-def _correlate(heard: Samples, probes: Samples) -> list[int]:
+def _correlate(heard: Samples, probes: Samples) -> Iterator[int]:
     """For each probe, the place in `heard` that is most nearly a multiple of it."""
     size = fft.next_fast_len(len(heard))
     spectrum = fft.fft(heard, size)
@@ -140,8 +144,6 @@ def _correlate(heard: Samples, probes: Samples) -> list[int]:
     energy = powers[_WINDOW:] - powers[:-_WINDOW]
     energy -= np.abs(sums[_WINDOW:] - sums[:-_WINDOW]) ** 2 / _WINDOW
     weight = 1 / np.maximum(energy, 1e-9)
-    places = []
     for probe in probes:
         overlap = fft.ifft(spectrum * fft.fft(probe, size).conj())[: len(weight)]
-        places.append(int(np.argmax(np.abs(overlap) ** 2 * weight)))
-    return places
+        yield int(np.argmax(np.abs(overlap) ** 2 * weight))

@@ -129,12 +129,15 @@ class Medium:
         samples = moment.receive(role, start, count)
         self._histories[role].append(start, samples, heard)
         received = Received(samples, start, receiver.lost)
+        receiver.reading = True
         receiver.tick, receiver.run, receiver.lost = start + count, receiver.run + count, 0
         clock.reach(receiver.tick / rate_hz)
         if flaws.lose_every and receiver.run >= flaws.lose_every:
             self.lose(role, flaws.lose_samples)
         if moment.settings.real_time:
-            receiver.due = max(receiver.due, time.monotonic() - _HEAD_START_S) + count / rate_hz
+            unheard = clock.burst(role) and clock.listener_s(role) is None
+            earliest = time.monotonic() - (count / rate_hz if unheard else _HEAD_START_S)
+            receiver.due = max(receiver.due, earliest) + count / rate_hz
         clock.touch(role)
         clock.forget()
         return received

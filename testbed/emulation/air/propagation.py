@@ -20,6 +20,7 @@ _LARGEST_FFT = 1024
 # Straight lines between filters this far apart, in samples or radians, are right to -65 dB.
 _SLIP_A_BLOCK = 0.025
 _TURN_A_BLOCK = 0.06
+_AS_GOOD_AS_STILL = 0.06  # of those limits, within which one filter does as well
 _FILTER_REACH = 32
 
 
@@ -67,8 +68,8 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
     """Filter block by block, fading from the taps at each block's start to those at its end."""
     lags = leg.lags
     turn = 2 * np.pi * max(abs(ray.doppler_hz) for ray in leg.rays) / leg.rx_rate_hz
-    change = max(abs(leg.ratio - 1) / _SLIP_A_BLOCK, turn / _TURN_A_BLOCK, 1 / _LARGEST_FFT)
-    block = max(1, min(int(1 / change), _LARGEST_FFT - len(lags) + 1, count))
+    change = max(abs(leg.ratio - 1) / _SLIP_A_BLOCK, turn / _TURN_A_BLOCK)
+    block = max(1, min(int(1 / max(change, 1e-9)), _LARGEST_FFT - len(lags) + 1, count))
     ticks = np.arange(start, start + count, block)
     nearest = np.rint(ticks * leg.ratio).astype(np.int64)
     width = block + len(lags) - 1
@@ -82,9 +83,10 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
         blocks: Samples = fft.ifft(spectra * fft.fft(taps, size))[:, len(lags) - 1 : width]
         return blocks
 
+    if block == 1 or change * block < _AS_GOOD_AS_STILL:
+        return filtered(block // 2).ravel()[:count]
     out = filtered(0)
-    if block > 1 and (turn or leg.ratio != 1):
-        out = out + (filtered(block) - out) * (np.arange(block, dtype=np.float32) / block)
+    out = out + (filtered(block) - out) * (np.arange(block, dtype=np.float32) / block)
     return out.ravel()[:count]
 
 
