@@ -19,6 +19,12 @@ Syntax = Literal["toml", "json"]
 
 MAX_NESTING = 32
 
+# What text copied from a web page or a word processor brings with it.
+_LOOKALIKES = {
+    "”": "Use straight quotes, not curly ones.",
+    "\u00a0": "The file has no-break spaces: retype them as plain ones.",
+}
+
 
 def load(path: str | Path, model: type[T]) -> T:
     """Read a TOML or JSON file into a pydantic model or a dataclass."""
@@ -47,7 +53,7 @@ def parse(content: str | bytes, name: str, syntax: Syntax | None = None) -> dict
 def _parse_text(text: str, name: str, syntax: Syntax | None) -> dict[str, Any]:
     if syntax is None:
         syntax = "json" if text.lstrip().startswith("{") or name.endswith(".json") else "toml"
-    if syntax == "json" and not text.strip():
+    if not text.strip():
         raise InputError(f"{name}: the file is empty.")
     too_deep = InputError(f"{name}: nested more than the limit of {MAX_NESTING} levels deep.")
     try:
@@ -58,7 +64,7 @@ def _parse_text(text: str, name: str, syntax: Syntax | None) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        hint = " Use straight quotes, not curly ones." if {"“", "”"} & set(text) else ""
+        hint = "".join(f" {advice}" for mark, advice in _LOOKALIKES.items() if mark in text)
         raise InputError(f"{name}: not valid {syntax.upper()}: {error}.{hint}") from None
     if not isinstance(document, dict):
         raise InputError(f"{name}: expected an object in braces at the top of the file.")

@@ -1,6 +1,7 @@
 """Text from bytes, whichever editor saved them."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY_BYTES = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 
 
 def decode_text(data: bytes, name: str = "the file") -> str:
@@ -33,10 +35,7 @@ def decode_text(data: bytes, name: str = "the file") -> str:
                 f"{name}: byte {error.start} is not valid {encoding.upper()}. "
                 "Save the file again as UTF-8."
             ) from None
-        text = data.decode(errors="replace")
-        # A stray byte in what is otherwise UTF-8 spoils only itself.
-        if len(text) - len(text.encode("ascii", "ignore")) <= 2 * text.count("\ufffd"):
-            text = data.decode("cp1252", errors="replace")
+        text = _legacy_text(data)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: this is binary data, not text. Is it the right file?")
     # DOS tools end a file with Ctrl-Z, and some programs pad theirs with NULs.
@@ -84,3 +83,12 @@ def _evident_encoding(data: bytes) -> str | None:
         if 2 * zeros.count(0) > len(zeros) and 10 * letters.count(0) < len(letters):
             return encoding
     return None
+
+
+def _legacy_text(data: bytes) -> str:
+    """Windows-1252 throughout, or only for the stray bytes of what is mostly UTF-8."""
+    text = data.decode(errors="surrogateescape")
+    mended = text.translate(_STRAY_BYTES)
+    strays = len(re.findall("[\udc80-\udcff]", text))
+    others = len(re.findall("[^\0-\x7f]", text)) - strays
+    return mended if others > strays else data.decode("cp1252", errors="replace")

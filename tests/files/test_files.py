@@ -97,6 +97,7 @@ def test_docstring_examples():
         ),
         (b"[[spares]]\nfrequency_hz = 1\nlable = ''", "spares[0].lable. Did you mean label?"),
         (b"[comb]\npilot = 4", "unknown key comb.pilot. Did you mean pilots?"),
+        (b"\r\n", "the file is empty"),
         (b"xyzzy = 1", "Valid keys: radios, spares, comb."),
         (b"[radios.relay]", "radios.relay.frequency_hz is missing"),
         (b"[radios.a]\nfrequency_hz = -1", "radios.a.frequency_hz is -1.0, but should be greater"),
@@ -153,5 +154,5 @@ def test_a_backslash_inside_a_two_byte_character():
     assert files.parse(data, "bench") == {"label": "表ソ"}
 
 
-def test_a_stray_byte_spoils_only_itself():
-    assert files.decode_text("déjà ".encode() + b"\xe9") == "déjà \ufffd"
+def test_a_stray_byte_among_utf_8():
+    assert files.decode_text("déjà ".encode() + b"\xe9") == "déjà é"

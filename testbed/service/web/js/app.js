@@ -44,9 +44,11 @@ async function refresh() {
     showStatus(status);
     showNodes(nodes);
     showDefaults(status);
-    await REFRESHERS[tab](status).catch((error) => error.status && notify(error.message));
-  } catch {
+    await REFRESHERS[tab](status);
+  } catch (error) {
+    if (error.status === undefined) return reportError(error);
     if (!token.get()) return;
+    if (error.status && !error.mayPass) return notify(error.message);
     // Stale health would say that a transmitter is silent when nobody knows.
     showSignedIn(true);
     fill($("#service"), [badge("no answer from the service: retrying", "bad")]);
@@ -86,7 +88,7 @@ onSubmit($("#sign-in"), async () => {
 onClick($("#stop-all"), async () => {
   const { cancelled, silent, unconfirmed } = await post("/stop");
   const said = [
-    `Captures cancelled: ${cancelled.length}.`,
+    `${format.several(cancelled.length, "capture")} cancelled, and any campaign paused.`,
     silent.length && `Confirmed silent: ${silent.join(", ")}.`,
     unconfirmed.length && `Not confirmed: ${unconfirmed.join(", ")}, silent once the lease ends.`,
   ];

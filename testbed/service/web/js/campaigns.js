@@ -58,7 +58,7 @@ function draw(campaign) {
   setText($("#campaign-facts"), format.facts(
     campaign.id,
     `${campaign.points_ended} of ${campaign.points_total} points ended`,
-    `${format.count(captures)} captures`,
+    format.several(captures, "capture"),
     open && `at most ${format.count(left)} more`,
     state === "running" && campaign.seconds_left != null && `up to ${format.duration(campaign.seconds_left)} left`,
   ));
@@ -84,7 +84,7 @@ function draw(campaign) {
 
 function interval(tally) {
   if (!tally) return "–";
-  const missed = tally.packets_missed > 0 && `${format.count(tally.packets_missed)} packets missed`;
+  const missed = tally.packets_missed > 0 && `${format.several(tally.packets_missed, "packet")} missed`;
   const limits = tally.bits > 0 && (tally.bit_errors
     ? `${format.scientific(tally.ber_low)} to ${format.scientific(tally.ber_high)}`
     : `under ${format.scientific(tally.ber_high)}`);
@@ -104,7 +104,7 @@ function drawDryRun(plan, run) {
       figure("Points", format.count(run.points.length), `${refused.length} refused by the radios`),
       figure("Captures", range(run.captures, format.count), "as the stop rule decides"),
       figure("Time", range(run.seconds, format.duration),
-        run.timed_captures ? `from ${run.timed_captures} earlier captures` : "a rough guess"),
+        run.timed_captures ? `from ${format.several(run.timed_captures, "earlier capture")}` : "a rough guess"),
       figure("Disk", range(run.disk_bytes, format.bytes), `${format.bytes(run.disk_free_bytes)} free`),
     ),
     refused.length && el("div.scroll", table(

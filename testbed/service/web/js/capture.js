@@ -27,7 +27,8 @@ export async function openCapture(id, analysisId) {
     try {
       if (await follow(mine, analysisId)) return;
     } catch (error) {
-      if (error.status < 500 && shown === mine) {
+      if (error.status === undefined) reportError(error);
+      if (error.status && !error.mayPass && shown === mine) {
         closeCapture();
         return notify(error.message);
       }
@@ -54,7 +55,7 @@ async function follow(mine, analysisId) {
 }
 
 function noView(error) {
-  if (error.status < 500) return null;
+  if (!error.mayPass) return null;
   throw error;
 }
 
@@ -82,7 +83,7 @@ function draw(capture, analysis, view) {
   ));
   $("#stop").hidden = ended(capture);
   $("#capture-progress").hidden = ended(capture) || !progress?.samples_expected;
-  $("#capture-progress").value = progress?.samples_analysed / progress?.samples_expected || 0;
+  $("#capture-progress").value = progress?.samples_expected ? progress.samples_analysed / progress.samples_expected : 0;
   drawAnalyses(capture, analysis);
   fill($("#capture-notes"), [
     note(progress?.note, "warn"),
@@ -114,7 +115,7 @@ function figures(result) {
     figure("Packets found", format.count(result?.packets_found),
       result ? `of ${format.count(sent)}, ${format.count(result.packets_missed)} missed` : "none yet"),
     figure("SNR, end to end", format.decibels(measured.snr_db), `hops ${hops.map(format.decibels).join(", ")}`),
-    figure("MSE over HCRLB, dB", parts.map((part) => format.signed(excess[part])).join(" "),
+    figure("MSE over HCRLB, dB", el("span.several", parts.map((part) => el("span", format.signed(excess[part])))),
       format.facts(parts.join(", "), result?.mse_reference)),
     figure("Frequency offset", format.hertz(measured.cfo_hz, 4), `EVM ${format.decibels(measured.evm_db)}`),
   ];

@@ -47,7 +47,7 @@ function row({ id, label, created_at, state, recording, result, analyses }) {
     el("td.number", result ? `${format.count(result.packets_found)} / ${format.count(result.packets_sent)}` : "–"),
     el("td.number", format.decibels(result?.measured.snr_db)),
     el("td.number", format.scientific(result?.ber)),
-    el("td", [...receivers].join(", ")),
+    el("td.prose", [...receivers].join(", ")),
     el("td.number", kept && [link("Replay", () => replay(id)), link("Download", () => download(id))]),
   );
 }

@@ -6,6 +6,8 @@ const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
 
 export const count = orDash((value) => value.toLocaleString("en"));
 
+export const several = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+
 export const decibels = orDash((value) => `${minus(value.toFixed(1))} dB`);
 
 export const signed = orDash((value) => (value >= 0 ? "+" : "") + minus(value.toFixed(1)));
@@ -36,6 +38,8 @@ export const duration = orDash((seconds) => {
 });
 
 export const moment = orDash((iso) =>
-  new Date(iso).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium", hourCycle: "h23" }));
+  new Date(iso).toLocaleString(undefined, {
+    month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23",
+  }));
 
 export const facts = (...parts) => parts.filter(Boolean).join(" · ");

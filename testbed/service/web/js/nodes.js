@@ -12,7 +12,11 @@ export function showNodes(nodes) {
     if (!nodes) return item(role, "unknown", "warn", "The service does not answer.");
     const node = nodes.find((candidate) => candidate.role === role);
     if (!node) return item(role, "offline", "bad", `Start it: testbed agent --role ${role}`);
-    const detail = format.facts(node.name, node.radio, node.simulated && "simulated");
+    const detail = format.facts(
+      node.name !== role && node.name,
+      node.radio,
+      node.simulated && !/simulated|emulated/.test(node.radio) && "simulated",
+    );
     return item(role, ...health(node), detail, node.last_error);
   }));
 }

@@ -7,7 +7,8 @@ const HEIGHT = 205;
 const FONT = "11px system-ui, sans-serif";
 
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-const line = (label, name, more) => ({ label, stroke: colour(name), width: 1.6, points: { show: false }, ...more });
+const line = (label, name, more) =>
+  ({ label, stroke: colour(name), swatch: `var(--${name})`, width: 1.6, points: { show: false }, ...more });
 // A curve of one point has no line to draw.
 const curve = (label, name, more) => line(label, name, { points: { show: (plot) => plot.data[0].length < 3 }, ...more });
 const dashed = { dash: [5, 4], width: 1.3 };
@@ -50,9 +51,15 @@ function plot(id, title, series, { x = {}, y = {}, ...more }) {
   const chart = new uPlot({
     width: 300, height: HEIGHT, padding: [10, 14, 0, 0], series: [{}, ...series],
     cursor: { show: false },
-    legend: { live: false, markers: { dash: (self, index) => (self.series[index].dash ? "dashed" : "solid") } },
+    legend: {
+      live: false,
+      markers: {
+        stroke: (self, index) => self.series[index].swatch,
+        dash: (self, index) => (self.series[index].dash ? "dashed" : "solid"),
+      },
+    },
     scales: { x: { time: false, ...x.scale }, y: { ...y.scale } },
-    axes: [axis({ size: 22, space: 55, ...x.axis }), axis({ size: 42, space: 28, ...y.axis })],
+    axes: [axis({ size: 22, space: 55, ...x.axis }), axis({ size: 48, space: 28, ...y.axis })],
     ...more,
   }, [[], ...series.map(() => [])], box);
   new ResizeObserver(() => box.clientWidth && chart.setSize({ width: box.clientWidth, height: HEIGHT })).observe(box);
@@ -69,9 +76,12 @@ function plot(id, title, series, { x = {}, y = {}, ...more }) {
 }
 
 function dots(chart, index) {
-  const { ctx, data } = chart;
+  const { ctx, data, bbox } = chart;
   const radius = 1.3 * devicePixelRatio;
   ctx.save();
+  ctx.beginPath();
+  ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+  ctx.clip();
   ctx.fillStyle = colour("blue")();
   ctx.globalAlpha = 0.45;
   data[0].forEach((i, n) => {
@@ -86,7 +96,7 @@ function dots(chart, index) {
 const REACH = 1.6;
 // I spans as much more than Q as the plot is wider than high, so that a square looks square.
 const squareRange = (chart) => {
-  const reach = REACH * (chart.width - 56) / (HEIGHT - 32);
+  const reach = REACH * (chart.width - 62) / (HEIGHT - 32);
   return [-reach, reach];
 };
 const positive = (values) => values.map((value) => (value > 0 ? value : null));
