@@ -1,11 +1,13 @@
 """Loading the vendors' libraries, and saying how to mend an installation that cannot work."""
 
+import contextlib
 import ctypes
 import ctypes.util
 import importlib
 import importlib.machinery
 import importlib.metadata
 import importlib.util
+import io
 import re
 import sys
 import sysconfig
@@ -55,7 +57,9 @@ def load_pyadi() -> tuple[Any, Any]:
 def load_uhd() -> Any:
     """The module `uhd`, from this environment or else from the system's Python."""
     try:
-        uhd = _import_uhd()
+        # NumPy 2 prints a traceback at an old UHD. The refusal below says it better.
+        with contextlib.redirect_stderr(io.StringIO()):
+            uhd = _import_uhd()
     except ImportError as error:
         raise RadioError(
             f"UHD's Python API does not load ({error}): reinstall it, with sudo apt install "
