@@ -11,6 +11,7 @@ from testbed.campaigns.simulation.points import QUANTITIES, Point, Results
 from testbed.campaigns.style import BOUND, COLUMN, line_style, paper_style, save_figure
 from testbed.phy.arrays import RealArray
 
+_MOST_MISSED = 0.05
 _NAMES = {"h": r"$\mathbf{h}$", "g": r"$\mathbf{g}$", "phase": "CFO plus phase noise"}
 
 
@@ -68,7 +69,7 @@ def ber_figure(results: Results, phase_noise: float) -> Figure:
     for receiver in results.sweep.receivers:
         _draw_ber(axes, results.curve(receiver, phase_noise), receiver)
     if any(point.packets_missed for point in results.points if point.phase_noise == phase_noise):
-        axes.plot([], [], ":", color="0.3", label="with missed packets")
+        axes.plot([], [], ":.", color="0.3", label="with missed packets")
     link = results.sweep.link
     title = f"{link.constellation.upper()}, {link.pilots} pilots, {variance_label(phase_noise)}"
     axes.set(xlabel="SNR (dB)", ylabel="BER", yscale="log", title=title)
@@ -79,16 +80,18 @@ def ber_figure(results: Results, phase_noise: float) -> Figure:
 def _draw_ber(axes: Axes, curve: Sequence[Point], receiver: str) -> None:
     style = line_style(receiver)
     snr, ber, low, high = (_column(curve, x) for x in ("snr_db", "ber", "ber_low", "ber_high"))
-    seen = np.where(ber > 0, ber, np.nan)
+    # The packets found are the strong ones, so with many missed their BER would flatter.
+    fair = _column(curve, "packets_missed") <= _MOST_MISSED * _column(curve, "trials")
+    seen = np.where(fair & (ber > 0), ber, np.nan)
     axes.errorbar(snr, seen, _bars(seen, low, high), elinewidth=0.5, label=receiver, **style)
     # With no error there is only an upper limit, drawn as an arrow down from it.
-    clean = ber == 0
+    clean = fair & (ber == 0)
     if clean.any():
         limit = high[clean]
         axes.errorbar(snr[clean], limit, limit / 2, uplims=True, fmt="none", color=style["color"])
     if any(point.packets_missed for point in curve):
         counted = _column(curve, "ber_with_missed")
-        axes.plot(snr, np.where(counted > 0, counted, np.nan), ":", color=style["color"])
+        axes.plot(snr, np.where(counted > 0, counted, np.nan), ":.", color=style["color"])
 
 
 def variance_label(phase_noise: float) -> str:
