@@ -76,7 +76,6 @@ def stop(
             state = "being analysed" if capture.state == "running" else capture.state
             print(capture.model_dump_json() if as_json else f"Capture {capture.id} is {state}.")
             return
-        connected = {node.role for node in client.nodes()}
         stopped = client.stop_all()
     if as_json:
         print(stopped.model_dump_json())
@@ -84,9 +83,9 @@ def stop(
         print(f"Captures cancelled: {len(stopped.cancelled)}.")
         print(f"Confirmed silent: {', '.join(stopped.silent) or 'none'}.")
     for role in stopped.unconfirmed:
-        why = "did not confirm silence" if role in connected else "is not connected"
+        why = "is not connected" if role in stopped.absent else "did not confirm silence"
         print(f"The {role} agent {why}: if in doubt, power its radio off.", file=sys.stderr)
-    if connected & set(stopped.unconfirmed):
+    if stopped.unconfirmed != stopped.absent:
         raise typer.Exit(1)
 
 

@@ -190,6 +190,7 @@ class Stopped(BaseModel):
     cancelled: list[str] = Field(description="Captures that were queued or on the air.")
     silent: list[Role] = Field(description="Agents that confirmed silence.")
     unconfirmed: list[Role] = Field(description="The rest. They go silent when their lease ends.")
+    absent: list[Role] = Field(description="Those of the rest that were not connected.")
 
 
 class Probe(BaseModel):

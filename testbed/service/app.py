@@ -8,6 +8,7 @@ from typing import Any
 
 from fastapi import APIRouter, FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
 from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse
 from starlette.staticfiles import StaticFiles
@@ -15,7 +16,7 @@ from starlette.types import Receive, Scope, Send
 
 from testbed import __version__
 from testbed.errors import TestbedError
-from testbed.protocol.api import PREFIX, CaptureRequest, LinkSettings, Problem
+from testbed.protocol.api import PREFIX, CaptureRequest, LinkSettings, Problem, ReplayRequest
 from testbed.protocol.campaigns import Plan, StopRule, Sweep
 from testbed.service import campaign_store
 from testbed.service.access import Gate, Keys
@@ -35,6 +36,16 @@ ROUTERS: list[APIRouter] = [
 ]
 
 _HERE = Path(__file__).parent
+# Where to look for the key that a client meant.
+_TABLES: list[tuple[str, type[BaseModel]]] = [
+    ("", CaptureRequest),
+    ("", ReplayRequest),
+    ("link.", LinkSettings),
+    ("", Plan),
+    ("capture.", CaptureRequest),
+    ("sweep.", Sweep),
+    ("stop.", StopRule),
+]
 
 
 def create_app(config: Config) -> FastAPI:
@@ -71,8 +82,7 @@ def create_app(config: Config) -> FastAPI:
         version=__version__,
         description="Launch captures on three radios, and read their BER, MSE and bound.",
         lifespan=lifespan,
-        docs_url=None,
-        redoc_url=None,
+        openapi_url=None,
         generate_unique_id_function=lambda route: route.name,
         responses={
             "4XX": {"model": Problem, "description": "Refused, with the reason."},
@@ -86,6 +96,8 @@ def create_app(config: Config) -> FastAPI:
     app.include_router(agents.router)
     for kind in (TestbedError, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refuse)
+    # Not FastAPI's own route, which would hold up the event loop while it builds the schema.
+    app.add_route("/openapi.json", lambda request: JSONResponse(app.openapi()), ["GET"])
     _mount_pages(app)
     app.add_middleware(Gate, keys=keys, limits=config.limits)
     return app
@@ -141,8 +153,6 @@ def _explain_field(error: dict[str, Any]) -> str:
     place = ".".join(map(str, error["loc"][1:] or error["loc"]))[:200]
     if error["type"] != "extra_forbidden":
         return f"{place}: {error['msg'].removeprefix('Value error, ')}"
-    keys = [*CaptureRequest.model_fields, *(f"link.{key}" for key in LinkSettings.model_fields)]
-    tables = {"": Plan, "capture.": CaptureRequest, "sweep.": Sweep, "stop.": StopRule}
-    keys += [table + key for table, model in tables.items() for key in model.model_fields]
-    nearest = difflib.get_close_matches(place, [k for k in [*keys, "receiver"] if k != place], n=1)
+    keys = [table + key for table, model in _TABLES for key in model.model_fields]
+    nearest = difflib.get_close_matches(place, [key for key in keys if key != place], n=1)
     return f"{place}: there is no such key" + "".join(f"; the nearest is {k}" for k in nearest)

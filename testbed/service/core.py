@@ -74,6 +74,7 @@ class Service:
             runs = {run.id: run for run in self.captures.runs.values() if run.needs_radios}
             for run in runs.values():
                 run.cancel(_STOP_REASON)
+            absent = [role for role in ROLES if self.nodes.get(role) is None]
             silence = asyncio.ensure_future(self.nodes.silence())
             hooks = (hook() for hook in self.on_stop_all)
             for outcome in await asyncio.gather(*hooks, return_exceptions=True):
@@ -86,6 +87,7 @@ class Service:
             cancelled=list(runs),
             silent=[role for role in ROLES if role in silent],
             unconfirmed=[role for role in ROLES if role not in silent],
+            absent=[role for role in absent if role not in silent],
         )
 
     def status(self) -> Status:

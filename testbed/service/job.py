@@ -127,7 +127,8 @@ class Job:
             self._log_rows(self.logged, self.unlogged)
             self.logged, self.unlogged = self.logged + len(self.unlogged), PacketRows()
         now = time.monotonic()
-        self._refresh_at = now + min(max(_REFRESH_S, 20 * (now - started)), 0.5)
+        pause_s = min(max(_REFRESH_S, 20 * (now - started)), 1.0)
+        self._refresh_at = now + (pause_s if self.result.packets_found else _REFRESH_S)
 
     def _finish(
         self, analyser: "Analyser", metadata: recordings.Metadata, warnings: list[str]

@@ -127,6 +127,8 @@ class Nodes:
         """The latest registration in each role, kept while its agent is away."""
         self.changed = Signal()
         self.listener: Callable[[Role, News], None] | None = None
+        self.current: str | None = None
+        """What the radios should be doing: an attempt's or a probe's name."""
         self._config = config
         self._agents: dict[Role, Agent] = {}
         self._admitting = {role: asyncio.Lock() for role in ROLES}
@@ -166,6 +168,12 @@ class Nodes:
         agent.lost.add_done_callback(lambda _: self.changed.fire())
         self.changed.fire()
         return agent
+
+    def stop_strays(self, agent: Agent, heartbeat: wire.Heartbeat) -> None:
+        """An agent that was away when its capture ended has missed its `Stop`."""
+        if heartbeat.capture_id is not None and heartbeat.capture_id != self.current:
+            reason = "the service is no longer running this capture"
+            agent.send(wire.Stop(capture_id=heartbeat.capture_id, reason=reason))
 
     async def silence(self) -> set[Role]:
         """Tell every agent to go silent. Returns those that confirm it."""

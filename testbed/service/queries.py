@@ -25,6 +25,12 @@ _PACKET_COLUMNS = [column.name for column in packets.columns][2:]
 _UNFINISHED = ("queued", "running")
 _analysis_unfinished = analyses.c.state.in_(_UNFINISHED)
 
+# Every look at a capture runs these three, and to build one costs more than to run it.
+_ids: sa.BindParameter[list[str]] = sa.bindparam("ids", expanding=True)
+_capture_by_id = captures.select().where(captures.c.id == sa.bindparam("id"))
+_analyses_of = analyses.select().where(analyses.c.capture_id.in_(_ids)).order_by(analyses.c.id)
+_recordings_of = recordings.select().where(recordings.c.capture_id.in_(_ids))
+
 
 def now() -> datetime:
     return datetime.now(UTC)
@@ -34,7 +40,7 @@ def now() -> datetime:
 
 
 def capture_row(db: sa.Connection, capture_id: str) -> sa.Row[Any]:
-    row = db.execute(captures.select().where(captures.c.id == capture_id)).first()
+    row = db.execute(_capture_by_id, {"id": capture_id}).first()
     if row is None:
         raise NotFoundError(f"there is no capture {capture_id[:60]!r}")
     return row
@@ -100,13 +106,12 @@ def count(db: sa.Connection, table: sa.Table, *filters: sa.ColumnElement[bool]) 
 
 
 def _assemble(db: sa.Connection, rows: Sequence[sa.Row[Any]]) -> list[Capture]:
-    ids = [row.id for row in rows]
+    ids = {"ids": [row.id for row in rows]}
     analysed: dict[str, list[sa.Row[Any]]] = defaultdict(list)
-    query = analyses.select().where(analyses.c.capture_id.in_(ids)).order_by(analyses.c.id)
-    for row in db.execute(query):
+    for row in db.execute(_analyses_of, ids):
         analysed[row.capture_id].append(row)
     recorded: dict[str, dict[int, RecordingInfo]] = defaultdict(dict)
-    for row in db.execute(recordings.select().where(recordings.c.capture_id.in_(ids))):
+    for row in db.execute(_recordings_of, ids):
         if row.samples:
             recorded[row.capture_id][row.attempt] = RecordingInfo(**row._mapping)
     return [_capture(row, recorded[row.id], analysed[row.id]) for row in rows]

@@ -47,7 +47,7 @@ class Sequence:
             self.end()
 
     async def run(self, open_intake: OpenIntake, on_recording: Callable[[Intake], None]) -> None:
-        self._nodes.listener = self._hear
+        self._nodes.listener, self._nodes.current = self._hear, self._name
         for agent in self._agents.values():
             agent.capture_id = provenance.split_wire_id(self._name)[0]
         try:
@@ -66,6 +66,7 @@ class Sequence:
         self.agent_lost = any(agent.lost.done() for agent in self._agents.values())
         self.fault = self._over.result()
         await self._stop()
+        self._nodes.current = None
 
     async def _start(self, open_intake: OpenIntake) -> None:
         prepare = wire.Prepare(capture_id=self._name, plan=self._plan)

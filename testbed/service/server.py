@@ -74,6 +74,8 @@ def serve(
     """Run until Ctrl-C or SIGTERM. Port 0 takes a free one."""
     if tls is not None:
         _check_certificate(*tls)
+    # Each chunk changes threads several times, and each time may wait this long for an analysis.
+    sys.setswitchinterval(0.001)
     app = create_app(config)
     folder = app.state.folder
     with ExitStack() as stack:

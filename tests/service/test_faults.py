@@ -145,6 +145,13 @@ def test_an_upload_that_comes_after_the_capture_failed_is_still_taken(start_rig)
     assert capture.analyses[1].result.packets_found == 10
 
 
+def test_an_agent_that_missed_its_stop_is_told_again(rig):
+    capture_id, destination = half_way(rig)
+    for name in (capture_id, "an-earlier-one"):
+        destination.send(wire.Heartbeat(beat=1, capture_id=name))
+    assert destination.expect(wire.Stop).capture_id == "an-earlier-one"
+
+
 def test_an_unknown_recording_is_declined(rig):
     destination = rig.join("destination")
     for name in ("20200101-000000-00000000", "testbed.sqlite"):

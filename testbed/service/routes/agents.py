@@ -101,6 +101,8 @@ async def _answer(service: Service, agent: Agent, frame: str | bytes) -> wire.Fr
     if about := getattr(message, "capture_id", None):
         logs.capture_id.set(provenance.split_wire_id(about)[0])
     agent.hear(None if isinstance(message, Chunk) else message)
+    if isinstance(message, wire.Heartbeat):
+        service.nodes.stop_strays(agent, message)
     if isinstance(message, Piece) and agent.role == "destination":
         return await service.inbox.take(message)
     return None

@@ -16,6 +16,8 @@ from testbed.service.errors import NotFoundError
 router = APIRouter(prefix="/captures", tags=["captures"])
 
 _KEEP_ALIVE_S = 10.0
+_EAGER_S = 0.05
+_EAGER_SAMPLES = 1 << 22
 
 
 class _Lines(StreamingResponse):
@@ -97,7 +99,6 @@ async def _updates(
     while True:
         view = await _view(service, capture) if with_view else None
         line = Update(capture=capture, view=view).model_dump_json() + "\n"
-        quiet_s += interval_s
         if line != last or quiet_s >= _KEEP_ALIVE_S:
             last, quiet_s = line, 0.0
             yield line
@@ -105,7 +106,15 @@ async def _updates(
             if not capture.ended and (capture := await service.captures.get(capture.id)).ended:
                 continue
             return
-        capture = await service.captures.wait(capture.id, interval_s)
+        pause_s = min(interval_s, _EAGER_S) if _first_result_is_near(capture) else interval_s
+        capture, quiet_s = await service.captures.wait(capture.id, pause_s), quiet_s + pause_s
+
+
+def _first_result_is_near(capture: Capture) -> bool:
+    progress = capture.progress
+    if progress is None or progress.note or progress.samples_recorded > _EAGER_SAMPLES:
+        return False
+    return progress.result is None or not progress.result.packets_found
 
 
 async def _view(service: Service, capture: Capture) -> LiveView | None:

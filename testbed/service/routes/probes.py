@@ -29,6 +29,7 @@ async def probe_hop(service: ServiceDep, request: ProbeRequest) -> Probe:
     listen, emit, emitted = request.listen, request.emit, None
     agents = [_agent(service, part.role) for part in (listen, emit) if part is not None]
     with service.turns.borrow():
+        service.nodes.current = name
         try:
             if emit is not None:
                 tones = wire.Emit(capture_id=name, settings=emit.settings, tones=emit.tones)
@@ -40,6 +41,7 @@ async def probe_hop(service: ServiceDep, request: ProbeRequest) -> Probe:
         finally:
             stops = (a.ask(wire.Stop(capture_id=name), wire.Stopped, patience_s) for a in agents)
             replies = await asyncio.gather(*stops, return_exceptions=True)
+            service.nodes.current = None
     for reply in replies[1:]:
         if doubt := reply if isinstance(reply, BaseException) else reply.report.interrupted:
             raise ConflictError(f"the tones may have stopped early: {doubt}")
