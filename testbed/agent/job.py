@@ -115,7 +115,7 @@ class Job:
 
     @contextmanager
     def receiving(self, most: int | None = None) -> Iterator[Iterator[Block]]:
-        """Blocks of about `most` samples at most, from a settled receiver, until the job is halted."""
+        """Blocks from a settled receiver, until the job is halted. `most` caps their size."""
         rate_hz = self.context.sample_rate_hz
         usual = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)  # about 0.1 s
         block_samples = usual if most is None else min(usual, -(-most // 256) * 256)

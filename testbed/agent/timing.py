@@ -8,6 +8,7 @@ to the channel, to any CFO and to the level, and costs a few operations a sample
 import numpy as np
 
 from testbed.phy import Link
+from testbed.phy.arrays import RealArray
 from testbed.radios import Samples
 
 _SPAN_SAMPLES = 1 << 15
@@ -29,7 +30,7 @@ def measure(samples: Samples, link: Link) -> tuple[int, float]:
     power = (varying.real**2 + varying.imag**2).reshape(-1, period).mean(axis=0)
     total = np.concatenate([[0], np.cumsum(np.tile(power, 2), dtype=np.float64)])
 
-    def energy(low: int, high: int) -> np.ndarray:
+    def energy(low: int, high: int) -> RealArray:
         """From `low` to `high` samples after each candidate start."""
         return np.asarray(total[high : high + period] - total[low : low + period])
 

@@ -11,7 +11,8 @@ Registration
 Lease
     Each `Heartbeat` is answered by `Renew`, which runs from when that heartbeat was sent. A source
     or relay goes silent and ends its capture when the lease lapses or the connection closes. A
-    destination records on through a closed connection, until the lease lapses.
+    destination records on through a closed connection, until the lease lapses. So it can miss its
+    `Stop`: the service sends another when a heartbeat names a capture that is no longer running.
 
 A capture
     Each command gets one reply with its capture's id: the one named below, or `Failed`. `Failed`

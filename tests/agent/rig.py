@@ -1,5 +1,6 @@
 """Three stations on one simulated air, commanded as the service would, with no network."""
 
+import os
 import queue
 import time
 from contextlib import ExitStack, contextmanager
@@ -27,12 +28,12 @@ PATIENCE_S = 60
 
 
 def needs(radio):
-    """Skip where the vendor's library for this shipped bench is missing."""
+    """Skip where the vendor's library for this shipped bench is missing, except in CI."""
     if radio != "sim":
         try:
             check_library(radio.removesuffix("-emulated"))
         except RadioError as error:
-            pytest.skip(str(error))
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
 
 
 def make_plan(**changes):

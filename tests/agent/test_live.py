@@ -10,7 +10,7 @@ from testbed.client import ServiceError
 from tests.agent.cable import Cable
 from tests.agent.rig import until
 
-WAIT_S = 200
+WAIT_S = 120
 pytestmark = pytest.mark.timeout(600)  # the first capture may also compile the receiver
 
 
