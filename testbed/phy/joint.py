@@ -30,7 +30,7 @@ def _solve(
 ) -> Pairs:
     """Run the kernel on the source's and the relay's symbols `y`, each [pairs, N]."""
     count, n = y[0].shape
-    y_source, y_relay, s_source, s_relay = (np.array(x, complex, order="C") for x in (*y, *s))
+    y_source, y_relay, s_source, s_relay = (np.require(x, complex, ["C", "W"]) for x in (*y, *s))
     h, g = np.empty((2, count, taps), complex)
     source_phase, relay_phase = np.empty((2, count, n))
     pairs = Pairs(
@@ -102,6 +102,14 @@ def estimate_joint(
     )
 
 
+def _size(responses: ComplexArray, link: Link) -> RealArray:
+    """The root mean square of each response over the used carriers, [rows, 1]."""
+    parts = responses.view(float)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", parts, parts) / len(link.used_carriers)))[
+        :, None
+    ]
+
+
 def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst: IntArray) -> Hops:
     """Both hops for each row of `packets` and the same row of `bursts`.
 
@@ -113,8 +121,8 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     chosen = min(link.cp + TAP_MARGIN, len(link.used_carriers) // 2)
     taps = max(chosen, link.h_taps or 0, link.g_taps or 0)
     # One unit for both symbols, since they share the destination's noise. h takes up the rest.
-    unit = np.sqrt(np.sum(np.abs(bursts.channel) ** 2, axis=1, keepdims=True) / used.sum())
-    c_size = np.sqrt(np.sum(np.abs(packets.channel) ** 2, axis=1, keepdims=True) / used.sum())
+    unit, c_size = (_size(fit.channel, link) for fit in (bursts, packets))
+    per_unit = 1 / unit
     noise = np.minimum(bursts.noise, packets.noise)
     settings = np.zeros((count, columns.SETTINGS))
     settings[:, columns.NOISE] = noise / unit[:, 0] ** 2
@@ -128,9 +136,9 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     # Tap 0 of h ⋆ g comes earlier than any path, by both hops' precursors together.
     early = int(min(3 * TAP_MARGIN, n - link.cp - 1 - TAP_MARGIN))
     responses = Responses(
-        packets.channel / unit,
-        bursts.channel / unit,
-        packets.carrier_noise / unit**2,
+        packets.channel * per_unit,
+        bursts.channel * per_unit,
+        packets.carrier_noise * per_unit**2,
         overlap,
         price,
         used,
@@ -153,7 +161,7 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
         settings[:, columns.G_TAPS] += 2 * extra
         settings[:, [columns.SOURCE_DELAY, columns.RELAY_DELAY]] -= extra[:, None]
     known = link.source_training, link.relay_training
-    pairs = _solve((packets.training / unit, bursts.training / unit), known, settings, taps)
+    pairs = _solve((packets.training * per_unit, bursts.training * per_unit), known, settings, taps)
     whole = settings.astype(np.int64)
     return Hops(
         packet=packet,

@@ -20,9 +20,19 @@ from testbed.phy.kernels.hops import (
     response,
 )
 from testbed.phy.kernels.jit import entry_point, kernel
-from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, conj, double, maximum, power, where
+from testbed.phy.kernels.lanes import (
+    LANES,
+    Buffer,
+    Lanes,
+    conj,
+    double,
+    largest,
+    maximum,
+    power,
+    where,
+)
 from testbed.phy.kernels.maths import TINY, around
-from testbed.phy.kernels.solvers import cholesky, forward, solve
+from testbed.phy.kernels.solvers import cholesky, solve
 
 
 class Responses(NamedTuple):
@@ -54,16 +64,25 @@ class _Work(NamedTuple):
     lags: Buffer
     match: Buffer
     gram: Buffer
-    taps: Buffer
+    lattice: Buffer
+    worth: Buffer
     price: Buffer
+
+
+@kernel
+def _raise_order(forward: Buffer, backward: Buffer, count: int, reflection: Lanes) -> None:
+    """One stage of a lattice filter."""
+    for i in range(count):
+        before, after = forward[i], backward[i + 1]
+        forward[i], backward[i] = before - conj(reflection) * after, after - reflection * before
 
 
 @kernel
 def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lanes, Lanes, Lanes]:
     """The run of taps that explains `seen` best for its price: its worth, delay and length.
 
-    The normal matrix is Toeplitz, so one factor serves every delay; and forward substitution
-    gives what each further tap explains, so one pass serves every length.
+    The normal matrix is Toeplitz, so a lattice filter gives what each further tap explains, at
+    every delay at once. Its coefficients come from running it on the matrix's own first column.
     """
     n, size = w.plan.n, fixed or r.most_taps
     for k in range(n):
@@ -71,43 +90,47 @@ def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lane
         w.match[k] = conj(w.through[k]) * seen[k] * (w.trust[k] * sqrt(n))
     ifft(w.plan, w.lags, w.lags)
     ifft(w.plan, w.match, w.match)
-    for i in range(size):
-        for j in range(i):
-            w.gram[i * size + j] = w.lags[i - j]
-        w.gram[i * size + i] = w.lags[0] + 1.0
-    cholesky(w.gram, size)
+    w.lags[0] += 1.0  # the same prior as the estimator's
+    forward, backward = w.lattice, w.lattice + n
+    lags_forward, lags_backward = w.lattice + 2 * n, w.lattice + 3 * n
+    for i in range(r.delays):
+        forward[i] = backward[i] = w.match[around(r.first_tap + i, n)]
+        lags_forward[i] = lags_backward[i] = w.lags[i]
+        w.worth[i] = 0.0
     best, delay, length = double(-1e30), double(0.0), double(1.0)
-    for start in range(r.delays - max(fixed, 1) + 1):
-        count = min(size, r.delays - start)
-        for i in range(count):
-            w.taps[i] = w.match[around(r.first_tap + start + i, n)]
-        forward(w.gram, size, w.taps, count)
-        worth = double(0.0)
-        for i in range(count):
-            worth += power(w.taps[i]) - w.price[0]
-            if i + 1 >= fixed:
-                better = worth > best
-                best = maximum(worth, best)
+    for taps in range(1, size + 1):
+        starts, scale = r.delays - taps + 1, 1.0 / lags_forward[0].real
+        for start in range(starts):
+            w.worth[start] += power(backward[start]) * scale - w.price[0]
+            if taps >= fixed:
+                better = w.worth[start] > best
+                best = maximum(w.worth[start], best)
                 delay, length = (
                     where(better, r.first_tap + start, delay),
-                    where(better, i + 1, length),
+                    where(better, taps, length),
                 )
+        reflection = lags_backward[1] * scale
+        _raise_order(forward, backward, starts - 1, reflection)
+        _raise_order(lags_forward, lags_backward, size - taps, reflection)
     return best, delay, length
 
 
 @kernel
-def _fit_window(w: _Work, size: int, seen: Buffer, delay: Lanes, length: Lanes) -> None:
-    """The taps of the window just chosen, into `taps`."""
-    n = w.plan.n
+def _fit_window(w: _Work, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffer) -> int:
+    """The taps of the window just chosen. Returns how many the longest lane has."""
+    n, size = w.plan.n, int(largest(length))
     delay_pattern(n, -delay, w.match)
     for k in range(n):
         w.match[k] *= seen[k] * (w.trust[k] * sqrt(n))
     ifft(w.plan, w.match, w.match)
     for i in range(size):
         for j in range(i):
-            w.gram[i * size + j] *= length > i
-        w.taps[i] = w.match[i] * (length > i)
-    solve(w.gram, size, w.taps)
+            w.gram[i * size + j] = w.lags[i - j] * (length > i)
+        w.gram[i * size + i] = w.lags[0]
+        taps[i] = w.match[i] * (length > i)
+    cholesky(w.gram, size)
+    solve(w.gram, size, taps)
+    return size
 
 
 @entry_point
@@ -122,7 +145,8 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         allocate(arena, n, z),
         allocate(arena, n, z),
         allocate(arena, most * most, z),
-        allocate(arena, most, z),
+        allocate(arena, 4 * n, z),
+        allocate(arena, n, z.real),
         allocate(arena, 1, z.real),
     )
     row, seen, noise = (
@@ -130,7 +154,7 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         allocate(arena, n, z),
         allocate(arena, n, z.real),
     )
-    g, g_size = allocate(arena, most, z), r.g_taps or r.most_taps
+    g = allocate(arena, most, z)
     for first in range(begin, last, LANES):
         load_rows(row, settings, first, last)
         load_rows(w.price, r.price, first, last)
@@ -138,9 +162,7 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         for k in range(n):
             w.through[k], w.trust[k] = 1.0, int(r.used[k]) / row[NOISE]
         _, row[RELAY_DELAY], row[G_TAPS] = _best_window(w, r, seen, r.g_taps)
-        _fit_window(w, g_size, seen, row[RELAY_DELAY], row[G_TAPS])
-        for tap in range(g_size):
-            g[tap] = w.taps[tap]
+        g_size = _fit_window(w, seen, row[RELAY_DELAY], row[G_TAPS], g)
         load_rows(seen, r.combined, first, last)
         load_rows(noise, r.noise, first, last)
         load_rows(w.trust, r.overlap, first, last)

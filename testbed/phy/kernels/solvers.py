@@ -10,36 +10,33 @@ from testbed.phy.kernels.maths import TINY
 def cholesky(matrix: Buffer, size: int) -> None:
     """Overwrite the lower triangle of a Hermitian matrix [size × size] with L, where A = L Lᴴ.
 
-    The diagonal holds 1/Lᵢᵢ.
+    The diagonal holds 1/Lᵢᵢ. A column is finished at a time, so its rows need not wait for each
+    other.
     """
-    for i in range(size):
-        row = matrix + i * size
-        pivot = row[i].real
-        for j in range(i):
-            other = matrix + j * size
-            total = row[j]
+    for j in range(size):
+        top = matrix + j * size
+        pivot = top[j].real
+        for k in range(j):
+            pivot -= power(top[k])
+        scale = 1.0 / sqrt(maximum(pivot, 1e-9 * top[j].real + TINY))
+        top[j] = scale
+        for i in range(j + 1, size, 2):
+            row, other = matrix + i * size, matrix + min(i + 1, size - 1) * size
+            first, second = row[j], other[j]
             for k in range(j):
-                total -= row[k] * conj(other[k])
-            row[j] = total * other[j].real
-            pivot -= power(row[j])
-        row[i] = 1.0 / sqrt(maximum(pivot, 1e-9 * row[i].real + TINY))
-
-
-@kernel
-def forward(factor: Buffer, size: int, x: Buffer, count: int) -> None:
-    """x ← L⁻¹ x, for the first `count` elements."""
-    for i in range(count):
-        row = factor + i * size
-        total = x[i]
-        for k in range(i):
-            total -= row[k] * x[k]
-        x[i] = total * row[i].real
+                first -= row[k] * conj(top[k])
+                second -= other[k] * conj(top[k])
+            row[j], other[j] = first * scale, second * scale
 
 
 @kernel
 def solve(factor: Buffer, size: int, x: Buffer) -> None:
     """x ← (L Lᴴ)⁻¹ x."""
-    forward(factor, size, x, size)
+    for i in range(size):
+        value = x[i] * factor[i * size + i].real
+        x[i] = value
+        for k in range(i + 1, size):
+            x[k] -= factor[k * size + i] * value
     for i in range(size - 1, -1, -1):
         row = factor + i * size
         value = x[i] * row[i].real
@@ -56,8 +53,8 @@ def smooth_wiener(
 
     The process starts anywhere, and moves by `variance` × `steps[i]` from point i to the next.
     This is a Kalman smoother in information form, so it holds at zero variance. It leaves each
-    point's backward gain aᵢ in `gain`, and returns the last point's posterior variance P; the
-    others are Pᵢ = aᵢ² Pᵢ₊₁ + aᵢ × variance × steps[i].
+    point's backward gain aᵢ in `gain`, and returns the posterior variance P one step past the end;
+    the points' own are Pᵢ = aᵢ² Pᵢ₊₁ + aᵢ × variance × steps[i].
     """
     information, evidence = zero_of(x), zero_of(x)
     for i in range(count):
