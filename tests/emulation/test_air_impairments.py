@@ -99,6 +99,20 @@ def test_gains_and_loss_set_the_level_and_the_snr(table, tuning, signal_db, snr_
     assert misfit_db(tone(0.125)[:, None], heard)[1] == pytest.approx(-snr_db, abs=0.15)
 
 
+def test_the_repeater_and_the_relay_radio_meet_one_channel_at_each_true_frequency():
+    # The relay's crystal puts its carrier 1/32 of the band high, so its tone is that much lower.
+    table = {"second_hop": {"taps": 6}, "relay": {"ppm": 1e6 * RATE / 32 / (FIRST + OFFSET)}}
+    levels = []
+    with rig(PERFECT, table, {"repeater": {"offset_hz": OFFSET}}) as bench:
+        for radio, cycles in ((bench.source, 4 / 32), (bench.relay, 3 / 32), (bench.relay, 4 / 32)):
+            radio.transmit_cyclic(tone(cycles))
+            bench.destination.start_receiving(2048)
+            levels.append(level_db(read(bench.destination, 2048)[EDGE]))
+            radio.silence()
+    assert levels[0] == pytest.approx(levels[1], abs=0.05)
+    assert abs(levels[0] - levels[2]) > 0.3
+
+
 def test_drift_stays_within_its_doppler_band():
     heard = first_hop(tone(0), {"first_hop": {"taps": 6, "drift_hz": 200}}, 1 << 18)
     power = np.abs(np.fft.fft(heard * np.hanning(len(heard)))) ** 2

@@ -160,15 +160,20 @@ class Moment:
             nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
             devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
         if (repeater := self.settings.repeater) is not None:
-            # It has no clock or tuning, so it is worked out on the source's samples and band.
-            centre_hz = self.controls["source"].tx_frequency_hz
+            # It has no clock or tuning, so it is worked out on the source's samples.
+            source, offset_hz = devices["source"], repeater.offset_hz * (1 + repeater.ppm / 1e6)
+            # A hop's response is stated about its sender's carrier. For the second hop to be one
+            # channel for both senders, the repeater's band must be centred on the relay radio's.
+            centre_hz = devices["relay"].tx_hz - offset_hz
+            if abs(centre_hz - source.tx_hz) > source.rate_hz / 4:
+                centre_hz = source.tx_hz
             gain_db = REFERENCE_TX_GAIN_DB + repeater.gain_db
             devices["repeater"] = replace(
-                devices["source"],
+                source,
                 flaws=repeater,
                 controls=Controls(tx_gain_db=gain_db, tx_powered=True, loopback=True),
                 rx_hz=centre_hz,
-                tx_hz=centre_hz + repeater.offset_hz * (1 + repeater.ppm / 1e6),
+                tx_hz=centre_hz + offset_hz,
             )
         return devices
 
