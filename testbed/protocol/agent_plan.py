@@ -6,9 +6,8 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 from testbed.errors import InputError
-from testbed.files import format_hertz
 from testbed.phy.link import Link
-from testbed.radios.bench import ROLES, Role
+from testbed.radios.bench import ROLES, Role, check_permitted
 from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
 
 __all__ = [
@@ -135,25 +134,7 @@ class Safety(Model):
 
     def check(self, settings: Settings) -> None:
         """Raise `InputError` unless the whole signal lies in one band, at an allowed gain."""
-        if settings.tx is None:
-            return
-        if settings.tx.gain_db > self.max_tx_gain_db:
-            raise InputError(
-                f"tx_gain_db is {settings.tx.gain_db:g}, but this agent's own file allows at most "
-                f"{self.max_tx_gain_db:g}"
-            )
-        low = settings.tx.frequency_hz - settings.sample_rate_hz / 2
-        high = low + settings.sample_rate_hz
-        if not any(band.holds(low) and band.holds(high) for band in self.bands_hz):
-            allowed = ", ".join(_span(*band) for band in self.bands_hz) or "no band"
-            raise InputError(
-                f"the signal would fill {_span(low, high)}, but this agent's own file allows "
-                f"{allowed}"
-            )
-
-
-def _span(low_hz: float, high_hz: float) -> str:
-    return f"{format_hertz(low_hz)} to {format_hertz(high_hz)}"
+        check_permitted(settings, self.bands_hz, self.max_tx_gain_db)
 
 
 class Node(Model):

@@ -1,5 +1,6 @@
 """The bench file: three radios, where they meet, and what each may transmit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
@@ -58,20 +59,27 @@ class Node(Frozen):
 
     def permit(self, settings: Settings) -> None:
         """Raise `InputError` unless this agent may transmit as `settings` say."""
-        if settings.tx is None:
-            return
-        centre, half = settings.tx.frequency_hz, settings.sample_rate_hz / 2
-        if not any(low <= centre - half and centre + half <= high for low, high in self.bands_hz):
-            bands = ", ".join(" to ".join(map(format_hertz, band)) for band in self.bands_hz)
-            raise InputError(
-                f"it would transmit from {format_hertz(centre - half)} to "
-                f"{format_hertz(centre + half)}, outside its bands_hz ({bands or 'none'})"
-            )
-        if self.max_tx_gain_db is None or settings.tx.gain_db > self.max_tx_gain_db:
-            raise InputError(
-                f"tx_gain_db is {settings.tx.gain_db:g}, "
-                f"above its max_tx_gain_db of {self.max_tx_gain_db:g}"
-            )
+        check_permitted(settings, self.bands_hz, self.max_tx_gain_db)
+
+
+def check_permitted(
+    settings: Settings, bands_hz: Sequence[tuple[float, float]], max_tx_gain_db: float | None
+) -> None:
+    """Raise `InputError` unless the whole signal lies in one band, at an allowed gain."""
+    if settings.tx is None:
+        return
+    centre, half = settings.tx.frequency_hz, settings.sample_rate_hz / 2
+    if not any(low <= centre - half and centre + half <= high for low, high in bands_hz):
+        bands = ", ".join(" to ".join(map(format_hertz, band)) for band in bands_hz)
+        raise InputError(
+            f"it would transmit from {format_hertz(centre - half)} to "
+            f"{format_hertz(centre + half)}, outside its bands_hz ({bands or 'none'})"
+        )
+    if max_tx_gain_db is None or settings.tx.gain_db > max_tx_gain_db:
+        raise InputError(
+            f"tx_gain_db is {settings.tx.gain_db:g}, "
+            f"above its max_tx_gain_db of {max_tx_gain_db:g}"
+        )
 
 
 class Bench(Frozen):

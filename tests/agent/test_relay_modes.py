@@ -198,6 +198,7 @@ def test_a_storing_relay_never_joins_samples_across_a_gap(rigs):
         ("sim", {"relay_mode": "store", "packets": 5000}, "at most 1794"),
         ("pluto-emulated", {"relay_mode": "stream"}, "needs timestamps"),
         ("usrp-emulated", {"relay_mode": "loopback"}, "needs an AD936x"),
+        ("usrp-emulated", {"relay_gain_db": 75}, "max_tx_gain_db of 70"),
     ],
 )
 def test_the_relay_refuses_what_it_cannot_do(rigs, radio, changes, words):

@@ -52,7 +52,7 @@ def test_no_request_lifts_an_agents_own_limits(rig, role, changes, words):
 
 def test_a_destination_never_transmits(rig):
     emit = wire.Emit(capture_id="a", settings=tuned("tx", gain_db=-89.75), tones=[0.1])
-    assert "no band" in rig.ask("destination", emit, wire.Failed).error
+    assert "bands_hz (none)" in rig.ask("destination", emit, wire.Failed).error
     assert rig.air.transmitters() == {}
 
 

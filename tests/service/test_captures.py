@@ -68,8 +68,8 @@ def test_plot_and_view(bench, done, tmp_path):
 @pytest.mark.parametrize(
     ("request_", "words"),
     [
-        ({"source_gain_db": -5}, "own file allows at most -10"),
-        ({"frequency_hz": "900 MHz"}, "own file allows 2.4 GHz"),
+        ({"source_gain_db": -5}, "max_tx_gain_db of -10"),
+        ({"frequency_hz": "900 MHz"}, "outside its bands_hz"),
         ({"offset_hz": 5e5}, "overlap"),
         ({"relay_mode": "loopback"}, "can only do"),
         ({"relay_mode": "store", "continuous": True}, "holds at most"),
