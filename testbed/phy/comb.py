@@ -25,7 +25,7 @@ def comb(tones: Sequence[float], rms: float) -> ComplexArray:
     bins = np.rint(np.multiply(tones, PERIOD)).astype(int)
     spectrum[bins] = np.exp(1j * np.pi * np.arange(len(bins)) ** 2 / len(bins))
     samples = np.fft.ifft(spectrum)
-    return (samples * (rms / np.sqrt(np.mean(np.abs(samples) ** 2)))).astype(np.complex64)
+    return np.asarray(samples * (rms / np.sqrt(np.mean(np.abs(samples) ** 2))), np.complex64)
 
 
 def find_comb(samples: ComplexArray) -> float | None:
@@ -52,4 +52,4 @@ def find_comb(samples: ComplexArray) -> float | None:
 
 
 def _spectrum(samples: ComplexArray) -> RealArray:
-    return np.abs(np.fft.fft(samples * np.hanning(samples.shape[-1]))) ** 2
+    return np.asarray(np.abs(np.fft.fft(samples * np.hanning(samples.shape[-1]))) ** 2)

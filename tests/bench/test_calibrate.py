@@ -1,5 +1,6 @@
 import math
 import os
+import re
 
 import pytest
 
@@ -35,7 +36,7 @@ def test_emulated_radios_are_measured_through_their_drivers(tmp_path, driver, rx
     assert_measured(calibrate(bench), rx_gain_db)
     checks = doctor(bench)
     assert {check["status"] for name, check in checks.items() if name != "service"} == {"ok"}
-    assert "0.00 spacings" in checks["both hops"]["detail"].replace("0.01", "0.00")
+    assert re.search(r"CFO [-+]0\.[01]\d kHz", checks["both hops"]["detail"])
 
 
 def test_a_calibration_through_the_agents_is_used_by_later_captures(tmp_path, start_testbed):
