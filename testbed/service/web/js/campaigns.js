@@ -63,10 +63,14 @@ function draw(campaign) {
     state === "running" && campaign.seconds_left != null && `up to ${format.duration(campaign.seconds_left)} left`,
   ));
   for (const button of $$("[data-action]")) button.hidden = !ALLOWED[button.dataset.action].includes(state);
-  for (const button of $$("[data-report]")) button.hidden = !captures;
+  $("#reports").hidden = !captures;
   $("#campaign-progress").hidden = !open;
   $("#campaign-progress").value = captures / (captures + left) || 0;
-  fill($("#campaign-notes"), [note(campaign.note, state === "failed" ? "bad" : "warn"), note(plan.description)]);
+  fill($("#campaign-notes"), [
+    note(campaign.note, state === "failed" ? "bad" : "warn"),
+    ...campaign.skipped.map((text) => note(`Skipped ${text}`, "warn")),
+    note(plan.description),
+  ]);
   const numbers = ["Captures", "Spoilt", "SNR", ...plan.receivers.map((name) => `${name}: BER, 95% interval`)];
   fill($("#points"), [table(
     [...settingNames(points), ...numbers.map((name) => el("th.number", name)), el("th", "Ended by")],
@@ -151,7 +155,8 @@ for (const button of $$("[data-report]")) {
     const [id, kind, text] = [shownId, button.dataset.report, button.textContent];
     button.textContent = "Making it…";
     try {
-      const response = await request(`/campaigns/${id}/report?format=${kind}`);
+      const twin = $("#twin").checked ? "" : "&twin_packets=0";
+      const response = await request(`/campaigns/${id}/report?format=${kind}${twin}`);
       // Saved, never opened in this origin, where it could read the token.
       const url = URL.createObjectURL(new Blob([await response.blob()], { type: "application/octet-stream" }));
       save(url, `campaign-${id}.${kind}`);
