@@ -19,7 +19,7 @@ MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
 
 
 class _Versioned(BaseModel):
-    version: int = Field(ge=1, alias=VERSION_KEY)
+    version: int = Field(ge=1, validation_alias=VERSION_KEY)
 
 
 def upgrade(document: Document, name: str) -> Document:

@@ -1,8 +1,11 @@
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from testbed import recordings
+
+pytestmark = pytest.mark.timeout(900)
 
 MARKUP = '<img src=x onerror="document.title=1"><b>bold</b>'
 # Pixels of a plot in a strong colour: its curves, and not its grey axes.
