@@ -10,9 +10,11 @@ from typing import Literal
 import numpy as np
 
 from testbed.analysis import standards
+from testbed.analysis.misfits import model_misfits
 from testbed.analysis.reference import FEWEST_FITS, Band, cross_error, fit_taps
 from testbed.analysis.standards import Estimates, Standard
 from testbed.analysis.trials import RUN_PACKETS, Run
+from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.bounds import response_bound
 from testbed.phy.link import Link
@@ -64,9 +66,15 @@ class Accuracy:
         self._notes: dict[str, None] = {}
 
     def add(self, run: Run, truth: Truth | None) -> None:
-        """Score one run."""
+        """Score one run. One that cannot be scored is noted, and never costs the bit counts."""
         if not any(trial.pairing for trial in run.trials):
             return
+        try:
+            self._add(run, truth)
+        except (np.linalg.LinAlgError, InputError):
+            self._notes["Some packets have no MSE or bound: their fit is degenerate."] = None
+
+    def _add(self, run: Run, truth: Truth | None) -> None:
         estimates = Estimates(run, self.band)
         if self.reference == "data-aided":
             truth = None
@@ -76,12 +84,11 @@ class Accuracy:
         )
         if standard is None:
             if self.reference is None:
-                self.add(run, None)
+                self._add(run, None)
             return
         self.reference = "data-aided" if standard is measured else "truth"
 
         self._sounded = self.band.sounded(estimates.model.shift) > 0
-        self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
         mse, bound = self._errors(estimates, standard), self._open[1]
         taps = estimates.model.h_taps, estimates.model.g_taps
         if run.number % _BOUND_STRIDE == 0 or self.drifts or taps != self._taps:
@@ -93,6 +100,7 @@ class Accuracy:
             model.relay_noise / (model.relay_noise + model.noise / g_power),
             standard.misfit,
         ]
+        self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
         self._open = np.array([mse, bound, mse / bound, others])
         self._open_from = run.number * RUN_PACKETS
 
@@ -101,6 +109,8 @@ class Accuracy:
         self.bursts += sum(place > self._last_burst for place in places)
         self._last_burst = max(places)
         self._keep(run, estimates, measured, standard)
+        if run.number % _BOUND_STRIDE == 0:
+            self._notes |= dict.fromkeys(model_misfits(run, self.band, measured, bound))
 
     def figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
         """MSE, bound and their ratio in dB after `found` packets, and why any is absent."""

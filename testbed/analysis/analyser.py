@@ -27,6 +27,8 @@ from testbed.recordings import Metadata
 
 RECEIVERS: tuple[str, ...] = (*phy.RECEIVERS, "genie")
 BLOCK_SAMPLES = 1 << 17
+_FAST_RATE_HZ = 3e6
+"""From this rate on, blocks are four times as long, which costs less and is still prompt."""
 
 
 class Analyser:
@@ -68,7 +70,8 @@ class Analyser:
         # that were delivered twice, which match exactly.
         self._repeats = RepeatFinder(0.5 if metadata.relay_mode is None else 0.95)
 
-        self._block = np.empty(BLOCK_SAMPLES, np.complex64)
+        fast = (metadata.sample_rate_hz or 0) >= _FAST_RATE_HZ
+        self._block = np.empty(BLOCK_SAMPLES * (4 if fast else 1), np.complex64)
         self._filled = 0
         self._position = 0
         self._recent: deque[tuple[int, ComplexArray]] = deque()
@@ -87,11 +90,11 @@ class Analyser:
             raise InputError("this analysis has finished, and takes no more samples")
         rest = np.asarray(samples, np.complex64)
         while len(rest):
-            taken = rest[: BLOCK_SAMPLES - self._filled]
+            taken = rest[: len(self._block) - self._filled]
             self._block[self._filled : self._filled + len(taken)] = taken
             self._filled += len(taken)
             rest = rest[len(taken) :]
-            if self._filled == BLOCK_SAMPLES:
+            if self._filled == len(self._block):
                 self._work(self._block)
                 self._block, self._filled = np.empty_like(self._block), 0
         return self._ledger.take_rows()
@@ -123,16 +126,15 @@ class Analyser:
     def _work(self, block: ComplexArray) -> None:
         first = self._position
         self._position += len(block)
-        if not np.isfinite(block.view(np.float32)).all():
-            place = first + int(np.argmin(np.isfinite(block)))
-            raise InputError(f"sample {place:,} is NaN or infinite")
         levels = self._report.levels
         before = levels.power * levels.samples
         levels.add(block)
         if (energy := levels.power * levels.samples - before) > self._loudest_energy:
             self._loudest, self._loudest_energy = block, energy
         self._recent.append((first, block))
-        while self._recent[0][0] < first - 2 * BLOCK_SAMPLES - 4 * self._link.packet_samples:
+        # The receiver holds back about two packets.
+        needed = first - 4 * self._link.packet_samples - 8192
+        while self._recent[0][0] + len(self._recent[0][1]) < needed:
             self._recent.popleft()
 
         done = 0

@@ -90,6 +90,14 @@ def _from_the_samples(link: Link, levels: Levels, loudest: ComplexArray, level: 
     if body is None and not _stands_out(steady, spectrum):
         message = f"There is no signal above the noise, at {level}. {_CHECK_CHAIN}"
         return Diagnosis(stage="signal", cause="no-signal", message=message)
+    if body in (None, link.carriers) and _contrast(steady) < 5:
+        return Diagnosis(
+            stage="sync",
+            cause="weak-signal",
+            message=f"There is something at {level}, but no sync mark, and no silences as a packet "
+            "has. Either the signal is hardly above the noise, so raise the transmit gains, or it "
+            f"is not of this link, so check the link settings {_SETTINGS}.",
+        )
     hint = ""
     if body is not None and body != link.carriers:
         hint = f" It looks like OFDM with symbols of {body} samples, not {link.carriers}."

@@ -16,11 +16,12 @@ def equalise(samples: ComplexArray, start: int, link: Link, truth: Truth) -> Com
     bodies = link.symbol_starts[-link.data_symbols :] + link.cp
     middle = int(bodies.mean())
     snapshot = truth.at(start + middle)
-    phase = truth.phase(start, len(samples))
+    phase = truth.phase(start + link.data_start, len(samples) - link.data_start)
     if snapshot is None or phase is None:
         return None
     windows = bodies[:, None] + np.arange(size)
-    spectra = np.fft.fft(samples[windows] * np.exp(-1j * phase[windows]), norm="ortho")
+    turned = samples[windows] * np.exp(-1j * phase[windows - link.data_start])
+    spectra = np.fft.fft(turned, norm="ortho")
 
     # How far into its symbol's body, by the source's clock, each window opens.
     half = link.packet_samples // 2

@@ -78,10 +78,12 @@ class Ledger:
         elif not repeat:
             self._between(self._last, packet)
         self._last, self._highest = packet, max(self._highest, packet.number)
-        if self._window and (packet.start < self._opening() or not self._room(1)):
+        early = self._window and not self.counts and packet.start < self._opening()
+        if early or not self._room(1):
             return False
-        self._record(packet, "repeat" if repeat else "found")
-        self.counts["repeat" if repeat else "found"] += 1
+        status: PacketStatus = "repeat" if repeat else "found"
+        self._record(packet, status)
+        self.counts[status] += 1
         return not repeat
 
     def close(self, length: int, last_cut: bool) -> None:
@@ -91,11 +93,13 @@ class Ledger:
         """
         last, whole = self._last, self.metadata.status != "partial"
         if self._stored and last is not None:
-            status: PacketStatus = "missed" if whole else "cut"
-            for number in range(self._cycle or self._highest):
-                if number not in self._seen:
-                    start = last.start + (number - last.number) * self._period
-                    self._lose(status, number, max(start, 0), 1)
+            # The replay has a seam, so the time of an unseen number is only roughly known.
+            gaps = [gap for gap in self.metadata.gaps if not is_planned(gap)]
+            spoilt = sum((gap.lost or 0) // self._period + 2 for gap in gaps)
+            unseen = [n for n in range(self._cycle or self._highest) if n not in self._seen]
+            for place, number in enumerate(unseen):
+                start = last.start + (number - last.number) * self._period
+                self._lose("missed" if whole and place >= spoilt else "cut", number, start, 1)
             return
         if last is None:
             last = Sighting(-1, (self._opening() if self._window else 0) - self._period)

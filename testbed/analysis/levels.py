@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 
 BINS = 128
@@ -37,13 +38,17 @@ class Levels:
 
     def add(self, block: ComplexArray) -> None:
         """Take in the next complex64 samples."""
-        values = np.abs(block.view(np.float32))
-        peak = float(values.max())
+        values = block.view(np.float32)
+        peak = float(np.maximum(values.max(), -values.min()))
+        if not np.isfinite(peak):
+            place = self.samples + int(np.argmin(np.isfinite(block)))
+            raise InputError(f"sample {place:,} is NaN or infinite")
         self.samples += len(block)
         if peak > 0:
-            values /= peak
-            self._energy += peak**2 * float(np.square(values).sum())
-            self.clipped += _on_the_rails(values)
+            # Single precision would overflow or vanish in the squares of extreme values.
+            safe = values if 1e-12 < peak < 1e12 else values.astype(np.float64)
+            self._energy += float(np.einsum("i,i", safe, safe))
+            self.clipped += _on_the_rails(values, peak)
         # A short last block would replace a smooth curve with a rough one.
         if len(block) >= BINS * (_SEGMENTS if len(self.latest_spectrum) else 1):
             self.latest_spectrum = _spectrum(block)
@@ -51,22 +56,20 @@ class Levels:
                 self.loudest_spectrum = self.latest_spectrum
 
 
-def _on_the_rails(values: RealArray) -> int:
-    """How many samples pile up at the peak of `values`, which are |I| and |Q| over that peak.
+def _on_the_rails(values: RealArray, peak: float) -> int:
+    """How many samples pile up at `peak`, the largest magnitude of the I and Q `values`.
 
     The rails may be at any level. An unclipped signal has fewer values at its peak than just below.
     """
-    places = np.flatnonzero(values > 0.8)
-    high = values[places]
-    top = high > 0.999
+    top = (values > 0.999 * peak) | (values < -0.999 * peak)
     count = np.count_nonzero(top)
     if count < max(_FEWEST_CLIPPED, 1e-4 * len(values)):
         return 0
     # A signal of a few counts has no values just below its peak: compare with the next level.
-    below = values[values <= 0.999]
-    if count <= np.count_nonzero(below >= min(0.97, 0.999 * below.max(initial=0))):
+    below = np.abs(values[~top])
+    if count <= np.count_nonzero(below >= min(0.97 * peak, 0.999 * below.max(initial=0))):
         return 0
-    return len(np.unique(places[top] // 2))
+    return int(np.count_nonzero(top[0::2] | top[1::2]))
 
 
 def _spectrum(block: ComplexArray) -> RealArray:

@@ -125,20 +125,21 @@ class Track:
 
 
 def split_noise(
-    in_packets: RealArray, packet_gain: RealArray, in_bursts: RealArray, burst_gain: RealArray
+    in_packets: RealArray, packet_gain: RealArray, burst_noise: float, burst_gain: RealArray
 ) -> tuple[float, float, RealArray]:
     """The relay's and the destination's noise, and the share of the latter in a burst's, [K].
 
     Each carrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
-    σ_D² alone, unless the relay forwards while it trains: then its noise follows |G|² too.
+    σ_D² alone, unless the relay forwards while it trains: then the packets' noise follows |G|²
+    by more than its excess over the bursts' explains.
     """
-    spread = burst_gain - burst_gain.mean()
-    selective = spread.std() > 0.2 * burst_gain.mean()
-    slope = spread @ in_bursts / (spread @ spread) if selective else 0.0
-    noise = in_bursts.mean()
+    spread = packet_gain - packet_gain.mean()
+    selective = spread.std() > 0.2 * packet_gain.mean()
+    slope = spread @ in_packets / (spread @ spread) if selective else 0.0
+    noise = burst_noise
     excess = in_packets.mean() - noise
-    forwarded = min(slope * burst_gain.mean(), 0.95 * noise)
-    share = np.ones(len(in_bursts))
+    forwarded = min(slope * packet_gain.mean() - excess, 0.95 * noise)
+    share = np.ones(len(burst_gain))
     if forwarded > max(0.2 * noise, excess):
         noise -= forwarded
         share = noise / (noise + forwarded * burst_gain / burst_gain.mean())

@@ -66,6 +66,7 @@ def replay(
     *,
     link: LinkFile | str | Path | None = None,
     seed: int | None = None,
+    hide_truth: bool = False,
     on_rows: Callable[[PacketRows], None] | None = None,
     on_progress: Callable[[int, int], None] | None = None,
     on_reception: Callable[[Reception], None] | None = None,
@@ -75,9 +76,12 @@ def replay(
 
     `link` is a link file, for a recording that does not describe itself, and `seed` replaces the
     payload's. `options` are those of `recordings.open_recording`, such as `datatype`. `on_progress`
-    is given the samples done and their total.
+    is given the samples done and their total. `hide_truth` scores a simulated recording as if a
+    radio had made it.
     """
     recording, metadata = open_for_replay(path, link, seed, **options)
+    if hide_truth and metadata.truth is not None:
+        metadata = metadata.replace(truth=None, simulated=True)
     analyser = Analyser(metadata, receiver, str(path), on_reception=on_reception)
     done = 0
     for block in recording.blocks(BLOCK_SAMPLES):

@@ -15,6 +15,7 @@ from testbed.protocol.results import Errors, Flag, History, LiveView, Result
 CONSTELLATION_POINTS = 1500
 _HISTORY_POINTS = 200
 _CLIPPED = 1e-4
+_DISTORTING = 5e-3
 
 
 @dataclass
@@ -124,7 +125,20 @@ class Report:
         mse, bound, ratio, notes = self.accuracy.figures(found)
         if self.receiver == "genie":
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
+        if self._garbled() and self.receiver != "ignore" and self.accuracy.reference != "truth":
+            return Errors(), Errors(), Errors(), ["No MSE or bound: the payload is not known."]
+        distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
+        if distorted and self.accuracy.reference == "data-aided":
+            mse.h = mse.g = ratio.h = ratio.g = None
+            notes.append(
+                "No MSE for either hop alone: the relay's training is distorted alike in every "
+                "burst, which the reference would take for channel. The bound and the SNRs count "
+                "the distortion as noise."
+            )
         return mse, bound, ratio, notes
+
+    def _garbled(self) -> bool:
+        return self.tally.errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
     def _flag(self, result: Result) -> None:
         metadata, measured = self.ledger.metadata, result.measured
@@ -170,7 +184,7 @@ class Report:
             ),
             (
                 None,
-                (result.ber or 0) > 0.4,
+                self._garbled(),
                 "The bits are no better than chance. Unless the receiver tracks no phase, the "
                 "seed, constellation or pilots differ from the sender's.",
             ),

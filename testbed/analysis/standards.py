@@ -169,7 +169,7 @@ def from_data(estimates: Estimates, run: Run, band: Band, references: bool = Tru
     relay_noise, own_noise, share = split_noise(
         noise[k][sounded],
         np.mean(np.abs(band.smooth(bursts, model.g_taps, model.shift)[:, sounded]) ** 2, axis=0),
-        np.mean([burst.noise[k] for burst in run.bursts], axis=0, dtype=float),
+        float(np.mean([burst.noise for burst in run.bursts])),
         np.mean(np.abs(bursts) ** 2, axis=0),
     )
     model = replace(model, relay_noise=relay_noise, noise=own_noise)

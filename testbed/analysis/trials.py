@@ -1,7 +1,8 @@
 """Chooses the packets on which MSE and the bound are worked out, and gathers what those need.
 
 The sample is fixed: packets count in runs of 16; each of the first 16 runs is taken, and every
-32nd run from then on. With more than 256 carriers, only the first two runs are all taken.
+32nd run from then on; after run 512, every 128th. With more than 256 carriers, only the first two
+runs are all taken.
 """
 
 from collections import deque
@@ -16,17 +17,16 @@ from testbed.phy.model import Estimate, Model
 from testbed.phy.reception import Fit, Hops, Reception
 
 RUN_PACKETS = 16
-RUN_STRIDE = 32
 _MAX_WAITING_RUNS = 64
 
 
 class Burst(NamedTuple):
-    """One relay burst: its place among all, first sample, response and noise [N], and CFO."""
+    """One relay burst: its place among all, first sample, response [N], noise and CFO."""
 
     place: int
     start: int
     channel: ComplexArray
-    noise: RealArray
+    noise: float
     cfo: float
 
 
@@ -75,7 +75,8 @@ class Sampler:
         if len(self._runs) > _MAX_WAITING_RUNS:  # no relay burst has come: keep memory flat
             return ordinals[:0]
         run = ordinals // RUN_PACKETS
-        return np.flatnonzero((run < self._dense_runs) | (run % RUN_STRIDE == 0))
+        stride = np.where(run < 512, 32, 128)
+        return np.flatnonzero((run < self._dense_runs) | (run % stride == 0))
 
     def add(self, ordinals: IntArray, places: IntArray, fit: Fit) -> None:
         """Take in sampled packets. `places` count all that the receiver found, as `Hops` does."""
@@ -98,7 +99,7 @@ class Sampler:
         """Take in a reception's bursts and estimates."""
         self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
         found = reception.bursts
-        columns = found.start.tolist(), found.raw_channel, found.carrier_noise, found.cfo.tolist()
+        columns = found.start.tolist(), found.raw_channel, found.noise.tolist(), found.cfo.tolist()
         for place, values in enumerate(zip(*columns, strict=True), self._bursts_seen):
             self._bursts[place] = Burst(place, *values)
         self._bursts_seen += len(found.start)

@@ -51,6 +51,9 @@ def replay(
     swap_iq: SwapIq = False,
     zero_nans: ZeroNans = False,
     no_verify: NoVerify = False,
+    hide_truth: Annotated[
+        bool, Option("--hide-truth", help="Score a simulated recording as if a radio had made it.")
+    ] = False,
     plot: Annotated[Path | None, Option(help="Draw the capture: a .png, .pdf or .svg.")] = None,
     packets: Annotated[Path | None, Option(help="Write one CSV row a packet.")] = None,
     as_json: AsJson = False,
@@ -65,6 +68,7 @@ def replay(
             receiver,
             link=link,
             seed=seed,
+            hide_truth=hide_truth,
             on_rows=stack.enter_context(_csv(packets, file)) if packets else None,
             on_progress=stack.enter_context(_progress()) if sys.stderr.isatty() else None,
             **_reader_options(context),

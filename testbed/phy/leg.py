@@ -3,6 +3,7 @@
 Each radio numbers its samples in ticks of its own crystal, from a common instant.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,18 @@ class Ray(NamedTuple):
     doppler_hz: float = 0.0
 
 
+@lru_cache(maxsize=16)
+def _span(rays: tuple[Ray, ...]) -> tuple[int, int]:
+    delays = np.clip([ray.delay for ray in rays], -MAX_DELAY, MAX_DELAY)
+    return int(min(delays)) - PULSE_REACH - 1, int(max(delays)) + PULSE_REACH + 2
+
+
+@lru_cache(maxsize=16)
+def _mean_delay(rays: tuple[Ray, ...]) -> float:
+    delay, real, imag, _ = np.transpose(rays)
+    return float(np.average(delay, weights=real**2 + imag**2))
+
+
 class Leg(BaseModel):
     """y[n] = A exp(jθ(n)) Σ_rays a(n) x(n × `ratio` - delay) + w[n], with x(·) made by `pulse`."""
 
@@ -58,14 +71,12 @@ class Leg(BaseModel):
     @property
     def lags(self) -> IntArray:
         """The lags m of `taps`, in rising order."""
-        delays = np.clip([ray.delay for ray in self.rays], -MAX_DELAY, MAX_DELAY)
-        return np.arange(int(min(delays)) - PULSE_REACH - 1, int(max(delays)) + PULSE_REACH + 2)
+        return np.arange(*_span(self.rays))
 
     @property
     def mean_delay(self) -> float:
         """The rays' delay, weighted by power."""
-        delay, real, imag, _ = np.transpose(self.rays)
-        return float(np.average(delay, weights=real**2 + imag**2))
+        return _mean_delay(self.rays)
 
     def taps(self, ticks: IntArray, nearest: IntArray) -> ComplexArray:
         """c [ticks, lags] such that y[tick] = exp(jθ) Σ_m c[m] x[nearest - m] + w."""

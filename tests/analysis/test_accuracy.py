@@ -60,6 +60,9 @@ def test_hidden_truth_gives_the_same_figures_within_1_db(case):
         assert abs(db(getattr(aided.mse, name), getattr(true.mse, name))) < 1, name
         assert abs(db(getattr(aided.hcrlb, name), getattr(true.hcrlb, name))) < 1, name
     assert ("drift" in aided.flags) == (case == "drift")
+    assert (
+        true.notes == aided.notes == ["The channel changed during the capture."] * (case == "drift")
+    )
     assert aided.measured.snr_db == true.measured.snr_db
 
 
@@ -139,6 +142,19 @@ def test_the_phase_reference_knows_its_own_error():
 def test_the_noise_is_split_between_the_hops(forwards_while_training):
     gain = np.abs(np.fft.fft([1, 0.6j], 52)) ** 2
     in_bursts = 2 + 3 * gain * forwards_while_training
-    relay, destination, share = split_noise(2 + 3 * gain, gain, in_bursts, gain)
+    relay, destination, share = split_noise(2 + 3 * gain, gain, in_bursts.mean(), gain)
     assert (relay, destination) == pytest.approx((3, 2))
     np.testing.assert_allclose(share, 2 / in_bursts)
+
+
+@pytest.mark.parametrize("preset", ["paper", "radio"])
+def test_taps_that_cannot_fit_are_named(preset):
+    result, _ = analyse(*simulate(16, link=phy.Link.preset(preset), **FRACTIONAL))
+    assert ("Use preset radio" in " ".join(result.notes)) == (preset == "paper")
+    assert (result.mse_over_hcrlb_db.g > 5) == (preset == "paper")
+
+
+def test_a_spur_is_named():
+    samples, metadata = simulate(16, offsets_hz=(0.0, 0.0))
+    tone = 0.02 * np.exp(2j * np.pi * 11 / 64 * np.arange(len(samples)))
+    assert "near carrier +11" in " ".join(analyse(samples + tone, metadata)[0].notes)

@@ -133,11 +133,14 @@ def test_a_signal_of_few_counts_is_not_clipped(recording):
 
 def test_compression_is_flagged(recording):
     samples = recording[0] / (1 + np.abs(recording[0] / 0.3) ** 4) ** 0.25
-    assert "compression" in analyse(samples, recording[1], truth=None)[0].flags
+    result, _ = analyse(samples, recording[1], truth=None)
+    assert "compression" in result.flags
+    assert result.mse.g is None
 
 
 def test_a_wrong_seed_is_named(recording):
-    result, _ = analyse(*recording, payload_seed=5)
+    result, _ = analyse(*recording, payload_seed=5, truth=None)
+    assert result.mse.h is None
     assert (result.packets_found, round(result.ber, 1)) == (PACKETS, 0.5)
     assert "seed" in result.notes[-1]
 
@@ -180,3 +183,19 @@ def test_memory_stays_flat(monkeypatch):
     tracemalloc.stop()
     # One packet's samples alone take 18 kB.
     assert max(held[20:]) - max(held[:10]) < 400 * 1000
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"carriers": 32, "cp": 16, "data_symbols": 1, "constellation": "bpsk"},
+        {"carriers": 256, "cp": 32, "data_symbols": 2, "constellation": "64qam"},
+    ],
+)
+def test_the_waveform_itself_with_no_noise_at_all(settings):
+    link = phy.Link.preset("radio", **settings)
+    tx = phy.transmit(link, 5)
+    result, _ = analyse(tx.source + tx.relay, Metadata(link=link, packets_sent=5))
+    assert (result.packets_found, result.bit_errors, result.flags) == (5, 0, [])
+    assert result.measured.evm_db < -40

@@ -59,6 +59,7 @@ def test_replay_prints_plots_and_lists_packets(stored, tmp_path):
     text = run("replay", stored[0], "--plot", tmp_path / "a.png", "--packets", tmp_path / "a.csv")
     assert "20 found of 20" in text
     assert "reference: truth" in text
+    assert "reference: data-aided" in run("replay", stored[0], "--hide-truth")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [int(row["index"]) for row in rows] == list(range(20))
