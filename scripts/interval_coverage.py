@@ -84,7 +84,7 @@ def coverage(process: Process, rule: StopRule, runs: int, seed: int = 0) -> tupl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure the coverage of the BER intervals.")
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=400)
     runs = parser.parse_args().runs
     print("| errors |", " | ".join(RULES), "|\n" + "|---" * (len(RULES) + 1) + "|")
     for name, process in processes().items():

@@ -21,13 +21,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Sweep the phase noise added to the waveform.")
     parser.add_argument("--out", default="reports/phase-noise", help="the report's folder")
     parser.add_argument("--max-captures", type=int, default=40, help="the cap on each point")
+    parser.add_argument("--packets", type=int, default=100, help="in each capture")
     options = parser.parse_args()
 
     plan = {
         "name": "Phase noise",
         "description": "Wiener phase noise is added at the source, on top of the radios' own.",
         "receivers": ["joint", "paper", "conventional"],
-        "capture": {"packets": 100},
+        "capture": {"packets": options.packets},
         "sweep": {"added_phase_noise": [0, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3]},
         "stop": {"width": 0.5, "max_captures": options.max_captures},
     }
@@ -54,6 +55,7 @@ def main() -> None:
         page = write_report(
             record,
             options.out,
+            twin_packets=options.packets * min(options.max_captures, 5),
             on_progress=lambda done, total: progress.update(bar, completed=done, total=total),
         )
     print(f"The campaign is {record.campaign.state}, and its report is {page}")

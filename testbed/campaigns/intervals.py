@@ -18,6 +18,8 @@ __all__ = ["Interval", "Tally", "ber_interval", "mean_interval", "pooled_ber", "
 
 # Set by simulation, for 95% coverage when each capture draws new Rayleigh channels for both hops.
 _RECORD_GROWTH = 6.0
+# A lower limit this far under its estimate says nothing, and is given as zero.
+_NEGLIGIBLE = 1e-3
 
 
 class Interval(NamedTuple):
@@ -176,4 +178,5 @@ def _gamma_limits(total: float, variance: float, extra: float, tail: float) -> t
     high = quantile(total + extra, variance + extra**2, 1 - tail)
     # A gamma of tiny shape has even its upper quantile near zero; the normal limit does not.
     normal = total - float(special.ndtri(tail)) * variance**0.5
-    return quantile(total, variance, tail), max(high, normal)
+    low = quantile(total, variance, tail)
+    return low if low > _NEGLIGIBLE * total else 0.0, max(high, normal)

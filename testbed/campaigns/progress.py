@@ -100,7 +100,7 @@ class _Count:
         self.point = Point(index=point.index, values=point.values, request=point.request)
         self.cap = capture_caps(plan, point.request)[1]
         self.tallies: dict[str, list[Tally]] = {name: [] for name in plan.receivers}
-        self.missed = dict.fromkeys(plan.receivers, 0)
+        self.missed: dict[str, int] = dict.fromkeys(plan.receivers, 0)
         self.snrs_db: list[float] = []
 
 

@@ -1,6 +1,7 @@
 """`testbed campaign`: sweeps that the service runs, their reports, and bulk replay."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +14,11 @@ from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.client.campaigns import Campaigns
-    from testbed.protocol.campaigns import Campaign
+    from testbed.protocol.campaigns import Campaign, DryRun, Plan
 
 app = typer.Typer(no_args_is_help=True, help="Run sweeps on the radios, and report them.")
+
+_AGENTS_WAIT_S = 20
 
 Id = Annotated[str | None, typer.Argument(help="The campaign. [default: the latest]")]
 Follow = Annotated[bool, typer.Option("--follow", help="Show a progress bar until it ends.")]
@@ -31,6 +34,7 @@ def run(
     max_captures: Annotated[
         int | None, typer.Option(min=1, max=100_000, help="In place of the plan's cap on a point.")
     ] = None,
+    packets: Annotated[int | None, typer.Option(help="In place of the plan's, a capture.")] = None,
     url: Url = None,
     token: Token = None,
     ca_file: CaFile = None,
@@ -44,8 +48,12 @@ def run(
     loaded = files.load(plan, Plan)
     if max_captures is not None:
         loaded = loaded.capped(max_captures)
+    if packets is not None:
+        changed = loaded.model_dump()
+        changed["capture"]["packets"] = packets
+        loaded = files.validate(changed, Plan, "--packets")
     with _campaigns(url, token, ca_file) as campaigns:
-        checked = campaigns.check(loaded)
+        checked = _check(campaigns, loaded)
         print_dry_run(loaded, checked, sys.stdout if dry_run and not as_json else sys.stderr)
         if dry_run and as_json:
             print(checked.model_dump_json())
@@ -140,6 +148,22 @@ def _campaigns(url: str | None, token: str | None, ca_file: Path | None) -> Iter
 
     with connect(url, token, ca_file) as client:
         yield Campaigns(client)
+
+
+def _check(campaigns: "Campaigns", plan: "Plan") -> "DryRun":
+    """The dry run, once the agents of a service that has just started have said their limits."""
+    from testbed.client import ServiceError
+
+    for second in range(_AGENTS_WAIT_S):
+        try:
+            return campaigns.check(plan)
+        except ServiceError as error:
+            if error.status != 409:
+                raise
+            if not second:
+                print("Waiting for the agents to connect.", file=sys.stderr)
+            time.sleep(1)
+    return campaigns.check(plan)
 
 
 def _brief(campaign: "Campaign", as_json: bool) -> None:

@@ -11,6 +11,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from testbed.campaigns.points import show_value
 from testbed.protocol.campaigns import Campaign, DryRun, Plan
 
+_PATIENT_UPDATES = 6
+
 
 def duration(seconds: float) -> str:
     if seconds < 100:
@@ -80,8 +82,8 @@ def print_campaign(campaign: Campaign) -> None:
 
 
 def follow_campaign(updates: Iterable[Campaign]) -> Campaign:
-    """Show a bar, and each reason for waiting, until the updates end. Returns the last."""
-    told = None
+    """Show a bar, and the reason for any long wait, until the updates end. Returns the last."""
+    note, lasted = None, 0
     with progress_bar("Captures") as update:
         for campaign in updates:
             remarks = [f"{campaign.points_ended}/{campaign.points_total} points"]
@@ -91,9 +93,10 @@ def follow_campaign(updates: Iterable[Campaign]) -> Campaign:
                 remarks.append(f"at most {duration(campaign.seconds_left)} left")
             total = campaign.captures + campaign.captures_left
             update(campaign.captures, total, ", ".join(remarks))
-            if campaign.state == "running" and campaign.note not in (None, told):
-                print(_printable(f"Waiting: {campaign.note}"), file=sys.stderr)
-                told = campaign.note
+            lasted = lasted + 1 if campaign.note == note else 0
+            note = campaign.note
+            if campaign.state == "running" and note and lasted == _PATIENT_UPDATES:
+                print(_printable(note), file=sys.stderr)
     return campaign
 
 

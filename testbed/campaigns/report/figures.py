@@ -146,6 +146,7 @@ def _figure(curves: Sequence[_Curve], x: str, y: str, joined: bool) -> Figure | 
     levels: list[float] = []
     for curve in curves:
         keys[curve.label] = Line2D([], [], **curve.style, linestyle="-" if joined else "")
+    for curve in reversed(curves):  # the first receiver ends on top
         levels += _draw(ax, curve, x, y, joined, extras)
     # Limits from the estimates: an interval may reach down to nothing.
     ax.set_ylim(min(levels) / 4, min(max(levels) * 4, 1.0 if y == "ber" else np.inf))
@@ -197,7 +198,8 @@ def _draw(
         if np.isfinite(values).any():
             style = {"color": curve.style["color"], "linestyle": "", **style}
             ax.plot(at, values, **style)
-            keys.setdefault(label, Line2D([], [], **style | {"color": "black"}))
+            style["color"] = "black"
+            keys.setdefault(label, Line2D([], [], **style))
             levels.extend(values[np.isfinite(values)])
 
     value, low, high = column(y), np.nan_to_num(column(f"{y}_low")), column(f"{y}_high")

@@ -46,7 +46,7 @@ def draw_timeline(record: Record, captures: Sequence[Row]) -> Figure | None:
             ax.plot(times[mine & shown], values[mine & shown], **style, label=legend)
         if scale == "log" and shown.any() and np.ptp(np.log10(values[shown])) < 1:
             middle = np.sqrt(values[shown].min() * values[shown].max())
-            ax.set_ylim(middle / 4, middle * 4)
+            ax.set_ylim(middle / 12, middle * 12)
 
     first = [row.get("receiver") == receivers[0] for row in rows]
     marks = (
