@@ -105,10 +105,15 @@ def create_app(config: Config) -> FastAPI:
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """The token is checked by `Gate`, which FastAPI cannot see."""
+        """Adds what FastAPI cannot see: `Gate`'s token, and that a download's refusal is JSON."""
         schema = super().openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         schema["security"] = [{"token": []}]
+        problem = {"application/json": {"schema": {"$ref": "#/components/schemas/Problem"}}}
+        for operations in schema["paths"].values():
+            for operation in operations.values():
+                for status in ("4XX", "507"):
+                    operation["responses"][status]["content"] = problem
         return schema
 
 

@@ -167,7 +167,7 @@ def test_captures_wait_for_agents_and_run_in_order(rig):
 def test_what_was_accepted_blind_is_checked_before_it_is_sent(rig):
     capture_id = rig.client.launch(source_gain_db=0).id
     rig.join_all()
-    assert "allows at most -10" in rig.client.wait(capture_id).error
+    assert "max_tx_gain_db of -10" in rig.client.wait(capture_id).error
     assert rig.puppets["source"].commands == []
 
 

@@ -79,12 +79,14 @@ def test_serve_sim_from_start_to_sigterm(tmp_path, monkeypatch):
             monkeypatch.setenv("TESTBED_DATA", str(tmp_path / "captures"))
             monkeypatch.delenv("TESTBED_TOKEN", raising=False)
             with Client(url) as client:  # it finds the token in the data folder
-                result = client.capture(packets=5).result
+                capture = client.capture(packets=5, seed=1)
+                result, replayed = capture.result, client.replay(capture.id).result
             children = psutil.Process(serve.pid).children()
         finally:
             serve.send_signal(signal.SIGTERM)
         assert serve.wait(PATIENCE_S) == 0
     assert (result.packets_found, result.mse_reference) == (5, "truth")
+    assert replayed == result
     assert [child.is_running() for child in children] == [False] * 4
     assert token not in (tmp_path / "log").read_text()
     assert not (tmp_path / "captures" / "service.json").exists()

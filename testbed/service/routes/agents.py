@@ -64,7 +64,8 @@ async def _converse(socket: WebSocket, service: Service, agent: Agent) -> None:
         agent.drop("its connection closed")
         writing.cancel()
         reading.cancel()
-    log.warning("%s", agent.loss())
+    if not service.captures.closing.done():
+        log.warning("%s", agent.loss())
     if reading.done() and not reading.cancelled() and (error := reading.exception()):
         log.error("its messages could not be handled", exc_info=error)
 
