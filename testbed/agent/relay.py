@@ -15,9 +15,9 @@ _MAX_SCALE = 1000.0
 class Relay(Part):
     """In `stream` and `store` the samples pass through here.
 
-    They are scaled once a capture, to a fixed output power as in the paper, and the burst takes
-    the place of the forwarded noise in each packet's silence. In `loopback` and `external` they do
-    not, so the bursts go first, in a slot of their own.
+    They lose the receiver's DC, and are scaled once a capture to a fixed output power, as in the
+    paper. The burst takes the place of the forwarded noise in each packet's silence. In `loopback`
+    and `external` the samples bypass the host, so the bursts go first, in a slot of their own.
     """
 
     def __init__(self, context: Context, plan: CapturePlan, stream_delay_s: float) -> None:
@@ -55,12 +55,12 @@ class Relay(Part):
         period, margin = link.packet_samples, link.cp
         # Beyond the packets: one to find a start in, and 200 ppm of drift.
         heard = self.take((count + 2) * period + count * period // 5000)
-        starts, power = _packet_starts(heard, link, count, earliest=margin)
+        starts, power, dc = _packet_starts(heard, link, count, earliest=margin)
         self._scale = _scale_for(power)
         low = starts[0] - margin
         replay = np.zeros((count + 1) * period, np.complex64)
         kept = heard[low : starts[-1] + period + margin][: len(replay)]
-        replay[: len(kept)] = kept * self._scale
+        replay[: len(kept)] = (kept - dc) * self._scale
         for start in starts:
             self._insert_burst(replay, start - low)
         return replay
@@ -83,7 +83,7 @@ class Relay(Part):
                     self._scale, announce_at = _scale_for(clock.power), block.time + self._delay
                 if packet is None or block.after_gap:
                     packet = clock.nearest_start(block.time)
-                forwarded = block.samples * np.float32(self._scale)
+                forwarded = (block.samples - np.complex64(clock.dc)) * np.float32(self._scale)
                 while packet + link.burst_start < end:
                     self._insert_burst(forwarded, packet - block.time)
                     if packet + link.burst_start + link.burst_samples > end:
@@ -111,16 +111,16 @@ def _scale_for(power: float) -> float:
 
 def _packet_starts(
     samples: Samples, link: Link, count: int, earliest: int
-) -> tuple[list[int], float]:
-    """Where `count` packets in a row start, from `earliest` on, and their mean power."""
+) -> tuple[list[int], float, complex]:
+    """Where `count` packets in a row start, from `earliest` on, and the mean power and DC."""
     period, span = link.packet_samples, timing.span_packets(link)
     starts: list[int] = []
-    powers: list[float] = []
+    spans: list[timing.Measurement] = []
     while len(starts) < count:
         expected = starts[-1] + period if starts else earliest + period // 2
         low = max(min(expected - period // 2, len(samples) - span * period), 0)
-        found, power = timing.measure(samples[low : low + span * period], link)
-        first = expected + (low + found - expected + period // 2) % period - period // 2
+        spans.append(timing.measure(samples[low : low + span * period], link))
+        first = expected + (low + spans[-1].start - expected + period // 2) % period - period // 2
         starts += range(first, first + span * period, period)
-        powers.append(power)
-    return starts[:count], float(np.mean(powers))
+    power = sum(each.power for each in spans) / len(spans)
+    return starts[:count], power, sum(each.dc for each in spans) / len(spans)

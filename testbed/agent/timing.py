@@ -5,6 +5,8 @@ modulo P and finds the shift at which the packet's silence and its gap hold the 
 to the channel, to any CFO and to the level, and costs a few operations a sample.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from testbed.phy import Link
@@ -19,11 +21,17 @@ def span_packets(link: Link) -> int:
     return max(_SPAN_SAMPLES // link.packet_samples, 1)
 
 
-def measure(samples: Samples, link: Link) -> tuple[int, float]:
-    """The first packet's start, from 0 to P - 1, and the mean power while the source is on.
+class Measurement(NamedTuple):
+    start: int
+    """Of the first packet, from 0 to P - 1."""
+    power: float
+    """While the source is on."""
+    dc: complex
+    """Taken in the silence, since the signal's own mean would be forwarded as a tone."""
 
-    `samples` must hold at least one packet's length.
-    """
+
+def measure(samples: Samples, link: Link) -> Measurement:
+    """`samples` must hold at least one packet's length."""
     period = link.packet_samples
     whole = samples[: len(samples) // period * period]
     varying = whole - whole.mean()  # a DC offset would fill the silence
@@ -37,7 +45,9 @@ def measure(samples: Samples, link: Link) -> tuple[int, float]:
     quiet = energy(link.silence_start, link.data_start) + energy(period - link.gap, period)
     start = int(np.argmin(quiet))
     loud_samples = period - link.gap - (link.data_start - link.silence_start)
-    return start, float(total[period] - quiet[start]) / loud_samples
+    silence = start + np.arange(link.silence_start + link.cp, link.data_start - link.cp)
+    dc = whole.reshape(-1, period)[:, silence % period].mean()
+    return Measurement(start, float(total[period] - quiet[start]) / loud_samples, complex(dc))
 
 
 class PacketClock:
@@ -53,6 +63,7 @@ class PacketClock:
         self.start: int | None = None
         """The time at which some packet started, once it is known."""
         self.power = 0.0
+        self.dc = 0j
 
     def feed(self, samples: Samples, time: int) -> None:
         """Take the samples that start at `time`, which may follow a gap."""
@@ -61,7 +72,8 @@ class PacketClock:
         self._pieces.append(samples)
         self._held += len(samples)
         if self._held >= self._span:
-            start, self.power = measure(np.concatenate(self._pieces)[: self._span], self._link)
+            start, self.power, dc = measure(np.concatenate(self._pieces)[: self._span], self._link)
+            self.dc = dc if self.start is None else (self.dc + dc) / 2
             self.start = self._held_from + start
             self._span = span_packets(self._link) * self._link.packet_samples
             self._pieces, self._held, self._held_from = [], 0, time + len(samples)

@@ -93,6 +93,8 @@ def test_the_recording_holds_every_packet_and_the_relays_training(rigs, radio, m
 @pytest.mark.parametrize("mode", MODES["sim"])
 def test_the_stored_truth_explains_the_recording(rigs, mode):
     quiet = {"first_hop": {"snr_db": 50}, "second_hop": {"snr_db": 50}}
+    if mode in ("stream", "store"):
+        quiet["relay"] = {"dc_dbfs": -25}  # no part of the truth, so the relay must remove it
     plan = make_plan(relay_mode=mode, packets=3, seed=5, added_phase_noise=1e-4, air=quiet)
     recording, _ = rigs("sim").capture(plan)
     samples, link = samples_of(recording), plan.link
