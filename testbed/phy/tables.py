@@ -18,3 +18,12 @@ def join(tables: Sequence[Table]) -> Table:
     """The rows of every table, in order."""
     columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in vars(tables[0])}
     return replace(tables[0], **columns)
+
+
+def overwrite(table: Table, rows: Any, source: Table, source_rows: Any) -> None:
+    """Copy rows of `source` into `table`, and into the tables that it holds."""
+    for name, column in vars(table).items():
+        if isinstance(column, np.ndarray):
+            column[rows] = getattr(source, name)[source_rows]
+        else:
+            overwrite(column, rows, getattr(source, name), source_rows)

@@ -17,6 +17,7 @@ from testbed.phy.kernels.tracker import Job, track_packets
 from testbed.phy.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
 from testbed.phy.reception import Fit
 from testbed.phy.sync import as_samples
+from testbed.phy.tables import overwrite
 
 TAP_MARGIN = 5
 """Taps fitted either side of the prefix, for the tails of fractional delays."""
@@ -43,6 +44,8 @@ class Tracked:
     row_fit: RealArray
     """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
     rounds: RealArray
+    spill: RealArray
+    """The residual's power in a window's first sample less that in its last, over its mean."""
 
 
 def new_frame(
@@ -136,8 +139,33 @@ def run_tracker(
         compression=reals[:, state.COMPRESSION],
         training=job.training * scale,
     )
+    spill = reals[:, state.SPILL]
     row_fit = (job.row_fit * scale**2).reshape(count, 2, rows)
-    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, reals[:, state.ROUNDS])
+    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, reals[:, state.ROUNDS], spill)
+
+
+def _track_and_retime(
+    samples: ComplexArray,
+    frame: Frame,
+    start: IntArray,
+    cfo: RealArray,
+    own_values: ComplexArray,
+    cells: IntArray = _NO_CELLS,
+    tolerance: float = _TOLERANCE,
+) -> Tracked:
+    """Track, then again with moved windows where a neighbouring symbol spills into one end.
+
+    That comes from paths too weak for the sync to see, and matters at high SNR.
+    """
+    tracked = run_tracker(samples, frame, start, cfo, own_values, cells, tolerance)
+    rows = np.flatnonzero(np.abs(tracked.spill) > 3 + 18 / len(frame.offsets))
+    if len(rows):
+        step = max(frame.offsets[0] // 6, 1)  # of the prefix
+        later = start[rows] + np.where(tracked.spill[rows] > 0, step, -step)
+        again = run_tracker(samples, frame, later, cfo[rows], own_values[rows], cells, tolerance)
+        better = again.fit.noise < tracked.fit.noise[rows]
+        overwrite(tracked, rows[better], again, better)
+    return tracked
 
 
 @lru_cache(maxsize=16)
@@ -160,14 +188,15 @@ def track_data(
     rows = np.arange(len(link.known))[-link.data_symbols :]
     cells = np.ravel(rows[:, None] * link.carriers + link.data_carriers)
     tolerance = _TOLERANCE if link.modulation.bits <= 2 else _QAM_TOLERANCE
-    return run_tracker(
+    return _track_and_retime(
         samples, _frames(link)[0], start, cfo, header.encode(index), cells, tolerance
     )
 
 
 def fit_bursts(samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray) -> Fit:
     """Measure the relay's bursts."""
-    return run_tracker(samples, _frames(link)[2], start, cfo).fit
+    nothing = np.zeros((len(start), 0), complex)
+    return _track_and_retime(samples, _frames(link)[2], start, cfo, nothing).fit
 
 
 def fit_known(

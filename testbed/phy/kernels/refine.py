@@ -43,6 +43,7 @@ from testbed.phy.kernels.state import (
     MIRROR,
     PHASE_NOISE,
     SHORT_FRAME,
+    SPILL,
     Frame,
     State,
     demodulate,
@@ -57,7 +58,7 @@ _DAMPING = 0.8
 # Per-carrier sums and constants, side by side in Round.carriers.
 _TRUST, _SHARPNESS, _BLEND, _BLUR, _GAIN, _LEVER, _ENERGY, _DOUBT, _RESIDUAL, _FIELDS = range(10)
 # Sums over the packet, in Round.real and Round.complex.
-_TILT, _RADIAL, _RADIAL_SQUARES, _POWER, _SCORE, _REALS = range(6)
+_TILT, _RADIAL, _RADIAL_SQUARES, _POWER, _SCORE, _EDGES, _REALS = range(7)
 
 
 class Round(NamedTuple):
@@ -208,6 +209,7 @@ def _back_to_time(s: State, w: Round, row: int, trust: Lanes) -> None:
         raw = e[i] * conj(rotation[i])
         dc += raw
         image += raw * y[i]
+    w.real[_EDGES] += power(e[0]) - power(e[n - 1])
     w.real[_RADIAL] += radial
     w.real[_RADIAL_SQUARES] += squares
     w.real[_POWER] += energy
@@ -360,6 +362,7 @@ def refine(s: State, f: Frame, w: Round, fresh: bool, active: Lanes) -> Lanes:
         lost = _decide(s, f, w, row, active)
         _back_to_time(s, w, row, maximum(trust - lost, 0.25 * trust) / n)
     ratio, share = _update_noise(s, f, w, active)
+    s.real[SPILL] = where(active, w.real[_EDGES] * n / (w.real[_SCORE] + TINY), s.real[SPILL])
     # In a few rows, the channel and the phase can explain much the same errors.
     stride = active * (0.7 if len(f.offsets) < SHORT_FRAME else 1.0)
     mended = _update_radio(s, f, w, trust, stride)

@@ -31,9 +31,8 @@ FLOOR = 1e-8
 """The least noise variance, against a signal of about unit power: single precision's own."""
 
 # Indices into State.real and State.complex.
-DRIFT, CLOCK, PHASE_NOISE, FREEDOM, CHANNEL_FREEDOM, CENTROID, COMPRESSION, ROUNDS, GAIN, REALS = (
-    range(10)
-)
+DRIFT, CLOCK, PHASE_NOISE, FREEDOM, CHANNEL_FREEDOM, CENTROID = range(6)
+COMPRESSION, ROUNDS, GAIN, SPILL, REALS = range(6, 11)
 DC, IMAGE, MIRROR, LEAK, COMPLEXES = range(5)
 
 
