@@ -77,8 +77,7 @@ def check_permitted(
         )
     if max_tx_gain_db is None or settings.tx.gain_db > max_tx_gain_db:
         raise InputError(
-            f"tx_gain_db is {settings.tx.gain_db:g}, "
-            f"above its max_tx_gain_db of {max_tx_gain_db:g}"
+            f"tx_gain_db is {settings.tx.gain_db:g}, above its max_tx_gain_db of {max_tx_gain_db:g}"
         )
 
 
