@@ -107,7 +107,7 @@ class RecordingInfo(BaseModel):
 
 
 class Interruption(BaseModel):
-    """An earlier attempt that a restart of the service cut short. It counts in no result."""
+    """An earlier attempt, cut short by a restart or a lost agent. It counts in no result."""
 
     attempt: int
     recording: RecordingInfo

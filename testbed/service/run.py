@@ -197,6 +197,8 @@ class Run:
         if intake.context.spoilt:
             await intake.describe(**changes)
         self._recorded = await parts.inbox.finish(intake, self.cancelled, **changes)
+        if sequence.agent_lost and not sequence.recording:  # it holds a training slot at most
+            raise _RunAgain(sequence.fault)
         return self._recorded.partial_reason
 
     def _resolve(self) -> CapturePlan:

@@ -86,6 +86,8 @@ class Sequence:
                 self.intake = await open_intake(radios)
             if self._over.done() and (fault := self._over.result()):
                 raise AgentError(fault)
+            if lost := [agent for agent in self._agents.values() if agent.lost.done()]:
+                raise lost[0].loss()
             start = wire.Start(capture_id=self._name, action=action)
             asked = self._agents[role].ask(start, wire.Started, patience_s)
             started = await self._unless_spoilt(asyncio.ensure_future(asked))
