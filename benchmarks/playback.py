@@ -1,0 +1,89 @@
+"""`python -m benchmarks.playback FILE agent ...`: an agent whose radio plays samples from a file.
+
+The destination is the real one from the radio's driver on. The source and the relay only answer
+their commands, since on a real bench their work is other machines'.
+"""
+
+import sys
+import time
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from testbed import cli
+from testbed.agent import process
+from testbed.agent.job import Context, Part
+from testbed.protocol.agent_plan import Action, CapturePlan
+from testbed.radios import Bench, Block, Event, Limits, Role, Settings
+from testbed.radios.supervisor import SupervisedRadio
+
+
+class Playback:
+    """Delivers each block when a radio at the configured rate would have it.
+
+    After each reception it writes to FILE.timing when it began, on the monotonic clock, and the
+    longest that a block waited to be taken. A real radio must buffer that much.
+    """
+
+    description = "playback"
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        self.limits, self._path = limits, path
+        self._began: float | None = None
+
+    def configure(self, settings: Settings) -> Settings:
+        self._rate_hz = settings.sample_rate_hz
+        return settings
+
+    def now(self) -> None:
+        return None
+
+    def start_receiving(self, block_samples: int, at: int | None = None) -> None:
+        self._block_samples, self._position = block_samples, 0
+        self._began, self._waited_s = time.monotonic(), 0.0
+
+    def receive(self) -> Block:
+        assert self._began is not None
+        start, self._position = self._position, self._position + self._block_samples
+        late_s = time.monotonic() - self._began - self._position / self._rate_hz
+        self._waited_s = max(self._waited_s, late_s)
+        time.sleep(max(-late_s, 0))
+        return Block(np.fromfile(self._path, np.complex64, self._block_samples, offset=8 * start))
+
+    def stop_receiving(self) -> None:
+        if self._began is not None:
+            self._path.with_suffix(".timing").write_text(f"{self._began} {self._waited_s}")
+        self._began = None
+
+    def transmit_events(self) -> list[Event]:
+        return []
+
+    def silence(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class Idle(Part):
+    def __init__(self, context: Context, plan: CapturePlan, **_: object) -> None:
+        super().__init__(context, plan)
+
+    def start(self, action: Action) -> None:
+        self.started(action)
+
+
+def main() -> None:
+    path = Path(sys.argv.pop(1))
+
+    def open_radio(bench: Bench, role: Role, air: None) -> SupervisedRadio:
+        node = bench.node(role)
+        return SupervisedRadio(lambda: Playback(path, node.profile.limits), node)
+
+    with patch.multiple(process, open_radio=open_radio, Source=Idle, Relay=Idle):
+        cli.main()
+
+
+if __name__ == "__main__":
+    main()

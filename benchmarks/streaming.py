@@ -1,0 +1,181 @@
+"""From the destination agent through disk, receiver and database, and then the same by replay."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import psutil
+
+from benchmarks.table import show
+from testbed import phy, recordings
+from testbed.bench.local import LocalTestbed, Process
+from testbed.protocol.api import Capture
+from testbed.radios import ROLES
+
+RATE_HZ = 5e6
+FLOOD_HZ = 20e6
+LINK = phy.Link()
+SEED = 0
+_PIECE_PACKETS = 100
+# A child's peak memory starts from its parent's, so a small process stands between.
+_METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def make_samples(path: Path, packets: int) -> None:
+    """Packets that never repeat, over one of the paper's channels at 30 dB and 1e-4."""
+    channel = phy.Channel.draw(phy.Model(phase_noise=1e-4), np.random.default_rng(SEED))
+    size, level = 10 ** (30 / 20), 0.004  # the channel's noise has unit power
+
+    def piece(first: int) -> bytes:
+        sent = phy.transmit(LINK, _PIECE_PACKETS, SEED, first=first)
+        rng = np.random.default_rng([SEED, first])
+        arrival = channel.carry(size * sent.source, size * sent.relay, LINK.carriers, rng)
+        return (level * arrival.samples).astype(np.complex64).tobytes()
+
+    with path.open("wb") as file, ThreadPoolExecutor(2) as threads:
+        file.writelines(threads.map(piece, range(0, packets, _PIECE_PACKETS)))
+
+
+def playing(data: Path, samples: Path) -> LocalTestbed:
+    """A testbed whose agents are those of `benchmarks.playback`."""
+    testbed = LocalTestbed(data)
+    for role in ROLES:
+        usual = testbed[role]
+        arguments = ["agent", "--role", role, "--bench", "sim", "--url", testbed.url]
+        arguments += ["--spool", testbed.agents.spool]
+        env = usual.env | {"PYTHONPATH": str(Path(__file__).parents[1])}
+        process = Process("benchmarks.playback", [samples, *arguments], usual.log_path, env)
+        testbed.processes[role] = testbed.agents.processes[role] = process
+    return testbed
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """One capture as a client saw it. Times run from the radio's first sample."""
+
+    capture: Capture
+    first_result_s: float
+    ended_s: float
+    lags_s: list[float]
+    """At each update, how long ago the radio had the newest sample that was analysed."""
+    shown_lag_s: float
+    waited_s: float
+    cpu_s: dict[str, float]
+    service_bytes: int
+
+
+def stream(testbed: LocalTestbed, samples: Path, packets: int, rate_hz: float) -> Streamed:
+    processes = {name: psutil.Process(testbed[name].pid) for name in ("service", "destination")}
+    cpu_s = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
+    launched = testbed.client.launch(packets=packets, seed=SEED, sample_rate_hz=rate_hz)
+    seen, service_bytes = [], 0
+    for update in testbed.client.watch(launched.id):
+        capture, moment = update.capture, time.monotonic()
+        service_bytes = max(service_bytes, processes["service"].memory_info().rss)
+        if (now := capture.progress) and now.result and now.result.packets_found:
+            seen.append((moment, now.samples_analysed, now.lag_s))
+    if capture.state != "done":
+        raise SystemExit(f"the capture failed: {capture.error}")
+    began, waited_s = map(float, samples.with_suffix(".timing").read_text().split())
+    seen.append((moment, capture.recording.samples, 0.0))
+    return Streamed(
+        capture,
+        first_result_s=seen[0][0] - began,
+        ended_s=moment - began,
+        lags_s=[at - began - analysed / rate_hz for at, analysed, _ in seen],
+        shown_lag_s=max(shown for *_, shown in seen),
+        waited_s=waited_s,
+        cpu_s={name: sum(p.cpu_times()[:2]) - cpu_s[name] for name, p in processes.items()},
+        service_bytes=service_bytes,
+    )
+
+
+def _is_copy(recording: Path, samples: Path) -> bool:
+    with recordings.data_path(recording).open("rb") as kept, samples.open("rb") as played:
+        return all(data == played.read(len(data)) for data in iter(lambda: kept.read(1 << 22), b""))
+
+
+def _live_rows(testbed: LocalTestbed, samples: Path, runs: list[Streamed]) -> Iterator[list[str]]:
+    def row(name: str, describe) -> list[str]:
+        return [name, *map(describe, runs)]
+
+    def intact(run: Streamed) -> str:
+        return "yes" if _is_copy(testbed.data / run.capture.recording.path, samples) else "NO"
+
+    def packets(run: Streamed) -> str:
+        result = run.capture.result
+        logged = testbed.client.packets(run.capture.id).status.count("found")
+        return f"{result.packets_sent} / {result.packets_found} / {logged}"
+
+    def signal_s(run: Streamed) -> float:
+        return run.capture.result.samples / run.capture.result.sample_rate_hz
+
+    yield row("signal, s", lambda r: f"{signal_s(r):.1f}")
+    yield row("final result after, s", lambda r: f"{r.ended_s:.1f}")
+    yield row("MS/s analysed", lambda r: f"{r.capture.result.samples / r.ended_s / 1e6:.1f}")
+    yield row("lag: median, worst, s", lambda r: f"{median(r.lags_s):.2f}, {max(r.lags_s):.2f}")
+    yield row("worst `lag_s` shown, s of signal", lambda r: f"{r.shown_lag_s:.2f}")
+    yield row("longest wait in the radio, ms", lambda r: f"{r.waited_s * 1e3:.0f}")
+    yield row("recording equals what was played", intact)
+    yield row("packets sent / found / in the database", packets)
+    for name in ("service", "destination"):
+        yield row(f"{name}, CPU s", lambda r, name=name: f"{r.cpu_s[name]:.1f}")
+    yield row("service's peak memory, MB", lambda r: f"{r.service_bytes / 1e6:.0f}")
+
+
+def _replay_rows(data: Path, runs: list[Streamed]) -> Iterator[list[str]]:
+    """The first recording is so short that its time is the command's start-up."""
+    start_up_s = None
+    for capture in (run.capture for run in runs):
+        replay = ["-m", "testbed.cli", "replay", data / capture.recording.path, "--json"]
+        began = time.perf_counter()
+        command = [sys.executable, "-c", _METER, sys.executable, *replay]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        seconds = time.perf_counter() - began
+        start_up_s = start_up_s or seconds
+        printed, peak = output.strip().rsplit("\n", 1)
+        live = capture.result.model_dump(mode="json", exclude={"recording"})
+        yield [
+            f"{capture.recording.samples * 8 / 1e6:.0f}",
+            f"{seconds:.1f}",
+            f"{seconds - start_up_s:.2f}",
+            f"{int(peak) * (1 if sys.platform == 'darwin' else 1024) / 1e6:.0f}",
+            "yes" if live.items() <= json.loads(printed).items() else "NO",
+        ]
+
+
+def run(seconds: float = 60) -> None:
+    packets = round(seconds * RATE_HZ / LINK.packet_samples)
+    with tempfile.TemporaryDirectory(prefix="testbed-benchmark-") as scratch:
+        needed_bytes = 4.5 * 8 * seconds * RATE_HZ
+        if shutil.disk_usage(scratch).free < needed_bytes:
+            print(f"Streaming is left out: it needs {needed_bytes / 1e9:.0f} GB free in TMPDIR.")
+            return
+        samples, data = Path(scratch, "samples.cf32"), Path(scratch, "data")
+        make_samples(samples, packets + 2)
+        with playing(data, samples) as testbed:
+            testbed.client.capture(packets=10, seed=SEED)  # waits for the receiver to load
+            least = stream(testbed, samples, 10, RATE_HZ)
+            tenths = [stream(testbed, samples, packets // 10, RATE_HZ) for _ in range(4)]
+            paced = stream(testbed, samples, packets, RATE_HZ)
+            flooded = stream(testbed, samples, packets // 2, FLOOD_HZ)
+            columns = ["", *(f"fed at {rate / 1e6:g} MS/s" for rate in (RATE_HZ, FLOOD_HZ))]
+            show("Streaming", columns, _live_rows(testbed, samples, [paced, flooded]))
+        firsts = [each.first_result_s for each in (*tenths, paced)]
+        row = [f"{median(firsts):.2f}", f"{min(firsts):.2f} to {max(firsts):.2f}"]
+        show("First sample to first result, at 5 MS/s", ["median, s", "range"], [row])
+        columns = ["MB", "s", "s after start-up", "peak memory, MB", "equals the live result"]
+        show("`testbed replay`", columns, _replay_rows(data, [least, tenths[0], paced, flooded]))
