@@ -3,6 +3,7 @@
 Each command module imports its libraries inside the function, so that `--help` answers at once.
 """
 
+import os
 import sys
 
 import typer
@@ -53,6 +54,8 @@ def _root() -> None:
 
 def main() -> None:
     """Run the command line, turning a user's mistake into one line and exit status 1."""
+    # The matrices here are small: BLAS threads would only spin against the receiver's own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app()
     except TestbedError as error:
