@@ -10,6 +10,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.protocol import State
 
 from testbed.agent.dial import Dialler, UnreachableError
+from testbed.agent.job import LAPSED
 from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
 from testbed.errors import TestbedError
@@ -133,12 +134,13 @@ class Connection:
             if until <= self._lapse.when():
                 return
             self._lapse.cancel()
+        self._station.leased_until = until
         self._lapse = self._loop.call_at(until, self._lapsed)
 
     def _lapsed(self) -> None:
         self._lapse = None
         self._beats.clear()
-        self._station.abandon("the agent's lease lapsed: the service stopped answering")
+        self._station.abandon(LAPSED)
         if self._socket is not None:
             self._socket.transport.abort()
             self._socket = None

@@ -20,6 +20,7 @@ LEAD_S = 0.05
 # Receivers wait a little longer, so that whatever was started before them is on the air.
 _RECEIVE_LEADS = 1.2
 _TRIES_WITHOUT_GAP = 3
+LAPSED = "the agent's lease lapsed: it was out of touch with the service"
 
 
 class HaltedError(TestbedError):
@@ -35,6 +36,7 @@ class Context:
     sample_rate_hz: float
     lead_s: float
     tell: Callable[[FromAgent], None]
+    leased: Callable[[], bool]
 
 
 class Job:
@@ -69,6 +71,9 @@ class Job:
     def check(self) -> None:
         if self.halted:
             raise HaltedError(self.halt_reason or "the capture was stopped")
+        # In a process that was frozen, this thread can wake before the lease's timer does.
+        if not self.context.leased():
+            raise TestbedError(LAPSED)
 
     def finish(self) -> None:
         """Leave the radio silent and idle. It may be called again."""

@@ -5,8 +5,10 @@ ends a capture first halts the job and silences the radio from outside, and only
 """
 
 import logging
+import math
 import queue
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -46,6 +48,8 @@ class Station:
         """`cast` makes this role's part in a capture, once the radio is tuned."""
         self.node = node
         self.tell: Callable[[wire.FromAgent], None] = lambda message: None
+        self.leased_until = math.inf
+        """On the monotonic clock. No job takes a step after it."""
         self._radio, self._cast = radio, cast
         self._ppm = bench.settings(node.role).ppm
         # Plain simulated radios obey at once, and have nothing that must settle.
@@ -179,8 +183,13 @@ class Station:
 
     def _tune(self, capture: _Capture, settings: Settings) -> tuple[Context, Settings]:
         actual = self._radio.configure(settings.model_copy(update={"ppm": self._ppm}))
-        context = Context(capture.id, self._radio, actual.sample_rate_hz, self._lead_s, self.tell)
+        context = Context(
+            capture.id, self._radio, actual.sample_rate_hz, self._lead_s, self.tell, self._leased
+        )
         return context, actual
+
+    def _leased(self) -> bool:
+        return time.monotonic() < self.leased_until
 
     def _adopt(self, capture: _Capture, job: Job) -> Job:
         with self._lock:

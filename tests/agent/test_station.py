@@ -127,6 +127,13 @@ def test_without_the_service_transmitters_stop_and_the_recording_goes_on(rig):
     assert (finished.partial, finished.unattended) == ("the lease lapsed", True)
 
 
+def test_a_recording_ends_with_its_lease_before_any_timer_says_so(rig, monkeypatch):
+    rig.begin(make_plan(packets=None, relay_mode="loopback"))
+    monkeypatch.setattr(rig.stations["destination"], "leased_until", 0.0)
+    assert "lease lapsed" in rig.hear("destination", wire.Failed).error
+    assert "lease lapsed" in rig.recordings[-1].finished.partial
+
+
 def test_a_full_spool_keeps_what_was_recorded(rig, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
