@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from testbed import phy
 from testbed.analysis.levels import BINS, Levels, decibels
@@ -56,7 +57,7 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
         )
     if seen["marks"]:
         found = f"{seen['marks']:,} sync marks were found, but no header passed its check."
-        if _contrast(loudest) > 10:
+        if _contrast(loudest) > 15:
             message = f"{found} The signal is strong, so check the link settings {_SETTINGS}."
             return Diagnosis(stage="header", cause="wrong-link", message=message)
         message = f"{found} The signal is too weak or distorted: raise the transmit gains."
@@ -90,7 +91,7 @@ def _from_the_samples(link: Link, levels: Levels, loudest: ComplexArray, level: 
     if body is None and not _stands_out(steady, spectrum):
         message = f"There is no signal above the noise, at {level}. {_CHECK_CHAIN}"
         return Diagnosis(stage="signal", cause="no-signal", message=message)
-    if body in (None, link.carriers) and _contrast(steady) < 5:
+    if body in (None, link.carriers) and _contrast(steady) < 8:
         return Diagnosis(
             stage="sync",
             cause="weak-signal",
@@ -125,10 +126,13 @@ def _symbol_body(samples: ComplexArray) -> int | None:
     return 2 * lag if correlation[2 * lag] > 0.4 * correlation[lag] else lag
 
 
-def _contrast(samples: ComplexArray) -> float:
-    """The power of the loud stretches over that of the quiet ones, such as a packet's silence."""
-    stretches = samples[: len(samples) // 64 * 64].astype(np.complex128).reshape(-1, 64)
-    quiet, loud = np.quantile(np.var(stretches, axis=1), [0.005, 0.98])
+def _contrast(samples: ComplexArray, length: int = 24) -> float:
+    """The power of the loud stretches over that of the quiet ones. Noise gives about 3.
+
+    The default `length` fits the silences that are left on either side of a relay's burst.
+    """
+    stretches = sliding_window_view(samples.astype(np.complex128), length)[:: length // 4]
+    quiet, loud = np.quantile(np.var(stretches, axis=1), [0.002, 0.98])
     return float(loud / max(quiet, 1e-9 * loud, 1e-300))
 
 
@@ -138,4 +142,4 @@ def _stands_out(samples: ComplexArray, spectrum: RealArray) -> bool:
         return False
     # A radio's own filter shapes the noise at the edges of the band.
     in_band = np.median(spectrum[BINS // 8 : -BINS // 8].reshape(-1, 6), axis=1)
-    return _contrast(samples) > 3 or bool(in_band.max() > 4 * in_band.min())
+    return _contrast(samples, 64) > 3 or bool(in_band.max() > 4 * in_band.min())

@@ -42,7 +42,8 @@ class Ledger:
     window: made by the testbed, with the source on throughout. It holds the first `packets_sent`
         slots that start clear of its opening, or every whole slot if that is not stated.
     stored: a relay replayed what it had stored, noise and all. Each number counts once.
-    play: made elsewhere, of a waveform numbered from 0 that was played once or more.
+    play: made elsewhere, of a waveform numbered from 0. Played once, all of it was sent. Played
+        over and over, it has no first or last packet, so only those in the recording count.
     """
 
     def __init__(self, link: Link, metadata: Metadata) -> None:
@@ -56,7 +57,10 @@ class Ledger:
         self._limit = metadata.packets_sent if self._window else None
         self._last: Sighting | None = None
         self._doubted: Sighting | None = None
-        self._highest = 0
+        self.highest = 0
+        """The highest sequence number found."""
+        self._wrapped = False
+        self._unrecorded = 0  # packets before the first sample, which count if there is one play
         self._seen: set[int] = set()
         self._rows = PacketRows()
 
@@ -77,7 +81,9 @@ class Ledger:
             self._lead_in(packet)
         elif not repeat:
             self._between(self._last, packet)
-        self._last, self._highest = packet, max(self._highest, packet.number)
+        if self._last is not None and not repeat and packet.number <= self._last.number:
+            self._wrapped, self._unrecorded = True, 0
+        self._last, self.highest = packet, max(self.highest, packet.number)
         early = self._window and not self.counts and packet.start < self._opening()
         if early or not self._room(1):
             return False
@@ -96,7 +102,7 @@ class Ledger:
             # The replay has a seam, so the time of an unseen number is only roughly known.
             gaps = [gap for gap in self.metadata.gaps if not is_planned(gap)]
             spoilt = sum((gap.lost or 0) // self._period + 2 for gap in gaps)
-            unseen = [n for n in range(self._cycle or self._highest) if n not in self._seen]
+            unseen = [n for n in range(self._cycle or self.highest) if n not in self._seen]
             for place, number in enumerate(unseen):
                 start = last.start + (number - last.number) * self._period
                 self._lose("missed" if whole and place >= spoilt else "cut", number, start, 1)
@@ -111,12 +117,18 @@ class Ledger:
             owed = self._fitting(last, length - 2 * self._link.symbol_samples)
         elif self._cycle is not None:
             owed = self._cycle - 1 - last.number
+            if self._wrapped:
+                owed = min(owed, (length - self._link.symbol_samples - last.start) // self._period)
         else:
             owed, whole_slots = int(last_cut), 0
         # Each gap spoils one slot. The others that fit were there to be found.
         spoilt = len(self._gaps(last.start + self._period, length))
         missed = min(owed, whole_slots, max(room, whole_slots - spoilt))
         self._lose_after(last, missed, owed - missed)
+        later, self._rows = self._rows, PacketRows()
+        self._lose("cut", 0, -self._unrecorded * self._period, self._unrecorded)
+        self._rows.extend(later)
+        self._unrecorded = 0
 
     def lost_samples_between(self, before: Sighting, after: Sighting) -> bool:
         """Whether `after` came sooner than its number allows."""
@@ -124,7 +136,9 @@ class Ledger:
         return after.start - before.start < due * (1 - _MAX_CLOCK_OFFSET) - self._link.cp
 
     def take_rows(self) -> PacketRows:
-        """The rows entered since the last call."""
+        """The rows entered since the last call, unless earlier ones may yet be added."""
+        if self._unrecorded:
+            return PacketRows()
         rows, self._rows = self._rows, PacketRows()
         return rows
 
@@ -143,7 +157,7 @@ class Ledger:
         ):
             return False
         self._doubted = packet
-        return packet.number > self._highest + 1
+        return packet.number > self.highest + 1
 
     def _slots(self, before: Sighting, after: Sighting) -> int | None:
         """How many packet periods lie between two starts, if it is a whole number."""
@@ -162,7 +176,7 @@ class Ledger:
             if slots > steps:
                 self._cycle = min(self._cycle or slots - steps, slots - steps)
             return max(slots, steps)
-        cycle = self._cycle or self._highest + 1
+        cycle = self._cycle or self.highest + 1
         if steps <= 0:
             if self._cycle is None and slots and slots - steps >= cycle:
                 return slots
@@ -192,10 +206,9 @@ class Ledger:
         room = max(first.start + slack - clear, 0) // self._period
         if self._window:
             owed = max(first.start - opening, 0) // self._period
-        elif self._cycle is not None:
-            owed = first.number
         else:
-            owed = min(first.number, -(-(first.start - slack) // self._period))
+            owed = min(first.number, max(-(-(first.start - slack) // self._period), 0))
+            self._unrecorded = first.number - owed if self._cycle else 0
         missed = min(owed, room)
         self._lose("cut", first.number - owed, first.start - owed * self._period, owed - missed)
         self._lose_before(first, missed)

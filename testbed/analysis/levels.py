@@ -8,6 +8,8 @@ from testbed.phy.arrays import ComplexArray, RealArray
 BINS = 128
 _SEGMENTS = 128
 _FEWEST_CLIPPED = 8
+_ONE_RAIL = 2e-3
+"""The share of values that shows clipping on one side alone, as under a large DC offset."""
 
 
 def decibels(power: RealArray | float) -> RealArray:
@@ -64,6 +66,11 @@ def _on_the_rails(values: RealArray, peak: float) -> int:
     top = (values > 0.999 * peak) | (values < -0.999 * peak)
     count = np.count_nonzero(top)
     if count < max(_FEWEST_CLIPPED, 1e-4 * len(values)):
+        return 0
+    # With little noise, the crest of the preamble comes round in every packet, but on one rail.
+    places = np.flatnonzero(top)
+    rails = np.unique(2 * (places % 2) + (values[places] > 0))
+    if len(rails) == 1 and count < _ONE_RAIL * len(values):
         return 0
     # A signal of a few counts has no values just below its peak: compare with the next level.
     below = np.abs(values[~top])

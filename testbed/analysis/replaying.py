@@ -48,6 +48,10 @@ def open_for_replay(
         recording = recording.tuned()
     else:
         recording = recording.tuned(described.sample_rate_hz, described.frequency_hz)
+        if options.get("frequency_hz") is not None and described.frequency_hz is None:
+            recording.warnings.append(
+                "Not shifted: the link file has no frequency_hz to shift to from --frequency."
+            )
         stated = {
             "link": described.link,
             "payload_seed": described.seed if "seed" in described.model_fields_set else None,
@@ -101,4 +105,8 @@ def replay(
         assert metadata.link is not None
         if swapped := recordings.swap_warning(recording, metadata.link):
             result.diagnosis.cause, result.diagnosis.message = "swapped-iq", swapped
+        elif any(note.startswith("Resampled") for note in recording.warnings):
+            result.diagnosis.message += (
+                " The link file's sample_rate_hz must be the rate that the waveform was played at."
+            )
     return Analysis(result, analyser.view())

@@ -86,6 +86,8 @@ class Report:
             channels=self.accuracy.channels,
             notes=notes,
         )
+        if self._payload_unknown():  # each of these is measured against the payload
+            measured.first_hop_snr_db = measured.evm_db = result.channels = None
         self._flag(result)
         return result
 
@@ -125,7 +127,7 @@ class Report:
         mse, bound, ratio, notes = self.accuracy.figures(found)
         if self.receiver == "genie":
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
-        if self._garbled() and self.receiver != "ignore" and self.accuracy.reference != "truth":
+        if self._payload_unknown() and self.accuracy.reference != "truth":
             return Errors(), Errors(), Errors(), ["No MSE or bound: the payload is not known."]
         distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
         if distorted and self.accuracy.reference == "data-aided":
@@ -140,12 +142,17 @@ class Report:
     def _garbled(self) -> bool:
         return self.tally.errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
+    def _payload_unknown(self) -> bool:
+        return self._garbled() and self.receiver != "ignore"
+
     def _flag(self, result: Result) -> None:
         metadata, measured = self.ledger.metadata, result.measured
         gaps = sum(not is_planned(gap) for gap in metadata.gaps)
         clipped = measured.clipped_fraction or 0
         elsewhere = {event.role for event in metadata.events if event.kind == "clipping"}
         elsewhere -= {"destination", None}
+        repeated, stated = result.packets_repeated, metadata.packets_sent
+        played = metadata.relay_mode is None and result.packets_found > 0
         findings: list[tuple[Flag | None, object, str]] = [
             (
                 "clipping",
@@ -172,9 +179,22 @@ class Report:
             ),
             (
                 "repeats",
-                result.packets_repeated,
-                f"{result.packets_repeated:,} packets repeat earlier ones, noise included, and "
-                "are not counted as new trials.",
+                repeated,
+                f"{repeated:,} packet{'s' * (repeated > 1)} came again with the same noise. A "
+                "repeat is not a new trial, and is in no figure.",
+            ),
+            (
+                None,
+                played and stated is not None and self.ledger.highest >= stated,
+                f"The sequence numbers reach {self.ledger.highest:,}, but `packets` is {stated}, "
+                "so the count of missed packets may be wrong. Use the waveform's own link file.",
+            ),
+            (
+                None,
+                played and self.tally.bursts > result.packets_sent + repeated + 2,
+                f"The relay's training was heard {self.tally.bursts:,} times. If a packet went "
+                "with each, some before the first packet found or after the last were missed, and "
+                "are not in the figures.",
             ),
             ("drift", self.accuracy.drifts, "The channel changed during the capture."),
             (
@@ -186,7 +206,8 @@ class Report:
                 None,
                 self._garbled(),
                 "The bits are no better than chance. Unless the receiver tracks no phase, the "
-                "seed, constellation or pilots differ from the sender's.",
+                "seed, constellation or pilots differ from the sender's, so EVM and the first "
+                "hop's SNR cannot be had.",
             ),
             (
                 None,

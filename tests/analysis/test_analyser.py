@@ -199,3 +199,32 @@ def test_the_waveform_itself_with_no_noise_at_all(settings):
     result, _ = analyse(tx.source + tx.relay, Metadata(link=link, packets_sent=5))
     assert (result.packets_found, result.bit_errors, result.flags) == (5, 0, [])
     assert result.measured.evm_db < -40
+
+
+def test_a_wrong_seed_withholds_what_is_measured_against_the_payload(recording):
+    result, _ = analyse(*recording, truth=None, payload_seed=99)
+    assert result.measured.first_hop_snr_db is result.measured.evm_db is result.channels is None
+    assert result.measured.second_hop_snr_db > 15
+
+
+def test_the_crest_of_a_noiseless_preamble_is_not_clipping():
+    tx = phy.transmit(LINK, 12, seed=5)
+    result, _ = analyse(tx.source + tx.relay, Metadata(link=LINK, payload_seed=5))
+    assert result.measured.clipped_fraction == 0
+
+
+def test_clipping_on_one_rail_is_flagged(recording):
+    samples = np.minimum(recording[0].real, 0.2) + 0.3j * recording[0].imag
+    samples = np.maximum(samples.real, -0.19) + 1j * samples.imag
+    assert "clipping" in analyse(samples, recording[1])[0].flags
+
+
+def test_counts_that_the_recording_contradicts_are_noted():
+    samples, metadata = simulate(6, plays=2)
+    assert not any(
+        "reach" in note or "heard" in note for note in analyse(samples, metadata)[0].notes
+    )
+    assert "reach 5" in " ".join(analyse(samples, metadata, packets_sent=4)[0].notes)
+    for number in range(6, 12):
+        samples[slot(number)][: LINK.silence_start] = 0
+    assert "heard 12 times" in " ".join(analyse(samples, metadata)[0].notes)

@@ -154,3 +154,11 @@ def test_two_hops_of_gnu_radio(tmp_path):
     assert result["measured"]["cfo_hz"] == pytest.approx(-7000, abs=10)
     assert result["measured"]["relay_cfo_hz"] == pytest.approx(-11000, abs=30)
     assert result["measured"]["clock_offset_ppm"] == pytest.approx(20, abs=3)
+
+
+def test_settings_that_cannot_be_met_are_explained(played, tmp_path):
+    recordings.write(tmp_path / "x", played[1], recordings.Metadata(sample_rate_hz=2e6))
+    link = analysis.LinkFile(link=LINK, sample_rate_hz=1e6)
+    result = analysis.replay(tmp_path / "x", link=link, frequency_hz="2.4 GHz").result
+    assert "rate that the waveform was played at" in result.diagnosis.message
+    assert any("no frequency_hz" in note for note in result.notes)

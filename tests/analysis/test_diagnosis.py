@@ -38,6 +38,7 @@ CASES = {
     "mirrored": (lambda: signal().conj(), None, "swapped-iq", "--swap-iq"),
     "carriers": (lambda: signal(carriers=256), "sync", "wrong-link", "symbols of 256 samples"),
     "preset": (lambda: signal(guard_carriers=False), None, "wrong-link", "guard_carriers"),
+    "prefix": (lambda: signal(cp=24), None, "wrong-link", "cp"),
     "source off": (
         lambda: hiss()[:-600] + phy.transmit(LINK, 20).relay,
         "sync",

@@ -110,3 +110,18 @@ def test_a_stored_replay_counts_each_number_once():
     sightings = [(2, 100), (0, 2 * P + 100), (2, 4 * P + 100), (3, 5 * P + 100)]
     rows = account(sightings, 7 * P, relay_mode="store", noise_repeats=True, packets_sent=4)
     assert rows == "f2 f0 r2 f3 m1"
+
+
+def test_a_cyclic_play_counts_only_the_packets_in_the_recording():
+    sightings = [(8, 900), (9, P + 900), (0, 2 * P + 900)]
+    assert account(sightings, 5 * P, packets_sent=10) == "c7 f8 f9 f0 m1 c2"
+    assert account([(9, -4), (0, P - 4)], 2 * P, packets_sent=10) == "f9 f0"
+
+
+def test_rows_stay_in_order_when_a_single_play_is_recorded_late():
+    ledger = Ledger(LINK, Metadata(packets_sent=4))
+    ledger.enter(Sighting(3, 0))
+    rows = ledger.take_rows()
+    ledger.close(P, False)
+    rows.extend(ledger.take_rows())
+    assert (rows.index, rows.status) == ([0, 1, 2, 3], ["cut", "cut", "cut", "found"])
