@@ -1,6 +1,7 @@
 """NumPy, MATLAB and WAV files, each written by the library that people use for it."""
 
 import struct
+import uuid
 import wave
 
 import h5py
@@ -138,6 +139,33 @@ def test_a_killed_sdr_programs_wav(tmp_path):
     assert_array_equal(recording.samples, X)
     assert recording.metadata.frequency_hz == 433.92e6
     assert "misstates the length" in recording.warnings[0]
+
+
+def chunk(name, body, size=None):
+    return name + struct.pack("<I", len(body) if size is None else size) + body
+
+
+@pytest.mark.parametrize(("code", "stored"), [(1, COUNTS), (3, (COUNTS / 32768).astype("<f4"))])
+def test_extensible_wav(tmp_path, code, stored):
+    width = stored.itemsize
+    layout = struct.pack("<HHIIHH", 0xFFFE, 2, 96000, 192000 * width, 2 * width, 8 * width)
+    subformat = uuid.UUID(f"{code:08x}-0000-0010-8000-00aa00389b71").bytes_le
+    layout += struct.pack("<HHI", 22, 8 * width, 3) + subformat
+    body = b"WAVE" + chunk(b"fmt ", layout) + chunk(b"data", stored.tobytes())
+    (tmp_path / "x.wav").write_bytes(chunk(b"RIFF", body))
+    assert_array_equal(wavfile.read(tmp_path / "x.wav")[1], stored)
+    assert_array_equal(recordings.read(tmp_path / "x.wav").samples, X)
+
+
+def test_rf64_takes_its_length_from_ds64(tmp_path):
+    rest = chunk(b"fmt ", struct.pack("<HHIIHH", 1, 2, 48000, 192000, 4, 16))
+    rest += chunk(b"data", COUNTS.tobytes(), 0xFFFFFFFF) + chunk(b"LIST", b"INFOmore")
+    sizes = struct.pack("<QQQI", 40 + len(rest), COUNTS.nbytes, len(COUNTS), 0)
+    body = b"WAVE" + chunk(b"ds64", sizes) + rest
+    (tmp_path / "x.wav").write_bytes(chunk(b"RF64", body, 0xFFFFFFFF))
+    recording = recordings.read(tmp_path / "x.wav")
+    assert_array_equal(recording.samples, X)
+    assert recording.warnings == []
 
 
 def test_mono_wav_is_real_valued(tmp_path):
