@@ -10,6 +10,7 @@ from importlib import metadata
 from itertools import islice
 from typing import Any, TypeVar
 
+import dask.config
 import distributed
 from dask.system import CPU_COUNT
 
@@ -25,6 +26,12 @@ _DISTRIBUTION = "ofdm-relay-testbed"
 _QUEUED_PER_THREAD = 8
 # Workers already fill the cores, and a sum split over threads need not round the same way twice.
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+# With no dashboard to show it, Dask's watch on itself only takes time from the workers.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 _dask: Any = distributed  # it has few annotations
 
 
@@ -101,6 +108,7 @@ def open_cluster(
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
     with (
+        dask.config.set(_UNWATCHED),
         tempfile.TemporaryDirectory(prefix="testbed-dask-") as scratch,
         _dask.LocalCluster(
             n_workers=workers,

@@ -138,7 +138,10 @@ def _working(
             print("Compiling the receiver. This happens once.", file=sys.stderr)
             phy.warm_up()  # here, so that the workers do not each do it
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
+        console = Console(stderr=True)
+        with Progress(
+            *columns, console=console, refresh_per_second=2, redirect_stdout=False
+        ) as progress:
             bar = progress.add_task("Trials", total=trials)
             yield cluster, lambda count: progress.advance(bar, count)
 
