@@ -1,13 +1,11 @@
 """Three stations on one simulated air, commanded as the service would, with no network."""
 
-import os
 import queue
 import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import numpy as np
-import pytest
 
 from testbed.agent.destination import Destination
 from testbed.agent.process import describe
@@ -21,19 +19,9 @@ from testbed.emulation.air.server import serve_air
 from testbed.emulation.opening import open_radio
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import CapturePlan
-from testbed.radios import ROLES, RadioError, load_bench
-from testbed.radios.libraries import check_library
+from testbed.radios import ROLES, load_bench
 
 PATIENCE_S = 60
-
-
-def needs(radio):
-    """Skip where the vendor's library for this shipped bench is missing, except in CI."""
-    if radio != "sim":
-        try:
-            check_library(radio.removesuffix("-emulated"))
-        except RadioError as error:
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
 
 
 def make_plan(**changes):

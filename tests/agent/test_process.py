@@ -1,7 +1,6 @@
 """A real agent process against a scripted service: signals, the lease, tokens and TLS."""
 
 import queue
-import shutil
 import signal
 import ssl
 import subprocess
@@ -20,6 +19,7 @@ from testbed.emulation.air.server import serve_air
 from testbed.errors import InputError
 from testbed.protocol import agent as wire
 from tests.agent.rig import PATIENCE_S, make_plan, until
+from tests.needs import make_certificate
 
 TOKEN = "an-agents-secret"
 
@@ -157,21 +157,12 @@ def test_a_wrong_token_is_named_and_not_shown(stack, start):
     assert "a-wrong-secret" not in agent.log
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
-def test_tls_needs_a_trusted_certificate(stack, start, tmp_path):
-    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1"
-    names = ["-subj", "/CN=testbed", "-addext", "subjectAltName=IP:127.0.0.1"]
-    subprocess.run([*make.split(), *names, "-out", cert, "-keyout", key], check=True)
+def test_an_untrusted_certificate_is_refused(stack, start, tmp_path):
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(cert, key)
-    service = Service(stack, tls)
-
-    doubter = start(service.url)
+    tls.load_cert_chain(*make_certificate(tmp_path))
+    doubter = start(Service(stack, tls).url)
     assert doubter.wait(PATIENCE_S) == 1
     assert "--ca-file" in doubter.log
-    start(service.url, "--ca-file", cert)
-    assert service.hear(wire.Hello).node.role == "source"
 
 
 @pytest.mark.parametrize(

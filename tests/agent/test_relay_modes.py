@@ -8,7 +8,8 @@ import pytest
 from testbed import phy
 from testbed.phy.truth import Truth
 from testbed.protocol import agent as wire
-from tests.agent.rig import make_plan, needs, running_rig, samples_of, until
+from tests.agent.rig import make_plan, running_rig, samples_of, until
+from tests.needs import needs
 
 MODES = {
     "sim": ["stream", "store", "loopback", "external"],

@@ -1,5 +1,4 @@
 import math
-import os
 import re
 
 import pytest
@@ -7,9 +6,9 @@ import pytest
 from testbed import recordings
 from testbed.errors import TestbedError
 from testbed.phy.truth import Truth
-from testbed.radios import RadioError, calibration_path, load_bench
-from testbed.radios.libraries import check_library
+from testbed.radios import calibration_path, load_bench
 from tests.bench.checkup import calibrate, doctor, invoke, write_bench
+from tests.needs import needs
 
 FLAT = {"taps": 1}
 CRYSTALS = {"source": {"ppm": 24}, "relay": {"ppm": -23}, "destination": {"ppm": 6}}
@@ -28,10 +27,7 @@ def assert_measured(saved, rx_gain_db=30):
 
 @pytest.mark.parametrize(("driver", "rx_gain_db"), [("pluto", 30), ("usrp", 35)])
 def test_emulated_radios_are_measured_through_their_drivers(tmp_path, driver, rx_gain_db):
-    try:
-        check_library(driver)
-    except RadioError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+    needs(driver)
     bench = write_bench(tmp_path, f"{driver}-emulated", air=UNEVEN)
     assert_measured(calibrate(bench), rx_gain_db)
     checks = doctor(bench)

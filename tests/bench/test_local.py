@@ -11,7 +11,8 @@ import pytest
 from testbed import recordings
 from testbed.bench.local import LocalTestbed, Process
 from testbed.errors import InputError, TestbedError
-from tests.agent.rig import needs, until
+from tests.agent.rig import until
+from tests.needs import needs
 
 
 def demo(*options):

@@ -1,7 +1,6 @@
 """Each driver on an emulated device, between two simulated radios that play and listen."""
 
 import contextlib
-import os
 import time
 from functools import partial
 
@@ -14,10 +13,11 @@ from testbed.emulation.iiod_pluto import PlutoBoard
 from testbed.emulation.iiod_server import IiodServer
 from testbed.emulation.sim import SimRadio
 from testbed.emulation.uhd_device import emulate_usrp
-from testbed.radios import RadioError, libraries, load_bench, open_hardware
+from testbed.radios import libraries, load_bench, open_hardware
 from testbed.radios.pluto import PlutoRadio
 from testbed.radios.supervisor import SupervisedRadio
 from testbed.radios.usrp import UsrpRadio
+from tests.needs import needs
 
 WIRE = {"taps": 1, "rayleigh": False, "snr_db": 80}
 PERFECT = {"ppm": 0, "phase_noise": 0}
@@ -32,21 +32,9 @@ AIR = {
 }
 
 
-def require(driver):
-    try:
-        libraries.check_library(driver)
-    except RadioError as error:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
-
-
-@pytest.fixture
-def needs():
-    return require
-
-
 @pytest.fixture
 def uhd():
-    require("usrp")
+    needs("usrp")
     return libraries.load_uhd()
 
 
@@ -54,8 +42,7 @@ class Rig:
     """The driver under test is the relay. `board` is its emulated device."""
 
     def __init__(self, stack, driver, air=None, profile=None, **node):
-        if driver != "sim":
-            require(driver)
+        needs(driver)
         self._stack = stack
         bench = load_bench("sim" if driver == "sim" else f"{driver}-emulated")
         changed = bench.relay.profile.model_copy(update={"timeout_s": 60.0} | (profile or {}))

@@ -5,10 +5,11 @@ import sys
 import pytest
 
 from testbed import recordings
+from tests.needs import needs
 
 
 @pytest.mark.timeout(900)
-def test_the_demo_runs_the_whole_chain_through_both_real_drivers(needs, tmp_path):
+def test_the_demo_runs_the_whole_chain_through_both_real_drivers(tmp_path):
     needs("pluto")
     needs("usrp")
     demo = [sys.executable, "-m", "testbed.cli", "demo", "--radio", "mixed-emulated"]

@@ -1,9 +1,7 @@
 """Tokens, origins, TLS and limits."""
 
 import re
-import shutil
 import ssl
-import subprocess
 
 import httpx
 import pytest
@@ -13,6 +11,7 @@ from testbed.client import Client, ServiceError
 from testbed.errors import InputError
 from testbed.service.app import create_app
 from testbed.service.config import Config
+from tests.needs import make_certificate
 from tests.service.rig import AGENT_TOKEN, TOKEN, dial
 
 
@@ -112,12 +111,8 @@ def test_tokens_are_made_once_and_kept_private(tmp_path):
         create_app(Config(tmp_path, "same", "same"))
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
 def test_tls(start_rig, tmp_path):
-    certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=t"
-    extra = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
-    subprocess.run([*command.split(), *extra], check=True, capture_output=True)
+    certificate, key = make_certificate(tmp_path)
     rig = start_rig(tls=(certificate, key))
     with Client(rig.url, TOKEN, certificate) as client:
         assert client.nodes() == []

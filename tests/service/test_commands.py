@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 from testbed.cli import app
 from testbed.client import Client, ServiceError
 from testbed.errors import InputError
+from tests.needs import make_certificate
 from tests.service.rig import PATIENCE_S, TOKEN, until
 
 
@@ -64,9 +65,11 @@ def test_mistakes_get_a_plain_error(run, bench):
         run("nodes", "--url", bench.url.removeprefix("http://"))
 
 
-def test_serve_sim_from_start_to_sigterm(tmp_path, monkeypatch):
+def test_serve_sim_over_tls_from_start_to_sigterm(tmp_path, monkeypatch):
     env = {name: value for name, value in os.environ.items() if not name.startswith("TESTBED_")}
     command = [sys.executable, "-m", "testbed.cli", "serve", "--sim", "--port", "0"]
+    certificate, key = make_certificate(tmp_path)
+    command += ["--tls-cert", certificate, "--tls-key", key]
     with (
         (tmp_path / "log").open("w") as log,
         subprocess.Popen(
@@ -78,7 +81,9 @@ def test_serve_sim_from_start_to_sigterm(tmp_path, monkeypatch):
             url, token = re.search(r"at (\S+),", told)[1], re.search(r"TOKEN=(\S+)", told)[1]
             monkeypatch.setenv("TESTBED_DATA", str(tmp_path / "captures"))
             monkeypatch.delenv("TESTBED_TOKEN", raising=False)
-            with Client(url) as client:  # it finds the token in the data folder
+            with Client(
+                url, ca_file=certificate
+            ) as client:  # the token is in the data folder
                 capture = client.capture(packets=5, seed=1)
                 result, replayed = capture.result, client.replay(capture.id).result
             children = psutil.Process(serve.pid).children()
@@ -86,6 +91,7 @@ def test_serve_sim_from_start_to_sigterm(tmp_path, monkeypatch):
             serve.send_signal(signal.SIGTERM)
         assert serve.wait(PATIENCE_S) == 0
     assert (result.packets_found, result.mse_reference) == (5, "truth")
+    assert url.startswith("https://")
     assert replayed == result
     assert [child.is_running() for child in children] == [False] * 4
     assert token not in (tmp_path / "log").read_text()
