@@ -5,6 +5,8 @@ from testbed.emulation.iiod_server import Attribute
 PHY, ADC, DAC = "iio:device0", "iio:device1", "iio:device2"
 RX, TX = (PHY, "INPUT", "voltage0"), (PHY, "OUTPUT", "voltage0")
 RX_LO, TX_LO = (PHY, "OUTPUT", "altvoltage0"), (PHY, "OUTPUT", "altvoltage1")
+SECOND_TX = (PHY, "OUTPUT", "voltage1")
+RX_STREAM, TX_STREAM = (ADC, "INPUT", "voltage0"), (DAC, "OUTPUT", "voltage0")
 FIR = (PHY, "INPUT", "out", "voltage_filter_fir_en")
 TONES = [(DAC, "OUTPUT", f"altvoltage{number}") for number in range(4)]
 CRYSTAL_HZ = 40_000_000
@@ -48,6 +50,9 @@ def power_on() -> dict[Attribute, str]:
             "rf_bandwidth_available": "[200000 1 40000000]",
             "sampling_frequency": 30_720_000,
         },
+        SECOND_TX: {"hardwaregain": -10},  # as on a board in its two-channel mode
+        RX_STREAM: {"sampling_frequency": "", "sampling_frequency_available": ""},
+        TX_STREAM: {"sampling_frequency": "", "sampling_frequency_available": ""},
         RX_LO: {
             "frequency": 2_400_000_000,
             "frequency_available": "[70000000 1 6000000000]",

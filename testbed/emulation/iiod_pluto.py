@@ -46,7 +46,8 @@ class _Buffer:
 class PlutoBoard:
     """The `Board` behind an `IiodServer`. Its crystal's error is the air's `ppm` for its role.
 
-    Set `stalls` to make that many reads of samples fail, as they do when USB hiccups.
+    Set `stalls` to make that many reads of samples fail, as they do when USB hiccups. The FPGA's
+    by-8 filters and the second transmitter keep their settings, but do not reach the air.
     """
 
     def __init__(self, port: Port) -> None:
@@ -58,6 +59,7 @@ class PlutoBoard:
         self._buffers: dict[str, _Buffer] = {}
         self._depths = {ADC: 4, DAC: 4}
         self._status = {ADC: 0, DAC: 0}
+        self._by_eight = {ADC: False, DAC: False}
         self._register = 0
         # A radio outlives the programs that use it, so whatever was left on is still on.
         left = port.controls()
@@ -74,8 +76,10 @@ class PlutoBoard:
                     return hex(self._status[attribute[0]] * (self._register == _STATUS_REGISTER))
                 case "hardwaregain":
                     return f"{float(value):.6f} dB"
-                case "sampling_frequency":  # the synthesisers fall just short of round numbers
-                    return str(int(self._values[_RATE]) - 1)
+                case "sampling_frequency":
+                    return self._stream_rates()[self._by_eight.get(attribute[0], False)]
+                case "sampling_frequency_available":
+                    return " ".join(self._stream_rates())
                 case "frequency" if attribute[0] == PHY:
                     return str(int(value) - 2)
                 case "tx_path_rates":
@@ -92,6 +96,11 @@ class PlutoBoard:
                 if bits and self._register == _STATUS_REGISTER:
                     self._status[attribute[0]] &= ~bits[0]
                 return
+            if attribute[-1] == "sampling_frequency" and attribute[0] != PHY:
+                self._by_eight[attribute[0]] = bool(self._stream_rates().index(value))
+                return
+            if attribute[-1] == "rf_bandwidth" and self._values[(*TX_LO, "powerdown")] == "1":
+                raise OSError(errno.EFAULT, "the TX quadrature calibration needs the LO")
             if attribute[-1] == "sampling_frequency":  # one rate for both directions
                 attribute = _RATE
             value = self._accepted(attribute, value)
@@ -184,6 +193,11 @@ class PlutoBoard:
         buffer = self._buffers[ADC]
         while len(buffer.filled) < self._depths[ADC]:
             buffer.filled.append(self._sample(buffer.samples, lambda: True))
+
+    def _stream_rates(self) -> tuple[str, str]:
+        """Without and with the FPGA's filter. The synthesisers fall just short of round numbers."""
+        rate = int(self._values[_RATE]) - 1
+        return str(rate), str(rate // 8)
 
     def _stored(self, attribute: Attribute) -> str:
         if attribute not in self._values:

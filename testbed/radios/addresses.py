@@ -39,9 +39,9 @@ def iio_uri(address: str) -> str:
         ) from None
 
 
-def uhd_arguments(address: str, master_clock_hz: float) -> str:
+def uhd_arguments(address: str, master_clock_hz: float, defaults: str = "") -> str:
     """UHD device arguments that name one radio, and pin its master clock."""
-    pairs = (part.partition("=") for part in address.split(","))
+    pairs = (part.partition("=") for part in f"{defaults},{address}".split(","))
     arguments = {key.strip(): value.strip() for key, _, value in pairs if key.strip()}
     if not any(arguments.get(key) for key in _UHD_KEYS):
         raise InputError(

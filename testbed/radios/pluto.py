@@ -12,7 +12,7 @@ import numpy as np
 from testbed.radios.addresses import iio_uri
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_pyadi
-from testbed.radios.pluto_buffers import FULL_SCALE, dac_counts, destroy, taken_over
+from testbed.radios.pluto_buffers import FULL_SCALE, dac_counts, destroy, disconnect, taken_over
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
 from testbed.radios.settings import Limits, Range, Settings, Tuning
 
@@ -31,7 +31,7 @@ class PlutoRadio:
         self._rx_lock, self._tx_lock = threading.RLock(), threading.RLock()
         self._control_lock = threading.RLock()
         self._control_lost = False
-        self._rate_hz: tuple[float, float] | None = None
+        self._clocks: tuple[float, float] | None = None  # the rate asked for, and the rate given
         self._tx_gain_db = 0.0
         self._silencers: set[int] = set()  # the threads that are inside `silence`
         self._unsent: Samples | None = None  # not None during a burst
@@ -56,6 +56,7 @@ class PlutoRadio:
             )
         self._sdr: Any = adi.Pluto(context)
         self._tx_lo = self._phy.find_channel("altvoltage1", True)
+        self._second_tx = self._phy.find_channel("voltage1", True)
         self._limits = node.profile.limits.model_copy(update={"cyclic_samples": 1 << 22})
         about = context.attrs
         self.description = f"{about.get('hw_model', self._profile.name)}, serial " + about.get(
@@ -83,9 +84,9 @@ class PlutoRadio:
             self._limits.bandwidth_hz.clip(settings.bandwidth_hz or settings.sample_rate_hz)
         )
         with self._control():
-            if tx is not None:
-                # Retuning runs the TX quadrature calibration, which needs the LO.
-                self._tx_lo.attrs["powerdown"].value = "0"
+            # A new rate, bandwidth or frequency runs the TX quadrature calibration, which needs
+            # the LO, even on a radio that is only to receive.
+            self._tx_lo.attrs["powerdown"].value = "0"
             try:
                 self._set_clocks(settings)
                 sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = bandwidth
@@ -205,16 +206,26 @@ class PlutoRadio:
             # A buffer that outlives its context takes the process down when it is collected.
             with self._rx_lock, self._tx_lock, self._control_lock:
                 self._control_lost = True
-                self._sdr.close()
+                if (context := self._sdr.ctx) is not None:
+                    self._sdr.close()
+                    disconnect(context)
 
     def _set_clocks(self, settings: Settings) -> None:
-        wanted = (settings.sample_rate_hz, settings.ppm)
-        if wanted != self._rate_hz:  # loading the FIR filter is slow
-            self._rate_hz = None
-            corrected = round(self._crystal_hz * (1 + settings.ppm * 1e-6))
-            self._phy.attrs["xo_correction"].value = str(corrected)
-            self._sdr.sample_rate = round(settings.sample_rate_hz)
-            self._rate_hz = wanted
+        """Loading the FIR filter is slow, so it is skipped if the radio is as it was left."""
+        sdr, crystal = self._sdr, self._phy.attrs["xo_correction"]
+        corrected = round(self._crystal_hz * (1 + settings.ppm * 1e-6))
+        rates = (settings.sample_rate_hz, sdr.sample_rate)
+        if float(crystal.value) != corrected or rates != self._clocks:
+            self._clocks = None
+            crystal.value = str(corrected)
+            sdr.sample_rate = round(settings.sample_rate_hz)
+            self._clocks = (settings.sample_rate_hz, sdr.sample_rate)
+        # Other programs leave the FPGA's by-8 filters on, which the chip's rate does not show.
+        for core, output in ((self._adc, False), (self._dac, True)):
+            stream = core.find_channel("voltage0", output).attrs
+            if "sampling_frequency_available" in stream:
+                offered = stream["sampling_frequency_available"].value.strip("[] \n").split()
+                stream["sampling_frequency"].value = max(offered, key=int)
 
     def _tune_receiver(self, rx: Tuning) -> Tuning:
         sdr, options = self._sdr, self._profile.pluto
@@ -274,6 +285,9 @@ class PlutoRadio:
     def _attenuate(self) -> None:
         with self._control():
             self._sdr.tx_hardwaregain_chan0 = self._limits.tx_gain_db.low
+            # A second transmitter shares the LO and the loopback, and starts at -10 dB.
+            if self._second_tx is not None and "hardwaregain" in self._second_tx.attrs:
+                self._second_tx.attrs["hardwaregain"].value = str(self._limits.tx_gain_db.low)
             self._sdr.loopback = 0
 
     def _push(self, samples: Samples) -> bool:

@@ -1,4 +1,4 @@
-"""Careful handling of libiio's buffers, which pyadi-iio leaves to chance."""
+"""Careful handling of libiio's buffers and contexts, which pyadi-iio leaves to chance."""
 
 import contextlib
 import threading
@@ -27,6 +27,12 @@ def destroy(buffer: Any) -> None:
         if buffer:
             buffer.__del__()
             buffer._buffer = None
+
+
+def disconnect(context: Any) -> None:
+    """Free a context now, after its buffers. While it lives, no other can open a `usb:` radio."""
+    context.__del__()
+    context._context = None
 
 
 @contextlib.contextmanager

@@ -50,6 +50,8 @@ class UsrpOptions(Frozen):
     rx_antenna: str = "RX2"
     tx_antenna: str = "TX/RX"
     subdevice: str | None = None
+    arguments: str = ""
+    """More of UHD's device arguments. The same key in a bench's `address` overrides one."""
 
 
 class Profile(Frozen):

@@ -6,6 +6,7 @@ import logging
 import math
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -140,7 +141,7 @@ class SupervisedRadio:
                     break
                 if not retries_left or driver is not self._driver:
                     raise
-                _log.warning("%s: %s; trying again", self.description, error)
+                _log.warning("%s: %s; trying again", self.description, str(error))
                 # Timestamps show whether anything was lost. Without them, assume that it was.
                 if not self._limits.timestamps and not self._rx_events:
                     self._rx_events.append(Event("stall", detail=str(error)))
@@ -209,8 +210,10 @@ class SupervisedRadio:
             if self._block_samples is not None:
                 self._rx_events = [event]
             self._keyed = False
+            failure: RadioError = cause
             for pause_s in _REOPEN_PAUSES_S:
                 self._release()
+                _drop_locals(failure)
                 time.sleep(pause_s)
                 try:
                     self._driver = self._connect()
@@ -229,6 +232,13 @@ class SupervisedRadio:
         if driver is not None:
             with contextlib.suppress(RadioError):
                 driver.close()
+
+
+def _drop_locals(error: BaseException | None) -> None:
+    """A traceback keeps the old session alive, and UHD would hand that one back, still hung."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
 
 
 def _count_clipped(samples: Samples, level: float) -> int:

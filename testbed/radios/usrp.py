@@ -32,7 +32,9 @@ class UsrpRadio:
     def __init__(self, node: Node, classes: DeviceClasses | None = None) -> None:
         assert node.profile.usrp is not None
         self._node, self._options = node, node.profile.usrp
-        arguments = uhd_arguments(node.address, self._options.master_clock_hz)
+        arguments = uhd_arguments(
+            node.address, self._options.master_clock_hz, self._options.arguments
+        )
         self._uhd = uhd = load_uhd()
         classes = classes or DeviceClasses(
             uhd.usrp.MultiUSRP, uhd.types.RXMetadata, uhd.types.TXAsyncMetadata

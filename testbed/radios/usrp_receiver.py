@@ -11,6 +11,9 @@ from testbed.radios.radio import Block, Event, RadioError, StalledError
 
 _SETTLING = 256  # samples that the filters spoil at each start
 _POLL_S = 0.1
+# An untimed start can fall halfway between two samples, where rounding would go either way from
+# block to block and pass for gaps. This is far less than a tick of any master clock.
+_TIE_BREAK_S = 1e-11
 
 
 class Receiver:
@@ -63,7 +66,8 @@ class Receiver:
         if self._settling:
             self._settling -= count
             return None
-        start = int(self._metadata.time_spec.to_ticks(self.rate_hz))
+        stamp = self._metadata.time_spec + self._types.TimeSpec(_TIE_BREAK_S)
+        start = int(stamp.to_ticks(self.rate_hz))
         events, self._events = self._events, []
         if self._next is not None and start != self._next:
             if not events or events[0].kind == "late":

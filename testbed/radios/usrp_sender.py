@@ -55,11 +55,13 @@ class Sender:
     def repeat(self, samples: Samples, at: int | None) -> None:
         self.silence()
         cycles = np.tile(samples, -(-_REPEAT_SAMPLES // len(samples)))
+        # Before the first piece, which lasts too short a time to cover a long cycle's copying.
+        following = np.roll(cycles, -_REPEAT_SAMPLES)
         with self._lock:
             silenced = self._key()
             # From this thread, so that the start does not hang on when the other gets to run.
             self._send(cycles[:_REPEAT_SAMPLES], at, silenced)
-            arguments = (np.roll(cycles, -_REPEAT_SAMPLES), silenced)
+            arguments = (following, silenced)
             self._repeater = threading.Thread(target=self._repeat, args=arguments, daemon=True)
             self._repeater.start()
 

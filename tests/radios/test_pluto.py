@@ -8,10 +8,11 @@ import threading
 import numpy as np
 import pytest
 
-from testbed.emulation.iiod_context import ADC, RX
+from testbed.emulation.iiod_context import ADC, RX, SECOND_TX
 from testbed.errors import InputError
 from testbed.radios import RadioError, Tuning, libraries
 from testbed.radios.pluto import PlutoRadio
+from tests.agent.rig import until
 
 
 @pytest.fixture
@@ -101,6 +102,41 @@ def test_a_correction_is_not_applied_on_top_of_an_earlier_sessions(pluto):
         radio.configure(pluto.settings.model_copy(update={"ppm": 10}))
         radio.close()
     assert pluto.port.controls().correction_ppm == pytest.approx(10)
+
+
+def test_what_another_program_changed_is_put_back(pluto, plain):
+    radio = pluto.open()
+    settings = pluto.settings.model_copy(update={"ppm": 10})
+    first = radio.configure(settings)
+    plain.ctx.find_device("ad9361-phy").attrs["xo_correction"].value = "40000000"
+    assert radio.configure(settings) == first
+    plain.sample_rate = 3_000_000
+    plain.rx_dec8_filter_en = plain.tx_int8_filter_en = True
+    assert (plain.rx_dec8_filter_en, plain.tx_int8_filter_en) == (True, True)
+    assert radio.configure(settings) == first
+    assert (plain.rx_dec8_filter_en, plain.tx_int8_filter_en) == (False, False)
+
+
+def test_a_radio_that_only_receives_has_its_lo_for_the_calibration_alone(pluto, plain):
+    radio = pluto.open(configured=False)
+    with pytest.raises(OSError, match="Bad address"):
+        plain.rx_rf_bandwidth = 1_000_000
+    assert radio.configure(pluto.settings.model_copy(update={"tx": None})).bandwidth_hz == 1e6
+    assert not pluto.port.controls().tx_powered
+
+
+def test_a_second_transmitter_is_held_at_its_least_gain(pluto):
+    pluto.open().start_loopback()
+    assert pluto.board.read((*SECOND_TX, "hardwaregain")) == "-89.750000 dB"
+
+
+def test_closing_hangs_up_though_the_driver_is_still_referred_to(pluto):
+    driver = pluto.connect()
+    assert pluto.server.clients
+    driver.close()
+    until(lambda: not pluto.server.clients)
+    with pytest.raises(RadioError, match="is lost"):
+        driver.configure(pluto.settings)
 
 
 def test_a_refused_connection_is_called_that(pluto):

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import re
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -193,6 +194,33 @@ def test_a_timed_start_may_lie_further_off_than_the_timeout(make_rig):
     assert (block.time, block.events) == (at, ())
 
 
+def test_timestamps_halfway_between_samples_are_not_taken_for_gaps(usrp, uhd):
+    radio = usrp.open()
+    usrp.board.time_at = lambda tick: uhd.types.TimeSpec.from_ticks(40 * tick + 20, 40e6)
+    radio.start_receiving(1000)
+    assert not any(radio.receive().after_gap for _ in range(40))
+
+
+def watch_sessions(rig):
+    """For each opening: its arguments, and whether an earlier session was still alive."""
+    seen, alive, make = [], weakref.WeakSet(), rig.classes.multi_usrp
+
+    def open_session(arguments):
+        seen.append((arguments, bool(alive)))
+        alive.add(session := make(arguments))
+        return session
+
+    rig.classes = rig.classes._replace(multi_usrp=open_session)
+    return seen
+
+
+def test_the_address_overrides_the_profiles_arguments(usrp):
+    seen = watch_sessions(usrp)
+    usrp.node = usrp.node.model_copy(update={"address": "serial=relay,num_send_frames=8"})
+    usrp.open()
+    assert {"num_recv_frames=256", "num_send_frames=8"} < set(seen[0][0].split(","))
+
+
 def test_streamers_are_made_once(usrp):
     radio = usrp.open()
     for _ in range(3):
@@ -207,10 +235,12 @@ def test_a_hung_radio_is_reopened_and_one_that_is_gone_is_reported(make_rig, mon
     monkeypatch.setattr("testbed.radios.supervisor._REOPEN_PAUSES_S", (0, 0))
     rig = make_rig("usrp", profile={"timeout_s": 0.5})
     rig.play(np.full(64, 0.25))
+    seen = watch_sessions(rig)
     radio = rig.open()
     radio.start_receiving(1000)
     rig.board.hung = True
     block = radio.receive()
+    assert [held for _, held in seen] == [False, False]  # or UHD would give the hung one again
     assert [event.kind for event in block.events] == ["reopen"]
     assert abs(block.samples[-1]) == pytest.approx(0.25, abs=0.01)
     rig.board.plugged_in = False
@@ -222,10 +252,12 @@ def test_a_hung_radio_is_reopened_and_one_that_is_gone_is_reported(make_rig, mon
 
 def test_a_radio_that_hangs_under_a_cycle_is_reopened_silent(make_rig):
     rig = make_rig("usrp", profile={"timeout_s": 0.5})
+    seen = watch_sessions(rig)
     radio = rig.open()
     radio.transmit_cyclic(np.full(64, 0.25))
     rig.board.hung = True
     while not (events := radio.transmit_events()):
         time.sleep(0.05)
     assert [event.kind for event in events] == ["reopen"]
+    assert [held for _, held in seen] == [False, False]
     assert rig.silent
