@@ -120,13 +120,14 @@ def _reach(
             "(--bench sim needs no radios)"
         )
     bench = load_bench(name, calibrated=calibrated)
-    # Left to its default, SIGTERM would end the process with a transmitter on.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        with service_client(bench, url, token, ca_file) as client, Reach(bench, client) as reach:
-            yield reach
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    with contextlib.ExitStack() as stack:
+        # Left to its default, a kill or a closed terminal would leave a transmitter on.
+        for ending in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
+                previous = signal.signal(ending, lambda number, _: sys.exit(128 + number))
+                stack.callback(signal.signal, ending, previous)
+        client = stack.enter_context(service_client(bench, url, token, ca_file))
+        yield stack.enter_context(Reach(bench, client))
 
 
 def _print_check(check: "Check") -> None:

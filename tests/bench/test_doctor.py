@@ -1,4 +1,5 @@
 import re
+import signal
 import socket
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from testbed.bench import doctor as examination
 from testbed.bench.probes import DirectProber, End
 from testbed.radios import RadioError, load_bench
+from testbed.radios.supervisor import SupervisedRadio
 from tests.bench.checkup import doctor, invoke, write_bench
 from tests.emulation.air_rig import rig
 
@@ -114,3 +116,16 @@ def test_an_interrupted_probe_leaves_nothing_transmitting(monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             prober.probe(*(End(role, bench.settings(role)) for role in ("relay", "source")))
         assert (seen, radios.air.transmitters()) == ([{"source": "cyclic"}], {})
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_closes_the_radios_before_the_doctor_ends(monkeypatch, number):
+    closed, close = [], SupervisedRadio.close
+    monkeypatch.setattr(SupervisedRadio, "receive", lambda radio: signal.raise_signal(number))
+    monkeypatch.setattr(SupervisedRadio, "close", lambda radio: closed.append(close(radio)))
+    before = signal.signal(number, lambda *_: pytest.fail("the signal was left unhandled"))
+    try:
+        assert invoke("doctor", "sim").exit_code == 128 + number
+    finally:
+        signal.signal(number, before)
+    assert closed
