@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-__all__ = ["BOUND", "COLUMN", "PAGE", "line_style", "paper_style", "plain", "save_figure"]
+__all__ = ["BOUND", "COLUMN", "PAGE", "line_style", "paper_style", "save_figure"]
 
 COLUMN = (3.5, 2.8)
 """Inches: one column of an IEEE journal."""
@@ -70,14 +70,10 @@ def line_style(series: str | int) -> dict[str, Any]:
     }
 
 
-def plain(text: str) -> str:
-    """A user's text, escaped so that Matplotlib does not read it as mathematics."""
-    return text.replace("$", r"\$")
-
-
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
     """Write `stem`.png and `stem`.pdf."""
     png, pdf = (stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf"))
     figure.savefig(png)
+    figure.set_layout_engine("none")  # working the layout out again would take as long as drawing
     figure.savefig(pdf, metadata={"CreationDate": None})
     return png, pdf

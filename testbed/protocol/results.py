@@ -76,6 +76,7 @@ class Channels(BaseModel):
     relay_noise: float
     noise: float
     phase_noise: float
+    shift: float = Field(default=0.0, description="The first hop's CFO, in carrier spacings.")
     relay_power: float = Field(
         default=1.0, description="Relay burst over forwarded signal, in power."
     )

@@ -11,6 +11,8 @@ from io import BytesIO
 
 import pytest
 
+from testbed.campaigns.report.summary import point_rows
+from testbed.campaigns.report.twin import simulate_twins
 from testbed.client import ServiceError
 from testbed.client.campaigns import Campaigns
 
@@ -140,6 +142,16 @@ def test_from_a_plan_to_a_replay_and_a_report(testbed, campaigns, tmp_path):
     assert (joint["receiver"], ignore["receiver"]) == ("joint", "ignore")
     assert joint["bit_errors"] == campaign["points"][0]["receivers"]["joint"]["bit_errors"]
     assert joint["twin_packets_found"] == 20
+
+
+def test_the_twin_of_a_capture_has_its_ber(testbed, campaigns):
+    plan = {"seed": 1, "capture": {"packets": 30, "source_gain_db": -45}}
+    campaign_id = campaigns.launch(plan | {"stop": {"max_captures": 1}}).id
+    campaigns.wait(campaign_id, 250)
+    record = campaigns.record(campaign_id)
+    (row,) = point_rows(record, simulate_twins(record, 30))
+    assert row["bit_errors"] > 300
+    assert row["twin_ber"] == pytest.approx(row["ber"], rel=0.25)
 
 
 def test_a_bad_file_in_a_folder_costs_the_others_nothing(testbed, tmp_path):

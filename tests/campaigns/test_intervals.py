@@ -15,7 +15,7 @@ STUDY = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "interval_cov
     ("process", "rule", "clustered"),
     [
         (("independent", 1e-4), "20 captures", False),
-        (("bursts", 1e-2), "width = 0.5", True),
+        (("bursts", 1e-2), "errors = 100", True),
         (("bursts", 5e-4), "20 captures", True),
         (("fading", 30, "packet"), "width = 0.5", True),
         (("fading", 10, "capture"), "width = 0.5", True),

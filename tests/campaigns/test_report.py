@@ -66,7 +66,7 @@ def test_the_tables_hold_the_pooled_figures(folder):
 
 def test_the_page_stands_alone_and_keeps_text_as_text(folder):
     page = Page((folder / "report.html").read_text("utf-8"))
-    assert len(page.links) == len(list(folder.glob("*.png"))) == 9
+    assert len(page.links) == len(list(folder.glob("*.png"))) == 5
     assert all(link.startswith("data:image/png;base64,iVBOR") for link in page.links)
     assert not page.tags & {"script", "b", "link"}
     for words in (NAME, REASON, "</p><img src=x>", "The radios were simulated", "truth"):

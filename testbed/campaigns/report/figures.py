@@ -89,7 +89,8 @@ def draw_figures(
     with paper_style():
         for number, (title, curves) in enumerate(list(sheets.items())[:_MOST_SHEETS], 1):
             for x in axes:
-                against = "measured SNR" if x == _SNR else x
+                label = _AXES[x][0].partition(" (")[0].partition(" $")[0]
+                against = label[0].lower() + label[1:]
                 section = f"Against {against}" + (f", with {title}" if title else "")
                 for y in _quantities(points):
                     figure = _figure(curves, x, y, joined=by_gain or x != _SNR)
@@ -157,6 +158,8 @@ def _figure(curves: Sequence[_Curve], x: str, y: str, joined: bool) -> Figure | 
         else:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.6)
             ax.autoscale(axis="x")
+    elif isinstance(rows[0][x], str):
+        ax.margins(x=0.3)
     elif x == _SNR and np.ptp(ax.get_xlim()) < 4:
         ax.set_xlim(np.mean(ax.get_xlim()) + np.array([-2, 2]))
 
@@ -186,7 +189,9 @@ def _draw(
     if rows and isinstance(rows[0][x], str):
         at = np.array([row[x] for row in rows])
     else:
-        rows.sort(key=lambda row: row[x])
+        # In the order of the gain, so that the curve doubles back where clipping lowers the SNR.
+        order = ("source_gain_db", "relay_gain_db") if x == _SNR else (x,)
+        rows.sort(key=lambda row: [row[name] for name in order])
         at = np.array([row[x] for row in rows]) / _AXES[x][1]
     levels: list[float] = []
 

@@ -28,6 +28,8 @@ Twins: TypeAlias = dict[tuple[int, str], list[Result]]
 """By point and receiver."""
 
 _LEAST_PACKETS = 10
+# Under fading a few captures carry the BER, so a twin of only some would show a false gap.
+_MOST_CAPTURES = 100
 _MOST_SAMPLES = 1 << 22
 _LEVEL = 0.1  # well inside ±1, where the analysis would suspect clipping
 
@@ -79,9 +81,10 @@ def _tasks(record: Record, packets: int) -> Iterator[_Task]:
         ]
         if not measured:
             continue
-        count = min(len(measured), math.ceil(packets / _LEAST_PACKETS))
+        count = min(len(measured), _MOST_CAPTURES)
         link = point.request.link.resolve()
-        each = min(math.ceil(packets / count), max(_MOST_SAMPLES // link.packet_samples, 1))
+        each = max(math.ceil(packets / count), _LEAST_PACKETS)
+        each = min(each, max(_MOST_SAMPLES // link.packet_samples, 1))
         for place in range(count):
             number, channels = measured[(2 * place + 1) * len(measured) // (2 * count)]
             yield _Task(point.index, number, link, channels, each, receivers)
@@ -96,6 +99,7 @@ def _simulate(task: _Task) -> list[Result]:
         relay_noise=measured.relay_noise,
         noise=max(measured.noise, 1e-12),
         phase_noise=measured.phase_noise,
+        shift=measured.shift,
     )
     sent = phy.transmit(link, packets=task.packets, seed=task.seed)
     burst = sent.relay * math.sqrt(measured.relay_power if len(g) > 1 or model.relay_noise else 0)
