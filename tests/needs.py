@@ -15,10 +15,11 @@ def _go_without(reason):
 
 
 def needs(radio):
-    """The vendor's library for a driver, or for a shipped bench of one kind of radio."""
-    if radio != "sim":
+    """The vendors' libraries for a driver, or for a shipped bench."""
+    kind = radio.removesuffix("-emulated")
+    for driver in {"sim": [], "mixed": ["pluto", "usrp"]}.get(kind, [kind]):
         try:
-            check_library(radio.removesuffix("-emulated"))
+            check_library(driver)
         except RadioError as error:
             _go_without(str(error))
 

@@ -64,6 +64,7 @@ class Destination(Part):
             raise TestbedError(f"the disk of the destination's spool {self._spool.folder} is full")
         for event in block.events:
             if event.kind == "underflow" or event.kind == "late":
+                self.note([event])  # it is no gap, so it goes in the report
                 continue
             count = event.samples
             if event.kind == "clipping":

@@ -21,7 +21,6 @@ from testbed.agent.spool import Spool
 from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
 from testbed.emulation.opening import open_radio
-from testbed.phy import Link
 from testbed.protocol.agent_plan import CapturePlan, Defaults, Node, Safety
 from testbed.radios import Bench, Range, Role
 
@@ -53,7 +52,6 @@ def run(
 def describe(bench: Bench, role: Role, name: str) -> Node:
     """An agent's registration, as far as its file tells without opening the radio."""
     own, settings = bench.node(role), bench.settings(role)
-    link = dict(bench.link)
     limits = own.profile.limits
     return Node(
         role=role,
@@ -74,7 +72,7 @@ def describe(bench: Bench, role: Role, name: str) -> Node:
             offset_hz=bench.offset_hz,
             sample_rate_hz=bench.sample_rate_hz,
             relay_mode=bench.relay_mode,
-            link=Link.preset(link.pop("preset", "radio"), **link),
+            link=bench.default_link,
             rx_gain_db=settings.rx.gain_db if settings.rx else None,
             tx_gain_db=settings.tx.gain_db if settings.tx else None,
         ),

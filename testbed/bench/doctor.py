@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from testbed import files, phy
+from testbed import files
 from testbed.bench.doctor_check import Check
 from testbed.bench.doctor_hops import check_hops
 from testbed.bench.hops import level_dbfs
@@ -23,7 +23,6 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
     """Each check as it is made. One that depends on a failed one is skipped."""
     bench = reach.bench
     try:
-        link = _link(bench)
         if any(node.simulated for node in bench.nodes.values()):
             air_settings(air_table(bench))
     except TestbedError as error:
@@ -54,12 +53,7 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
         yield check
 
     yield _service(reach)
-    yield from check_hops(reach, working, link)
-
-
-def _link(bench: Bench) -> phy.Link:
-    settings = dict(bench.link)
-    return phy.Link.preset(settings.pop("preset", "radio"), **settings)
+    yield from check_hops(reach, working, bench.default_link)
 
 
 def _bench_file(bench: Bench) -> Check:

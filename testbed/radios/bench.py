@@ -81,6 +81,11 @@ def check_permitted(
         )
 
 
+def _make_link(table: dict[str, Any]) -> Link:
+    changes = dict(table)
+    return Link.preset(changes.pop("preset", "radio"), **changes)
+
+
 class Bench(Frozen):
     """The defaults of a capture, and the radios. An agent needs only its own role's table."""
 
@@ -105,9 +110,8 @@ class Bench(Frozen):
     @field_validator("link")
     @classmethod
     def _known_link(cls, table: dict[str, Any]) -> dict[str, Any]:
-        changes = dict(table)
         try:
-            Link.preset(changes.pop("preset", "radio"), **changes)
+            _make_link(table)
         except TypeError as error:
             raise ValueError(f"a setting has the wrong type ({error})") from None
         return table
@@ -130,6 +134,11 @@ class Bench(Frozen):
     def nodes(self) -> dict[Role, Node]:
         """The roles that this file describes."""
         return {role: node for role in ROLES if (node := getattr(self, role)) is not None}
+
+    @property
+    def default_link(self) -> Link:
+        """The link of a capture that takes the defaults."""
+        return _make_link(self.link)
 
     def node(self, role: Role) -> Node:
         """One role's table, which must be there."""

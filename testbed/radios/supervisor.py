@@ -165,12 +165,14 @@ class SupervisedRadio:
     def _sendable(self, samples: Samples, at: int | None) -> Samples:
         """Contiguous complex64 within full scale, which neither vendor's library checks."""
         samples = np.ascontiguousarray(samples, dtype=np.complex64)
-        if samples.ndim != 1 or not np.isfinite(samples).all():
+        levels = samples.view(np.float32)
+        # With no copy, since a timed start is waiting. Any NaN reaches both ends.
+        peak = float(max(levels.max(initial=0), -levels.min(initial=0)))
+        if samples.ndim != 1 or not math.isfinite(peak):
             raise InputError("samples to transmit must be one row of finite numbers")
-        clipped = _count_clipped(samples, 1 + 1e-6)
-        if clipped:
+        if peak > 1 and (clipped := _count_clipped(samples, 1 + 1e-6)):
             self._tx_events.append(Event("clipping", clipped, at))
-            samples = np.clip(samples.view(np.float32), -1, 1).view(np.complex64)
+            samples = np.clip(levels, -1, 1).view(np.complex64)
         return samples
 
     def _require(self, chain: str, at: int | None = None) -> None:

@@ -54,14 +54,11 @@ class Sender:
 
     def repeat(self, samples: Samples, at: int | None) -> None:
         self.silence()
-        cycles = np.tile(samples, -(-_REPEAT_SAMPLES // len(samples)))
-        # Before the first piece, which lasts too short a time to cover a long cycle's copying.
-        following = np.roll(cycles, -_REPEAT_SAMPLES)
         with self._lock:
             silenced = self._key()
-            # From this thread, so that the start does not hang on when the other gets to run.
-            self._send(cycles[:_REPEAT_SAMPLES], at, silenced)
-            arguments = (following, silenced)
+            # From this thread, and before a long cycle is copied, so that a timed start is met.
+            self._send(np.resize(samples[:_REPEAT_SAMPLES], _REPEAT_SAMPLES), at, silenced)
+            arguments = (np.tile(samples, -(-_REPEAT_SAMPLES // len(samples))), silenced)
             self._repeater = threading.Thread(target=self._repeat, args=arguments, daemon=True)
             self._repeater.start()
 
@@ -105,10 +102,12 @@ class Sender:
         return self._silenced
 
     def _repeat(self, cycles: Samples, silenced: threading.Event) -> None:
+        rest = cycles[_REPEAT_SAMPLES:]
         try:
             while not silenced.is_set():
                 with self._lock:
-                    self._send(cycles, None, silenced)
+                    self._send(rest, None, silenced)
+                rest = cycles
         except (StalledError, RuntimeError) as error:
             self._failure = error
 

@@ -1,4 +1,4 @@
-"""Each relay mode on each kind of radio, judged from the recording with no receiver."""
+"""Each relay mode on each kind of radio, judged from the recording alone."""
 
 from contextlib import ExitStack
 
@@ -209,3 +209,19 @@ def test_the_relay_refuses_what_it_cannot_do(rigs, radio, changes, words):
     failed = rigs(radio).ask("relay", command, wire.Failed)
     assert failed.refused
     assert words in failed.error
+
+
+def test_a_usrp_relays_between_two_plutos(rigs):
+    rig, plan = rigs("mixed-emulated"), make_plan(packets=20, seed=3)
+    assert [station.node.driver for station in rig.stations.values()] == ["pluto", "usrp", "pluto"]
+    heard = phy.receive(samples_of(rig.capture(plan)[0]), plan.link)
+    assert set(heard.index) == set(range(20))
+    assert np.mean(heard.bits != phy.transmit(plan.link, 20, seed=3).bits[heard.index]) < 0.02
+
+
+def test_a_late_start_of_the_recording_is_reported(rigs, monkeypatch):
+    rig = rigs("usrp-emulated")
+    monkeypatch.setattr(rig.radios["destination"], "now", lambda: -(10**6))
+    recording, reports = rig.capture(make_plan())
+    assert [incident.kind for incident in reports["destination"].incidents] == ["late"]
+    assert (recording.marks, recording.finished.partial) == ([], None)
