@@ -1,10 +1,10 @@
 import codecs
-import subprocess
-import sys
 
 import pytest
+from typer.testing import CliRunner
 
 from testbed import files
+from testbed.cli import app
 from testbed.errors import InputError
 from testbed.radios import (
     Bench,
@@ -133,15 +133,16 @@ def test_calibration_fills_only_what_the_file_leaves_out_for_the_same_radio(edit
     assert load_bench(path, calibrated=False).settings("relay").ppm == 0
 
 
-def test_init_copies_a_file_out_and_keeps_the_users_edits(tmp_path):
-    def init(*arguments):
-        command = [sys.executable, "-m", "testbed.cli", "init", *arguments]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+def test_init_copies_a_file_out_and_keeps_the_users_edits(tmp_path, monkeypatch):
+    def init(name):
+        return CliRunner().invoke(app, ["init", name], catch_exceptions=False)
 
+    monkeypatch.chdir(tmp_path)
     assert "Fill in each radio's address" in init("plutos").stdout
-    refused = init("usrps")
-    assert (refused.returncode, "--force" in refused.stderr) == (1, True)
+    with pytest.raises(InputError, match="--force"):
+        init("usrps")
     assert (tmp_path / "bench.toml").read_text() == PLUTOS
-    assert init("usrp-x310").returncode == 0
+    assert init("usrp-x310").exit_code == 0
     assert load_profile(tmp_path / "usrp-x310.toml") == load_profile("usrp-x310")
-    assert "pluto-ad9363" in init("pluto").stderr
+    with pytest.raises(InputError, match="pluto-ad9363"):
+        init("pluto")
