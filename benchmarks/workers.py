@@ -29,7 +29,7 @@ def _rates(sweep: Sweep) -> Iterator[list[str]]:
         ]
 
 
-def run(trials: int = 150) -> None:
+def run(trials: int = 100) -> None:
     sweep = Sweep(snr_db=(10, 20, 30, 40), trials=trials, seed=7)
     columns = ["workers", "start-up, s", "sweep, s", "trials/s", "against one", "same numbers"]
     show("Dask workers", columns, _rates(sweep))
