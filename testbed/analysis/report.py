@@ -149,8 +149,11 @@ class Report:
         metadata, measured = self.ledger.metadata, result.measured
         gaps = sum(not is_planned(gap) for gap in metadata.gaps)
         clipped = measured.clipped_fraction or 0
-        elsewhere = {event.role for event in metadata.events if event.kind == "clipping"}
-        elsewhere -= {"destination", None}
+
+        def senders(kind: str) -> str:
+            roles = {event.role for event in metadata.events if event.kind == kind}
+            return " and the ".join(role for role in ("relay", "source") if role in roles)
+
         repeated, stated = result.packets_repeated, metadata.packets_sent
         played = metadata.relay_mode is None and result.packets_found > 0
         findings: list[tuple[Flag | None, object, str]] = [
@@ -161,8 +164,25 @@ class Report:
             ),
             (
                 "clipping",
-                elsewhere,
-                f"The {' and the '.join(sorted(map(str, elsewhere)))} clipped: lower its gain.",
+                senders("clipping"),
+                f"The {senders('clipping')} clipped: lower its gain.",
+            ),
+            (
+                "late",
+                senders("late"),
+                f"The {senders('late')} missed a timed command, so some errors may be the host's "
+                "and not the link's. For a streaming relay, raise stream_delay_s.",
+            ),
+            (
+                "underflow",
+                senders("underflow"),
+                f"The {senders('underflow')} ran out of samples to send, so some errors may be "
+                "the host's and not the link's: lower the sample rate.",
+            ),
+            (
+                "gaps",
+                senders("overflow") or senders("dropped"),
+                "The relay lost samples, so some errors may be the host's and not the link's.",
             ),
             (
                 "compression",

@@ -31,7 +31,17 @@ Figure = Annotated[float | None, AfterValidator(_finite_or_none)]
 PacketStatus = Literal["found", "missed", "cut", "repeat"]
 """`cut`: partly outside the recording or in a gap. `repeat`: a copy of one already counted."""
 
-Flag = Literal["clipping", "compression", "gaps", "no-relay-burst", "repeats", "drift", "partial"]
+Flag = Literal[
+    "clipping",
+    "compression",
+    "gaps",
+    "no-relay-burst",
+    "repeats",
+    "drift",
+    "partial",
+    "late",
+    "underflow",
+]
 
 
 class Errors(BaseModel):

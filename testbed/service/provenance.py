@@ -138,7 +138,7 @@ def gaps(marks: Iterable[wire.Mark]) -> tuple[Gap, ...]:
 def clipping(metadata: Metadata, marks: Iterable[wire.Mark]) -> dict[str, Any]:
     """The fields that the destination's clipping marks fill. The count has all, the list a part."""
     clipped = [mark for mark in marks if mark.kind == "clipping"]
-    events = [event for event in metadata.events if event.role != "destination"]
+    events = [e for e in metadata.events if (e.role, e.kind) != ("destination", "clipping")]
     events += [
         Event(kind="clipping", sample=mark.start, count=mark.samples or 0, role="destination")
         for mark in clipped[:_MAX_EVENTS]

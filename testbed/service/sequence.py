@@ -91,9 +91,8 @@ class Sequence:
             start = wire.Start(capture_id=self._name, action=action)
             asked = self._agents[role].ask(start, wire.Started, patience_s)
             started = await self._unless_spoilt(asyncio.ensure_future(asked))
-            if role != "destination":
-                self.reports[role] = started.report
-            elif action == "record" and self.intake is not None:
+            self.reports[role] = started.report
+            if action == "record" and self.intake is not None:
                 known = provenance.reported(self.intake.metadata, self.reports)
                 await self.intake.describe(**known, truth=started.truth)
                 self.recording = True

@@ -9,7 +9,7 @@ from testbed.analysis import Analyser
 from testbed.analysis import analyser as analyser_module
 from testbed.errors import InputError
 from testbed.protocol.results import PacketRows
-from testbed.recordings import Gap, Metadata
+from testbed.recordings import Event, Gap, Metadata
 from tests.analysis.scenes import FRACTIONAL, LINK, analyse, noise, simulate, slot
 
 PACKETS = 80
@@ -228,3 +228,13 @@ def test_counts_that_the_recording_contradicts_are_noted():
     for number in range(6, 12):
         samples[slot(number)][: LINK.silence_start] = 0
     assert "heard 12 times" in " ".join(analyse(samples, metadata)[0].notes)
+
+
+def test_a_senders_faults_are_flagged_with_its_role():
+    samples, metadata = simulate(4)
+    faults = {"late": "relay", "underflow": "source", "overflow": "relay"}
+    events = tuple(Event(kind=kind, role=role) for kind, role in faults.items())
+    result, _ = analyse(samples, metadata.replace(events=events))
+    assert result.flags == ["late", "underflow", "gaps"]
+    for words in ("relay missed a timed", "source ran out of samples", "relay lost samples"):
+        assert words in " ".join(result.notes)

@@ -82,7 +82,7 @@ class Puppet:
         self.instance = instance or secrets.token_hex(4)
         self.commands, self.transmitting, self.fail_on = [], False, None
         self.name = self.plan = self.data = None
-        self.interrupted = None
+        self.interrupted, self.incidents = None, ()
         self._inbox = queue.Queue()
         self._stack = contextlib.ExitStack()
         self.socket = self._stack.enter_context(dial(url, AGENT_TOKEN))
@@ -138,6 +138,7 @@ class Puppet:
         self.commands.append(message)
         if message.type == self.fail_on:
             return self.send(wire.Failed(**about, error="the radio is on fire"))
+        report = wire.Report(incidents=self.incidents)
         match message:
             case wire.Prepare(plan=plan):
                 self.name, self.plan = message.capture_id, plan
@@ -145,7 +146,7 @@ class Puppet:
             case wire.Start(action=action):
                 self.transmitting = self.role != "destination"
                 self.data = heard(self.plan) if action == "record" else None
-                self.send(wire.Started(**about, action=action))
+                self.send(wire.Started(**about, action=action, report=report))
                 if action == "record" and not self.manual:
                     self.send(wire.Offer(**about), *self.chunks(1 << 20))
                     if self.plan.packets:
@@ -154,7 +155,8 @@ class Puppet:
                 self.transmitting = False
                 if self.data and not self.manual and not self.plan.packets:
                     self.send(self.finished(partial=reason))
-                self.send(wire.Stopped(**about, report=wire.Report(interrupted=self.interrupted)))
+                report = report.model_copy(update={"interrupted": self.interrupted})
+                self.send(wire.Stopped(**about, report=report))
             case wire.StopAll():
                 self.transmitting = False
                 self.send(wire.Silenced())

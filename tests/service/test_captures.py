@@ -36,6 +36,17 @@ def test_the_recording_alone_gives_the_live_result(bench, done, tmp_path):
     assert figures(analysis.replay(archive).result) == figures(done.result)
 
 
+def test_a_late_command_is_marked_in_the_recording_and_the_result(bench, monkeypatch, tmp_path):
+    for role in ("relay", "destination"):
+        monkeypatch.setattr(
+            bench.puppets[role], "incidents", (wire.Incident(kind="late", count=2),)
+        )
+    capture = bench.client.capture(packets=2)
+    events = recordings.read(bench.client.download(capture.id, tmp_path)).metadata.events
+    assert {(e.role, e.kind) for e in events} == {("relay", "late"), ("destination", "late")}
+    assert "late" in capture.result.flags
+
+
 def test_each_packet_is_logged(bench, done):
     rows = bench.client.packets(done.id)
     assert rows.index == list(range(1, 13))
