@@ -14,6 +14,7 @@ from testbed.analysis.misfits import model_misfits
 from testbed.analysis.reference import FEWEST_FITS, Band, cross_error, fit_taps
 from testbed.analysis.standards import Estimates, Standard
 from testbed.analysis.trials import RUN_PACKETS, Run
+from testbed.analysis.windows import first_sample_shares, window_delays
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.bounds import response_bound
@@ -92,7 +93,7 @@ class Accuracy:
         mse, bound = self._errors(estimates, standard), self._open[1]
         taps = estimates.model.h_taps, estimates.model.g_taps
         if run.number % _BOUND_STRIDE == 0 or self.drifts or taps != self._taps:
-            bound, self._taps = self._bound(standard), taps
+            bound, self._taps = self._bound(standard, window_delays(estimates, self.band)), taps
         model, g_power = measured.model, _power(measured.mean_g)
         others = [
             model.relay_noise / _power(measured.mean_h[self._sounded]),
@@ -183,7 +184,7 @@ class Accuracy:
             errors[2] = squared.mean() + standard.phase_variance
         return errors
 
-    def _bound(self, standard: Standard) -> RealArray:
+    def _bound(self, standard: Standard, delays: RealArray) -> RealArray:
         link = self.band.link
         if link.carriers > standards.MAX_DENSE_CARRIERS:
             self._notes[
@@ -195,16 +196,13 @@ class Accuracy:
         # Noise that the relay forwards during its burst weakens that training, carrier by carrier.
         burst = burst_amplitude * link.relay_training
         burst[self.band.carriers] *= np.sqrt(standard.burst_share)
-        bound = response_bound(
-            h,
-            g,
-            link.source_training,
-            burst,
-            model,
-            delay=True,
-            h_carriers=self.band.carriers[self._sounded],
+        sources = link.source_training * np.exp(
+            -2j * np.pi * np.outer(np.sort(delays), np.fft.fftfreq(link.carriers))
         )
-        return np.array([bound.h, bound.g, bound.phase, np.nan])
+        middle, scored = len(sources) // 2, self.band.carriers[self._sounded]
+        bound = response_bound(h, g, sources[middle], burst, model, delay=True, h_carriers=scored)
+        shares = first_sample_shares(sources, h, g, model)
+        return np.array([bound.h, bound.g, bound.phase + shares.mean() - shares[middle], np.nan])
 
     def _unit_hops(self, standard: Standard) -> tuple[ComplexArray, ComplexArray, Model, float]:
         """Taps of unit power, the model that goes with them, and the burst's relative amplitude."""
@@ -233,6 +231,7 @@ class Accuracy:
                 relay_noise=model.relay_noise,
                 noise=model.noise,
                 phase_noise=model.phase_noise,
+                shift=model.shift,
                 relay_power=burst_amplitude**2,
                 cfo=float(np.mean([trial.cfo for trial in run.trials])),
                 relay_cfo=float(np.mean([burst.cfo for burst in run.bursts])),

@@ -20,8 +20,8 @@ from testbed.analysis.trials import RUN_PACKETS, Sampler
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.packet import packet_grid
-from testbed.phy.reception import Reception
-from testbed.phy.tracking import fit_known
+from testbed.phy.reception import Fit, Reception
+from testbed.phy.tracking import fit_known, refit_bursts
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
 
@@ -160,7 +160,7 @@ class Analyser:
             cut=len(search.cut) + len(search.broken),
         )
         report.tally.add_bursts(reception.bursts)
-        self._sampler.pair(reception)
+        self._sampler.pair(self._settled(reception.bursts), reception.hops)
         running_errors = errors + np.cumsum(new_errors)
         for run in self._sampler.ready(final):
             if report.accuracy.channels is None and not self._seen["bursts"]:
@@ -223,6 +223,15 @@ class Analyser:
         grid = packet_grid(link, reception.index[rows], scores.bits[rows])
         fit = fit_known(samples, link, starts - first, reception.packets.cfo[rows], grid)
         self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))
+
+    def _settled(self, bursts: Fit) -> Fit:
+        """The bursts, measured again with care if the sample may use them."""
+        if not len(bursts.start) or not self._sampler.needs_bursts(self._report.tally.packets):
+            return bursts
+        link, first = self._link, int(bursts.start[0]) - self._link.symbol_samples
+        stop = int(bursts.start[-1]) + link.burst_samples + link.symbol_samples
+        fit = refit_bursts(self._samples(first, stop), link, bursts.start - first, bursts.cfo)
+        return replace(fit, start=bursts.start)
 
     def _with_the_truth(self, reception: Reception) -> Reception:
         link, fit, truth = self._link, reception.packets, self._ledger.metadata.truth

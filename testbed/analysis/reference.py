@@ -190,6 +190,8 @@ def phase_posterior(
         residual = training * np.exp(-1j * theta) - means
         scores = (means.conj() * (residual @ precision.T)).imag - theta @ prior
         theta += [cho_solve(f, s, check_finite=False) for f, s in zip(factors, scores, strict=True)]
-    # It hardly differs from packet to packet.
-    covariance = cho_solve(factors[len(factors) // 2], np.eye(n), check_finite=False)
-    return theta, float(np.trace(covariance) - 2 * covariance[0].sum() + n * covariance[0, 0])
+    # The trace hardly differs from packet to packet. θ₀'s part does, with the sample that each
+    # packet's window opens on.
+    trace = np.trace(cho_solve(factors[len(factors) // 2], np.eye(n), check_finite=False))
+    first = np.mean([cho_solve(f, np.eye(1, n)[0], check_finite=False) for f in factors], axis=0)
+    return theta, float(trace - 2 * first.sum() + n * first[0])

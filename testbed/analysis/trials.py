@@ -14,7 +14,7 @@ import numpy as np
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.link import Link
 from testbed.phy.model import Estimate, Model
-from testbed.phy.reception import Fit, Hops, Reception
+from testbed.phy.reception import Fit, Hops
 
 RUN_PACKETS = 16
 _MAX_WAITING_RUNS = 64
@@ -78,6 +78,10 @@ class Sampler:
         stride = np.where(run < 512, 32, 128)
         return np.flatnonzero((run < self._dense_runs) | (run % stride == 0))
 
+    def needs_bursts(self, found: int) -> bool:
+        """Whether bursts that come now, after `found` new trials, may serve a sampled packet."""
+        return bool(self._unpaired or len(self.wanted(found + np.arange(2))))
+
     def add(self, ordinals: IntArray, places: IntArray, fit: Fit) -> None:
         """Take in sampled packets. `places` count all that the receiver found, as `Hops` does."""
         for row, (ordinal, place) in enumerate(zip(ordinals, places, strict=True)):
@@ -95,15 +99,13 @@ class Sampler:
             self._runs[-1].trials.append(trial)
             self._unpaired[int(place)] = trial
 
-    def pair(self, reception: Reception) -> None:
+    def pair(self, found: Fit, hops: Hops) -> None:
         """Take in a reception's bursts and estimates."""
         self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
-        found = reception.bursts
         columns = found.start.tolist(), found.raw_channel, found.noise.tolist(), found.cfo.tolist()
         for place, values in enumerate(zip(*columns, strict=True), self._bursts_seen):
             self._bursts[place] = Burst(place, *values)
         self._bursts_seen += len(found.start)
-        hops = reception.hops
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))
             if burst := self._bursts.get(int(hops.burst[row])):

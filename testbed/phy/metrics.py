@@ -89,6 +89,14 @@ def response_error(
     return np.asarray(np.mean(np.abs(difference) ** 2, axis=-1))
 
 
+def response_delay(
+    response: ComplexArray, later: ComplexArray, carriers: IntArray, size: int
+) -> RealArray:
+    """The samples by which `later` [..., K] lags `response`, within ±`size` / 2."""
+    slope = _best_slope(response * np.conj(later), carriers)[..., 0]
+    return np.asarray(np.angle(np.exp(-1j * slope)) * size / (2 * np.pi))
+
+
 def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
     """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
     size = 4 << int(np.ptp(k)).bit_length()

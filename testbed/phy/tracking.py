@@ -199,6 +199,11 @@ def fit_bursts(samples: ComplexArray, link: Link, start: IntArray, cfo: RealArra
     return _track_and_retime(samples, _frames(link)[2], start, cfo, nothing).fit
 
 
+def refit_bursts(samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray) -> Fit:
+    """Measure bursts until they settle fully: strong phase noise otherwise reads as noise."""
+    return run_tracker(as_samples(samples), _frames(link)[2], start, cfo, tolerance=FULLY).fit
+
+
 def fit_known(
     samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray, grid: ComplexArray
 ) -> Fit:

@@ -31,7 +31,8 @@ def test_true_figures_against_a_plain_statement():
         assert getattr(result.mse, name) == pytest.approx(error.mean() / power, rel=0.02)
         taps[name] = np.fft.ifft(truth)[:6]
     model = phy.Model(relay_noise=true.relay_noise, noise=true.noise, phase_noise=1e-4)
-    trainings = link.source_training, link.relay_training
+    in_window = np.exp(-2j * np.pi * k * np.median(hops.source_delay))
+    trainings = link.source_training * in_window, link.relay_training
     bound = phy.response_bound(taps["h"], taps["g"], *trainings, model, delay=True)
     for name in HOPS:
         expected = getattr(bound, name) / np.sum(abs(taps[name]) ** 2)
@@ -64,6 +65,29 @@ def test_hidden_truth_gives_the_same_figures_within_1_db(case):
         true.notes == aided.notes == ["The channel changed during the capture."] * (case == "drift")
     )
     assert aided.measured.snr_db == true.measured.snr_db
+
+
+def test_the_phase_bound_is_that_of_the_receivers_window():
+    link = phy.Link.preset("radio", data_symbols=8, h_taps=6, g_taps=6)
+    scene = {"seed": 3, "snr_db": 40, "phase_noise": 1e-3, "offsets_hz": (0.0, 2000.0)}
+    samples, metadata = simulate(16, link=link, **scene)
+    true = metadata.truth.at(1000)
+    h, g = (np.fft.ifft(hop.response(64))[:6] for hop in (true.h, true.g))
+    model = phy.Model(relay_noise=true.relay_noise, noise=true.noise, phase_noise=1e-3)
+
+    def bound(delay):
+        source = link.source_training * np.exp(-2j * np.pi * np.fft.fftfreq(64) * delay)
+        return phy.response_bound(h, g, source, link.relay_training, model).phase
+
+    expected = np.mean([bound(delay) for delay in phy.receive(samples, link).hops.source_delay])
+    assert abs(db(bound(0), expected)) > 1
+    assert abs(db(analyse(samples, metadata)[0].hcrlb.phase, expected)) < 0.4
+
+
+def test_phase_noise_in_a_burst_is_not_taken_for_noise():
+    samples, metadata = simulate(32, link=SHORT, seed=1, snr_db=40, phase_noise=1e-3)
+    true, aided = (analyse(samples, metadata, truth=truth)[0] for truth in (metadata.truth, None))
+    assert abs(db(aided.hcrlb.g, true.hcrlb.g)) < 0.5
 
 
 def test_a_poor_receiver_cannot_hide_behind_the_reference():
