@@ -214,7 +214,7 @@ def test_the_crest_of_a_noiseless_preamble_is_not_clipping():
 
 
 def test_clipping_on_one_rail_is_flagged(recording):
-    samples = np.minimum(recording[0].real + 1, 1.2) + 1j * recording[0].imag
+    samples = np.minimum(recording[0].real + 0.6, 0.75) + 1j * recording[0].imag
     assert "clipping" in analyse(samples, recording[1])[0].flags
 
 
