@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measure the coverage of the BER intervals.")
     parser.add_argument("--runs", type=int, default=400)
     runs = parser.parse_args().runs
-    print("| errors |", " | ".join(RULES), "|\n" + "|---" * (len(RULES) + 1) + "|")
+    print("| process |", " | ".join(RULES), "|\n" + "|---" * (len(RULES) + 1) + "|")
     for name, process in processes().items():
         cells = ("{:.1%} ({:.0%})".format(*coverage(process, r, runs)) for r in RULES.values())
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
