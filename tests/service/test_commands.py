@@ -81,9 +81,7 @@ def test_serve_sim_over_tls_from_start_to_sigterm(tmp_path, monkeypatch):
             url, token = re.search(r"at (\S+),", told)[1], re.search(r"TOKEN=(\S+)", told)[1]
             monkeypatch.setenv("TESTBED_DATA", str(tmp_path / "captures"))
             monkeypatch.delenv("TESTBED_TOKEN", raising=False)
-            with Client(
-                url, ca_file=certificate
-            ) as client:  # the token is in the data folder
+            with Client(url, ca_file=certificate) as client:  # the token is in the data folder
                 capture = client.capture(packets=5, seed=1)
                 result, replayed = capture.result, client.replay(capture.id).result
             children = psutil.Process(serve.pid).children()
