@@ -5,6 +5,7 @@ Each command module imports its libraries inside the function, so that `--help` 
 
 import os
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -29,22 +30,30 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(demo.demo)
-app.command()(bench.doctor)
-app.command()(bench.calibrate)
-app.command()(agent.agent)
-for _command in (service.serve, capture.capture, operate.captures, operate.nodes, operate.stop):
-    app.command()(_command)
-app.command()(service.reindex)
-for _command in (analysis.replay, analysis.waveform, analysis.export):
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    demo.demo,
+    radios.init,
+    bench.doctor,
+    bench.calibrate,
+    agent.agent,
+    service.serve,
+    capture.capture,
+    operate.captures,
+    operate.nodes,
+    operate.stop,
+    analysis.replay,
+    analysis.waveform,
+    analysis.export,
+    simulate.simulate,
+    simulate.figures,
+    service.reindex,
+    radios.link_uhd,
+)
+for _command in _COMMANDS:
     app.command()(_command)
 campaign.app.command()(campaign_bulk.report)
 campaign.app.command()(campaign_bulk.replay)
 app.add_typer(campaign.app, name="campaign")
-app.command()(simulate.simulate)
-app.command()(simulate.figures)
-app.command()(radios.init)
-app.command()(radios.link_uhd)
 
 
 @app.callback()

@@ -39,7 +39,7 @@ class Oscillator(BaseModel):
         first, skip = divmod(int(start) + _ORIGIN, _STEPS)
         blocks = range(first, first + -(-(skip + count) // _STEPS))
         path = np.concatenate([_path(self.seed, self.corner, 0, block)[:-1] for block in blocks])
-        return path[skip : skip + count] * self.variance**0.5
+        return np.asarray(path[skip : skip + count] * self.variance**0.5)
 
     def at(self, samples: IntArray) -> RealArray:
         """φ at these sample numbers, which should come in runs."""
@@ -47,7 +47,7 @@ class Oscillator(BaseModel):
             return np.zeros(len(samples))
         runs = np.split(samples, np.flatnonzero(np.abs(np.diff(samples)) > _STEPS) + 1)
         return np.concatenate(
-            [self.phase(run.min(), np.ptp(run) + 1)[run - run.min()] for run in runs]
+            [self.phase(run.min(), int(np.ptp(run)) + 1)[run - run.min()] for run in runs]
         )
 
 
@@ -90,4 +90,4 @@ def _path(seed: int, corner: float, level: int, block: int) -> RealArray:
         path += memory[::-1] * variance / variance[-1] * (end - path[-1])
     elif not corner:
         path -= path[1]  # so that φ[0] = 0
-    return path
+    return np.asarray(path)

@@ -209,7 +209,7 @@ def _lag(span: Span, way: Forward, sent: IntArray | RealArray) -> RealArray:
     if way.replay is None:
         return np.full(len(sent), float(span.relay_lag))
     start, period = way.replay
-    return span.relay_lag + np.floor((sent - start + 0.5) / period) * period
+    return np.asarray(span.relay_lag + np.floor((sent - start + 0.5) / period) * period)
 
 
 def _steps(leg: Leg) -> float:
