@@ -16,7 +16,7 @@ HELP_REPEATS = 11
 
 
 def _capture_rates(client: Client, count: int) -> Iterator[list[str]]:
-    for packets in (10, 100):
+    for packets in (1, 10):
         client.capture(packets=packets)  # the first also waits for the receiver to load
         began = time.perf_counter()
         for seed in range(count):
@@ -37,7 +37,7 @@ def _help_seconds() -> float:
     return time.perf_counter() - began
 
 
-def run(captures: int = 50) -> None:
+def run(captures: int = 30) -> None:
     with tempfile.TemporaryDirectory() as scratch, LocalTestbed(Path(scratch)) as testbed:
         columns = ["packets", "each after the last one's result", "queued together"]
         show("Captures a second", columns, _capture_rates(testbed.client, captures))

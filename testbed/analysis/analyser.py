@@ -28,7 +28,8 @@ from testbed.recordings import Metadata
 RECEIVERS: tuple[str, ...] = (*phy.RECEIVERS, "genie")
 BLOCK_SAMPLES = 1 << 17
 _FAST_RATE_HZ = 3e6
-"""From this rate on, blocks are four times as long, which costs less and is still prompt."""
+"""From this rate on, blocks start short, for a prompt first result, and double until they are four
+times the usual length, which costs less."""
 
 
 class Analyser:
@@ -71,7 +72,8 @@ class Analyser:
         self._repeats = RepeatFinder(0.5 if metadata.relay_mode is None else 0.95)
 
         fast = (metadata.sample_rate_hz or 0) >= _FAST_RATE_HZ
-        self._block = np.empty(BLOCK_SAMPLES * (4 if fast else 1), np.complex64)
+        self._longest_block = BLOCK_SAMPLES * (4 if fast else 1)
+        self._block = np.empty(BLOCK_SAMPLES // (4 if fast else 1), np.complex64)
         self._filled = 0
         self._position = 0
         self._recent: deque[tuple[int, ComplexArray]] = deque()
@@ -96,7 +98,8 @@ class Analyser:
             rest = rest[len(taken) :]
             if self._filled == len(self._block):
                 self._work(self._block)
-                self._block, self._filled = np.empty_like(self._block), 0
+                length = min(2 * len(self._block), self._longest_block)
+                self._block, self._filled = np.empty(length, np.complex64), 0
         return self._ledger.take_rows()
 
     def finish(self) -> PacketRows:
