@@ -62,8 +62,12 @@ def target_met(rule: StopRule, captures: int, ber: Ber) -> Ending | None:
     return None
 
 
-def entry_of(number: int, capture: Capture) -> Entry:
-    """What one of a campaign's captures amounts to. It counts for all receivers or for none."""
+def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entry:
+    """What one of a campaign's captures amounts to. It counts for all receivers or for none.
+
+    One that was `made_again` never counts. A rebuilt index revives a capture that was recorded
+    whole and then cancelled, or whose analysis failed, but another has taken its place by then.
+    """
     results = {a.receiver: a.result for a in capture.analyses if a.result and a.state == "done"}
     lacking = [name for name in capture.request.receivers if name not in results]
     outcome: Outcome = "spoilt"
@@ -81,6 +85,8 @@ def entry_of(number: int, capture: Capture) -> Entry:
         reason = "; ".join([f"no result from {', '.join(lacking)}", *errors])
     else:
         outcome = "counted"
+    if made_again and outcome in ("open", "counted"):
+        outcome, reason = "spoilt", "it had no result in time, and was made again"
     return Entry(
         number=number,
         point=int(capture.label.rpartition(_POINT_MARK)[2]),

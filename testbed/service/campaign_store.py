@@ -77,8 +77,15 @@ def entries(db: sa.Connection, campaign_id: str, start: int, limit: int) -> Page
     """Part of a campaign's ledger, oldest first."""
     mine = captures.c.campaign_id == campaign_id
     total = queries.count(db, captures, mine)
-    query = sa.select(captures.c.id).where(mine).order_by(captures.c.number)
-    ids = db.execute(query.offset(start).limit(limit)).scalars().all()
-    items = [entry_of(n, queries.capture(db, id_)) for n, id_ in enumerate(ids, start)]
+    # The label names the point, and a point uses a seed again only to replace a spoilt capture.
+    slot = captures.c.label, captures.c.request["seed"].as_integer()
+    query = sa.select(captures.c.id, *slot).where(mine).order_by(captures.c.number)
+    rows = db.execute(query.offset(start).limit(limit)).all()
+    tries = query.where(slot[1].in_({seed for *_, seed in rows}))
+    last = {(label, seed): id_ for id_, label, seed in db.execute(tries)}
+    items = [
+        entry_of(n, queries.capture(db, id_), made_again=last[label, seed] != id_)
+        for n, (id_, label, seed) in enumerate(rows, start)
+    ]
     end = start + len(items)
     return Page[Entry](items=items, total=total, next=str(end) if end < total else None)
