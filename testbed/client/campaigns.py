@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
+import httpx
 from pydantic import BaseModel
 
 from testbed import files
@@ -79,6 +80,27 @@ class Campaigns:
         campaign = self.get(campaign_id)
         entries = list(self._pages(Page[Entry], _at(campaign_id, "captures")))
         return Record(campaign=campaign, entries=entries)
+
+    def report(self, campaign_id: str, path: str | Path, twin_packets: int | None = None) -> Path:
+        """Have the service make the report, and save its page, or every file if `path` is a .zip.
+
+        It waits for as long as the twin takes.
+        """
+        path = Path(path)
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{path}: name a file, such as report.html, in a folder that exists")
+        kind = "zip" if path.suffix.lower() == ".zip" else "html"
+        answer = self._client.request(
+            "GET",
+            _at(campaign_id, "report"),
+            params={"format": kind, "twin_packets": twin_packets},
+            timeout=httpx.Timeout(10.0, read=None),
+        )
+        try:
+            files.write_atomic(path, answer.content)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+        return path
 
     def log_result(self, campaign_id: str, capture_id: str, result: Result) -> None:
         """Have the service keep the result of a replay that was made elsewhere."""

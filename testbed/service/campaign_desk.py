@@ -8,8 +8,6 @@ import zipfile
 from io import BytesIO
 from pathlib import Path
 
-import sqlalchemy as sa
-
 from testbed.campaigns.points import describe, dry_run
 from testbed.errors import InputError
 from testbed.protocol.api import Page
@@ -93,22 +91,16 @@ class Desk:
         """Keep a result that was worked out elsewhere. An earlier one of its receiver stands."""
         self.find(campaign_id)
         result = replayed.result
-
-        def add(db: sa.Connection) -> None:
-            capture = queries.capture(db, replayed.capture_id)
-            if capture.campaign_id != campaign_id or not capture.result or not capture.recording:
-                raise ConflictError(f"capture {capture.id} is no finished capture of this campaign")
-            if result.samples != capture.result.samples:
-                raise InputError(
-                    f"the result is of {result.samples} samples, but capture {capture.id} has "
-                    f"{capture.result.samples}"
-                )
-            if capture.result_of(result.receiver) is None:
-                logged = result.model_copy(update={"recording": capture.result.recording})
-                values = {"result": logged.model_dump(mode="json"), "finished_at": queries.now()}
-                queries.add_analysis(db, capture.id, result.receiver, state="done", **values)
-
-        await self._service.db.run(add)
+        capture = await self._service.captures.get(replayed.capture_id)
+        if capture.campaign_id != campaign_id or not capture.result or not capture.recording:
+            raise ConflictError(f"capture {capture.id} is no finished capture of this campaign")
+        if result.samples != capture.result.samples:
+            raise InputError(
+                f"the result is of {result.samples} samples, but capture {capture.id} has "
+                f"{capture.result.samples}"
+            )
+        if capture.result_of(result.receiver) is None:
+            await self._service.analyses.add(capture.id, result.receiver, result)
 
     async def report(self, campaign_id: str, twin_packets: int) -> bytes:
         """Every file of the report, zipped. The latest is kept, since a twin takes a while."""

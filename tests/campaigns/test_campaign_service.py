@@ -7,14 +7,15 @@ import subprocess
 import sys
 import time
 import zipfile
-from io import BytesIO
 
 import pytest
 
 from testbed.campaigns.report.summary import point_rows
 from testbed.campaigns.report.twin import simulate_twins
-from testbed.client import ServiceError
+from testbed.client import Client, ServiceError
 from testbed.client.campaigns import Campaigns
+from testbed.errors import InputError
+from testbed.service.kept import load as load_kept
 
 PLAN = {
     "seed": 5,
@@ -52,14 +53,22 @@ def cli(testbed, *arguments):
 
 
 def test_kills_neither_lose_a_capture_nor_count_one_twice(testbed, campaigns):
-    plan = PLAN | {"capture": {"packets": 30}, "stop": {"max_captures": 4, "max_failures": 99}}
+    plan = PLAN | {"capture": {"packets": 200}, "stop": {"max_captures": 4, "max_failures": 99}}
     launched = campaigns.launch(plan, key="kills")
 
-    def on_the_air():
-        return any(node.transmitting for node in testbed.client.nodes())
+    hit = set()
 
-    for victim in ("service", "relay", "destination"):
-        until(on_the_air)
+    def early_in_a_recording():
+        """Before its first sample a capture is only run again, and after its last it is safe."""
+        capture_id = campaigns.get(launched.id).capture_id
+        if capture_id is None or capture_id in hit:
+            return None
+        now = testbed.client.get(capture_id).progress
+        early = now and 0 < now.samples_recorded < (now.samples_expected or 0) / 2
+        return capture_id if early and now.stage == "recording" else None
+
+    for victim in ("relay", "service", "destination"):
+        hit.add(until(early_in_a_recording))
         testbed[victim].kill()
         testbed.start()
     assert campaigns.launch(plan, key="kills").id == launched.id
@@ -130,13 +139,21 @@ def test_from_a_plan_to_a_replay_and_a_report(testbed, campaigns, tmp_path):
     status, bulk = cli(testbed, "replay", campaign["id"], "--receiver", "ignore", "--workers", 1)
     assert (status, bulk["replayed"]) == (0, 2)
     entry = campaigns.record(campaign["id"]).entries[0]
+    # Beside the recording, where a rebuilt index finds it.
+    (kept,) = (testbed.data / entry.capture_id).glob("analysis-*-ignore.json")
+    assert load_kept(kept).analysis.result == entry.results["ignore"]
     by_the_service = testbed.client.replay(entry.capture_id, "ignore").result
     assert entry.results["ignore"].bit_errors == by_the_service.bit_errors
     assert entry.results["ignore"].mse.h == pytest.approx(by_the_service.mse.h)
 
-    params = {"format": "zip", "twin_packets": 20}
-    answer = testbed.client.request("GET", f"/campaigns/{campaign['id']}/report", params=params)
-    with zipfile.ZipFile(BytesIO(answer.content)) as archive:
+    with pytest.raises(InputError, match="name a file"):
+        campaigns.report(campaign["id"], tmp_path)
+    with Client(testbed.url, testbed.token, patience_s=0) as hasty:
+        hasty._http.timeout = 1e-3  # a report outlasts the limit on other requests
+        saved = Campaigns(hasty).report(campaign["id"], tmp_path / "all.zip", twin_packets=20)
+    page = campaigns.report(campaign["id"], tmp_path / "page.html", twin_packets=20)
+    with zipfile.ZipFile(saved) as archive:
+        assert archive.read("report.html") == page.read_bytes()
         assert {"report.html", "ber_vs_snr_db.pdf", "timeline.png"} <= set(archive.namelist())
         joint, ignore = json.loads(archive.read("points.json"))
     assert (joint["receiver"], ignore["receiver"]) == ("joint", "ignore")
