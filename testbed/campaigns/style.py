@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 __all__ = ["BOUND", "COLUMN", "PAGE", "line_style", "paper_style", "save_figure"]
 
@@ -29,7 +30,6 @@ _SETTINGS: dict[Any, Any] = {
     "axes.linewidth": 0.6,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
     "grid.color": "0.88",
     "grid.linewidth": 0.4,
     "xtick.direction": "in",
@@ -73,7 +73,21 @@ def line_style(series: str | int) -> dict[str, Any]:
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
     """Write `stem`.png and `stem`.pdf."""
     png, pdf = (stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf"))
+    _thin_ticks(figure)
+    # Laid out once, here. With an engine attached, saving draws everything twice.
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
     figure.savefig(png)
-    figure.set_layout_engine("none")  # working the layout out again would take as long as drawing
     figure.savefig(pdf, metadata={"CreationDate": None})
     return png, pdf
+
+
+def _thin_ticks(figure: Figure) -> None:
+    """Minor ticks take most of a logarithmic plot's time, and over many decades they only blur."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            if axis.get_scale() == "log" and high > 1e3 * low:
+                axis.set_minor_locator(NullLocator())
