@@ -1,5 +1,7 @@
 """The errors that a user can mend."""
 
+from pathlib import Path
+
 
 class TestbedError(Exception):
     """A failure whose message says what was wrong, where, and what to do.
@@ -12,3 +14,8 @@ class TestbedError(Exception):
 
 class InputError(TestbedError, ValueError):
     """A setting, argument or file that cannot be used as it is."""
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    """The error for an output file that the user named."""
+    return InputError(f"{path}: cannot be written ({error.strerror})")

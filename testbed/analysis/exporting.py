@@ -10,7 +10,7 @@ import numpy as np
 from testbed import phy
 from testbed.analysis.link_file import LinkFile
 from testbed.analysis.replaying import open_for_replay, replay
-from testbed.errors import InputError
+from testbed.errors import InputError, unwritable
 from testbed.phy.reception import Reception
 from testbed.protocol.results import PacketRows, Result
 
@@ -112,6 +112,6 @@ def _write(out: Path, arrays: dict[str, Any]) -> None:
                 savemat(file, arrays, oned_as="column")
         draft.replace(out)
     except OSError as error:
-        raise InputError(f"{out}: cannot be written ({error.strerror})") from None
+        raise unwritable(out, error) from None
     finally:
         draft.unlink(missing_ok=True)

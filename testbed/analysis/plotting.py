@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from testbed import files
 from testbed.analysis.replaying import Analysis
-from testbed.errors import InputError
+from testbed.errors import InputError, unwritable
 from testbed.protocol.results import History, LiveView, Result
 
 _COLOURS = {"h": "#0072B2", "g": "#D55E00", "phase": "#009E73", "combined": "#666666"}
@@ -46,7 +46,7 @@ def plot(analysis: Analysis | tuple[Result, LiveView], path: str | Path) -> None
     try:
         files.write_atomic(path, image.getvalue())
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+        raise unwritable(path, error) from None
 
 
 def _heading(result: Result) -> str:

@@ -35,9 +35,9 @@ def calibrate(reach: Reach) -> Outcome:
     """Calibrate a bench that was loaded without its calibration.
 
     The relay is measured against the destination, and then the source against the relay, so the
-    source and the destination need not hear each other. A transmit gain that the
-    bench file gives is only ever lowered; one that it leaves out is raised from the least, up to
-    `max_tx_gain_db`, until the hop has 30 dB of SNR.
+    source and the destination need not hear each other. A transmit gain that the bench file gives
+    is only ever lowered; one that it leaves out is raised from the least, up to `max_tx_gain_db`,
+    until the hop has 30 dB of SNR.
     """
     bench, prober = reach.bench, reach.prober(*ROLES)
     # An agent keeps the ppm that it started with, so a correction cannot be tried through one.

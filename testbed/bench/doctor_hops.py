@@ -108,7 +108,7 @@ def _offset(cfo_hz: float, rate_hz: float, link: phy.Link) -> str:
 
 def _cfo_finding(cfo_hz: float, rate_hz: float, link: phy.Link) -> _Finding:
     if abs(cfo_hz) / rate_hz * link.carriers > _MOST_SPACINGS:
-        return "failed", f"the receiver searches ±{_MOST_SPACINGS:g} spacings", _CALIBRATE
+        return "failed", f"a capture needs it within ±{_MOST_SPACINGS:g} spacings", _CALIBRATE
     # Radios' filters are flat over about nine tenths of the band.
     if abs(cfo_hz) / rate_hz > 0.05:
         return "warning", "edge carriers fall outside the radios' filters", _CALIBRATE
@@ -117,7 +117,7 @@ def _cfo_finding(cfo_hz: float, rate_hz: float, link: phy.Link) -> _Finding:
 
 def _snr_finding(snr_db: float, remedy: str) -> _Finding:
     if snr_db < _LEAST_SNR_DB:
-        return "failed", "too weak for packets to be found", remedy
+        return "failed", "too weak for a useful capture", remedy
     return ("warning", "some packets may be missed", remedy) if snr_db < _GOOD_SNR_DB else None
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from testbed.bench.probes import End, Prober
 from testbed.phy.comb import find_comb
 from testbed.radios import Bench, Role, Samples, Settings, Tuning
+from testbed.radios.radio import CLIPPING_LEVEL
 
-_FULL_SCALE = 2047 / 2048
 _LEAST_POWER = 1e-12
 
 
@@ -95,7 +95,7 @@ def measure(prober: Prober, hop: Hop) -> Reading:
         hop=actual,
         level_dbfs=level_dbfs(loud.samples),
         noise_dbfs=level_dbfs(quiet.samples),
-        clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= _FULL_SCALE),
+        clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= CLIPPING_LEVEL),
         cfo_hz=None if shift is None else shift * loud.heard.sample_rate_hz,
     )
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from testbed.cli.remote import AsJson
 from testbed.cli.summary import print_result
-from testbed.errors import InputError
+from testbed.errors import InputError, unwritable
 
 if TYPE_CHECKING:
     from testbed.protocol.results import PacketRows
@@ -33,7 +34,6 @@ Frequency = Annotated[str | None, Option(help="The centre frequency that it was 
 SwapIq = Annotated[bool, Option("--swap-iq", help="Exchange I and Q.")]
 ZeroNans = Annotated[bool, Option("--zero-nans", help="Read NaN and infinity as zero.")]
 NoVerify = Annotated[bool, Option("--no-verify", help="Skip the checksum.")]
-AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
 def replay(
@@ -188,7 +188,7 @@ def _csv(path: Path, recording: Path) -> Iterator[Callable[["PacketRows"], None]
     try:
         file = path.open("w", newline="")
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+        raise unwritable(path, error) from None
     with file:
         writer = csv.writer(file)
         writer.writerow(PacketRows.model_fields)

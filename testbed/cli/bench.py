@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from testbed.cli.remote import AsJson, CaFile, Token, Url
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, TestbedError, unwritable
 
 if TYPE_CHECKING:
     from testbed.bench.calibrate import Outcome
@@ -85,7 +85,7 @@ def calibrate(
         try:
             files.write_atomic(path, files.dump_toml(outcome.calibration, comment))
         except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+            raise unwritable(path, error) from None
     if as_json:
         hops = [
             {"name": r.hop.name, "snr_db": r.snr_db, "level_dbfs": r.level_dbfs, "cfo_hz": r.cfo_hz}

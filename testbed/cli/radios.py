@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from testbed.errors import InputError
+from testbed.errors import InputError, unwritable
 
 
 def init(
@@ -36,7 +36,7 @@ def init(
     try:
         files.write_atomic(target, text)
     except OSError as error:
-        raise InputError(f"{target}: cannot be written ({error.strerror})") from None
+        raise unwritable(target, error) from None
     print(f"Wrote {target}.")
     if name not in benches:
         print(f'Use it in a bench file beside it with: profile = "{target.name}"')

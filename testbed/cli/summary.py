@@ -12,11 +12,6 @@ _ROWS = {"h": "h", "g": "g", "phase": "phase", "combined": "h * g"}
 
 def print_result(result: "Result") -> None:
     """Print the packets, BER, MSE beside the bound, the measured levels and any notes."""
-    print(format_result(result))
-
-
-def format_result(result: "Result") -> str:
-    """What `print_result` prints."""
     losses = [
         f"{count:,} {word}"
         for count, word in (
@@ -42,7 +37,7 @@ def format_result(result: "Result") -> str:
         lines += _line("Diagnosis", f"{stage} {result.diagnosis.message}")
     for note in result.notes:
         lines += _line("Note", note)
-    return "\n".join(lines)
+    print("\n".join(lines))
 
 
 def _table(result: "Result") -> list[str]:

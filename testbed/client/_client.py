@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from testbed import files
 from testbed.client._session import ServiceError, Session
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, TestbedError, unwritable
 from testbed.protocol.api import (
     ENDED,
     Analysis,
@@ -200,7 +200,7 @@ class Client(Session):
                     file.writelines(response.iter_bytes())
                 return unfinished.replace(path)
             except OSError as error:
-                raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+                raise unwritable(path, error) from None
             finally:
                 unfinished.unlink(missing_ok=True)
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.estimation import estimate
-from testbed.phy.joint import estimate_hops, ramp
+from testbed.phy.joint import estimate_hops
 from testbed.phy.link import MARK_SYMBOLS, Link
+from testbed.phy.matrices import ramp
 from testbed.phy.model import Estimate
 from testbed.phy.reception import Fit, Hops, PacketSamples, ReceiverName
 from testbed.phy.reference import receive_packet

@@ -6,10 +6,9 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy.model import Estimate, Model, as_training, as_vector
+from testbed.phy.reception import RECEIVERS
 
 __all__ = ["estimate"]
-
-METHODS = ("joint", "paper", "conventional", "ignore")
 
 
 def estimate(
@@ -27,8 +26,8 @@ def estimate(
     `method` is `joint`, `paper` (Algorithm 1), or `conventional` or `ignore`, which both fit the
     channels and CFOs as if there were no phase noise and differ only when detecting data.
     """
-    if method not in METHODS:
-        raise InputError(f"method is {method!r}, but must be one of {', '.join(METHODS)}")
+    if method not in RECEIVERS:
+        raise InputError(f"method is {method!r}, but must be one of {', '.join(RECEIVERS)}")
     s_source, s_relay = as_training(s_source, s_relay, model)
     y_source = as_vector("y_source", y_source, len(s_source))
     y_relay = as_vector("y_relay", y_relay, len(s_relay))

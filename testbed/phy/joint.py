@@ -9,17 +9,13 @@ from testbed.phy.kernels.hops import Pairs, estimate_pairs
 from testbed.phy.kernels.jit import in_parallel
 from testbed.phy.kernels.order import Responses, choose_orders
 from testbed.phy.link import Link
+from testbed.phy.matrices import ramp
 from testbed.phy.model import Estimate, Model
 from testbed.phy.reception import Fit, Hops
 from testbed.phy.tracking import TAP_MARGIN
 
 _PAIRS_A_THREAD = 16
 _CFO_STEPS = 16  # a carrier spacing, in the first search
-
-
-def ramp(cfo: RealArray | float, n: int) -> RealArray:
-    """The phase that a CFO adds over one symbol, [..., N]."""
-    return np.multiply.outer(cfo, 2 * np.pi * np.arange(n) / n)
 
 
 def _solve(

@@ -8,9 +8,9 @@ from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.model import Model
 
 
-def ramp(cfo: float, carriers: int) -> RealArray:
-    """The phase 2π φ n / N that a CFO of φ carrier spacings adds to one symbol, [N] radians."""
-    return 2 * np.pi * cfo * np.arange(carriers) / carriers
+def ramp(cfo: RealArray | float, carriers: int) -> RealArray:
+    """The phase 2π φ n / N that a CFO of φ carrier spacings adds to one symbol, [..., N] rad."""
+    return np.multiply.outer(cfo, 2 * np.pi * np.arange(carriers) / carriers)
 
 
 def training_matrix(s: ComplexArray, taps: int) -> ComplexArray:

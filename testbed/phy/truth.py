@@ -99,7 +99,6 @@ class Snapshot:
     """How fast the source's samples arrive, by the destination's clock."""
     phase_noise: float
     """The variance of θ's steps, in rad²."""
-    relay_phase_noise: float
 
 
 class Truth(_Stored):
@@ -154,7 +153,6 @@ class Truth(_Stored):
             relay_cfo_hz=training.offset_hz,
             clock_ppm=(first.ratio * second.ratio - 1) * 1e6,
             phase_noise=_steps(first) + _steps(second) + (added.variance if added else 0.0),
-            relay_phase_noise=_steps(training),
         )
 
     def phase(self, start: int, count: int) -> RealArray | None:

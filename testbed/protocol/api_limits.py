@@ -21,7 +21,7 @@ class ServiceLimits(BaseModel):
     capture_samples: int = Field(
         default=1 << 37, gt=0, description="One capture. A continuous one stops here."
     )
-    queue_depth: int = Field(default=1000, gt=0, description="Waiting captures; waiting replays.")
+    queue_depth: int = Field(default=1000, gt=0, description="Unfinished captures; analyses too.")
     free_bytes: int = Field(
         default=256 << 20, ge=0, description="Disk space that captures and uploads must leave free."
     )

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic import ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from testbed.files import Hertz
 from testbed.phy.constellation import ConstellationName
@@ -10,7 +10,7 @@ from testbed.phy.link import MAX_CARRIERS, MAX_DATA_SYMBOLS, MAX_PREFIX, Link
 from testbed.phy.reception import ReceiverName
 from testbed.protocol.api_limits import MAX_LABEL, MAX_PACKETS, MAX_SEED
 from testbed.radios.bench import Role
-from testbed.radios.settings import RelayMode, Settings
+from testbed.radios.settings import Frozen, RelayMode, Settings
 
 __all__ = [
     "DEFAULT_PACKETS",
@@ -28,11 +28,7 @@ Label = Annotated[str, Field(max_length=MAX_LABEL)]
 _Gain = Annotated[float, Field(ge=-200, le=200)]
 
 
-class _Request(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class LinkSettings(_Request):
+class LinkSettings(Frozen):
     """Changes to the bench's link. Naming a `preset` starts from that preset instead."""
 
     preset: Literal["radio", "paper"] | None = None
@@ -53,7 +49,7 @@ class LinkSettings(_Request):
         return Link.preset(settings.pop("preset", "radio"), **settings)
 
 
-class CaptureRequest(_Request):
+class CaptureRequest(Frozen):
     """One capture. Whatever is left out takes the bench's default, so `{}` is a valid request."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{}, {"packets": 500, "seed": 7}]})
@@ -109,13 +105,13 @@ class CaptureRequest(_Request):
         return self
 
 
-class ReplayRequest(_Request):
+class ReplayRequest(Frozen):
     """Analyse a capture's recording again. Earlier analyses are kept."""
 
     receiver: ReceiverName = "joint"
 
 
-class UploadOptions(_Request):
+class UploadOptions(Frozen):
     """The fields beside an upload's files. They mean what `testbed replay`'s options do."""
 
     label: Label = ""
@@ -132,13 +128,13 @@ class UploadOptions(_Request):
     verify: bool = Field(default=True, description="Check the metadata's checksum.")
 
 
-class _Listen(_Request):
+class _Listen(Frozen):
     role: Role
     settings: Settings
     samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
 
 
-class _Emit(_Request):
+class _Emit(Frozen):
     role: Role
     settings: Settings
     tones: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = Field(
@@ -146,7 +142,7 @@ class _Emit(_Request):
     )
 
 
-class ProbeRequest(_Request):
+class ProbeRequest(Frozen):
     """A test of one hop: one radio listens, while another sends tones or none does."""
 
     listen: _Listen

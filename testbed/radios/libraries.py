@@ -50,7 +50,7 @@ def load_pyadi() -> tuple[Any, Any]:
     except Exception as error:  # the bindings raise anything when a symbol is missing
         raise RadioError(
             f"pyadi-iio does not load with libiio {_dotted(library)} ({error}): "
-            "pip install --force-reinstall 'ofdm-relay-testbed[pluto]'"
+            "in the testbed's checkout, pip install --force-reinstall '.[pluto]'"
         ) from None
 
 

@@ -14,6 +14,7 @@ from testbed.errors import TestbedError
 from testbed.radios.settings import Limits, Settings
 
 Samples = NDArray[np.complex64]
+CLIPPING_LEVEL = 2047 / 2048  # the top code of a 12-bit converter
 EventKind = Literal["overflow", "dropped", "stall", "reopen", "underflow", "late", "clipping"]
 
 _GAPS = frozenset({"overflow", "dropped", "stall", "reopen"})

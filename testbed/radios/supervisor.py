@@ -16,13 +16,20 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files import format_hertz
 from testbed.radios.bench import Node
-from testbed.radios.radio import Block, Event, Radio, RadioError, Samples, StalledError
+from testbed.radios.radio import (
+    CLIPPING_LEVEL,
+    Block,
+    Event,
+    Radio,
+    RadioError,
+    Samples,
+    StalledError,
+)
 from testbed.radios.settings import Limits, Settings
 
 T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
-_CLIPPED = 2047 / 2048  # the top code of a 12-bit converter
 _REOPEN_PAUSES_S = (0.0, 0.5, 1.5)
 
 
@@ -81,7 +88,7 @@ class SupervisedRadio:
     def receive(self) -> Block:
         block = self._insist(self._receive_patiently)
         events, self._rx_events = [*self._rx_events, *block.events], []
-        clipped = _count_clipped(block.samples, _CLIPPED)
+        clipped = _count_clipped(block.samples, CLIPPING_LEVEL)
         if clipped and not any(event.kind == "clipping" for event in events):
             events.append(Event("clipping", clipped, block.time))
         return replace(block, events=tuple(events))

@@ -69,19 +69,13 @@ class Analyses:
                 raise QueueFullError(f"the queue of replays is full, at {most}: try again later")
             return queries.add_analysis(db, capture_id, receiver, idempotency_key=key), True
 
-        async def accept() -> Analysis | Exception:
-            try:
-                analysis, is_new = await self._db.run(add)
-            except Exception as error:
-                return error
+        async def accept() -> Analysis:
+            analysis, is_new = await self._db.run(add)
             if is_new:
                 self.start(analysis, "replays")
             return analysis
 
-        outcome = await asyncio.shield(self._tasks.start(accept()))
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        return await self._tasks.see_through(accept())
 
     async def add(
         self, capture_id: str, receiver: str, result: Result, rows: PacketRows | None = None

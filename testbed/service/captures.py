@@ -92,26 +92,20 @@ class Captures:
             made = queries.capture_row(db, capture_id), queries.requested_analyses(db, capture_id)
             return made, queries.capture(db, capture_id)
 
-        async def accept() -> Capture | Exception:
+        async def accept() -> Capture:
             async with self._accepting:
-                try:
-                    if key and (old := await self._find(key, fingerprint)):
-                        return self._with_progress(old)
-                    refuse()
-                    if len(self.runs) >= most:
-                        raise QueueFullError(f"the queue is full, at {most}: try again later")
-                    made, capture = await db.run(add)
-                except Exception as error:
-                    return error
+                if key and (old := await self._find(key, fingerprint)):
+                    return self._with_progress(old)
+                refuse()
+                if len(self.runs) >= most:
+                    raise QueueFullError(f"the queue is full, at {most}: try again later")
+                made, capture = await db.run(add)
                 log.info("accepted", extra={"capture_id": capture_id})
                 self._start(*made)
                 return self._with_progress(capture)
 
         # A caller who leaves must not leave a capture in the database that nobody runs.
-        outcome = await asyncio.shield(self._tasks.start(accept()))
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        return await self._tasks.see_through(accept())
 
     async def _find(self, key: str, fingerprint: str) -> Capture | None:
         return await self._parts.db.run(lambda db: queries.capture_with_key(db, key, fingerprint))

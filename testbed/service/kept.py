@@ -58,7 +58,5 @@ def plot(folder: DataFolder, analysis: Analysis) -> bytes:
     with _plotting:
         if not path.is_file():
             assert analysis.result is not None
-            drawing = path.with_name(f".{path.name}")
-            engine.plot(engine.Analysis(analysis.result, view(folder, analysis)), drawing)
-            drawing.replace(path)
+            engine.plot(engine.Analysis(analysis.result, view(folder, analysis)), path)
     return path.read_bytes()

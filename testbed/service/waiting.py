@@ -74,6 +74,20 @@ class Tasks:
         task.add_done_callback(self._ended)
         return task
 
+    async def see_through(self, work: Coroutine[Any, Any, T]) -> T:
+        """Wait for `work`, which goes on if its caller leaves. Its error is the caller's alone."""
+
+        async def attempt() -> T | Exception:
+            try:
+                return await work
+            except Exception as error:
+                return error
+
+        outcome = await asyncio.shield(self.start(attempt()))
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
     async def cancel(self) -> None:
         while self._tasks:
             for task in self._tasks:

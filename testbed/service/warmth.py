@@ -24,7 +24,7 @@ class Warmth:
             if not is_compiled():
                 self.state = "compiling"
                 log.warning(
-                    "compiling the receiver: this happens once, and takes a minute or two. "
+                    "compiling the receiver: this happens once, and takes about a minute. "
                     "Captures are recorded meanwhile, and analysed afterwards"
                 )
             warm_up()

@@ -15,7 +15,7 @@ _TOLERANCE = 4e-4  # under one step of 12 bits, and over a driver's rounding
 
 
 class Record(NamedTuple):
-    """One delivery. `index` counts all samples delivered before it."""
+    """One delivery. `place` counts all samples delivered before it."""
 
     place: int
     tick: int
