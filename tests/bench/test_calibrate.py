@@ -26,6 +26,7 @@ def assert_measured(saved, rx_gain_db=30):
 
 
 @pytest.mark.parametrize(("driver", "rx_gain_db"), [("pluto", 30), ("usrp", 35)])
+@pytest.mark.slow
 def test_emulated_radios_are_measured_through_their_drivers(tmp_path, driver, rx_gain_db):
     needs(driver)
     bench = write_bench(tmp_path, f"{driver}-emulated", air=UNEVEN)

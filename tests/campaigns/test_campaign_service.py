@@ -130,6 +130,7 @@ def test_refusals_launch_nothing(testbed, campaigns):
         campaigns.launch(LONG, key="once")
 
 
+@pytest.mark.slow
 def test_from_a_plan_to_a_replay_and_a_report(testbed, campaigns, tmp_path):
     plan = tmp_path / "plan.toml"
     plan.write_text("[capture]\npackets = 10\n[stop]\nmax_captures = 50")

@@ -81,6 +81,7 @@ def test_missed_packets_and_zero_errors_are_reported_and_drawn(tmp_path):
     assert (tmp_path / "fig-ber-0.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_every_figure_of_the_paper_is_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "SNRS_DB", (20.0, 40.0))
     claims = paper.redraw_paper(HERE, tmp_path, trials=1, seed=0, on_trials=lambda count: None)

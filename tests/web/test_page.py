@@ -114,6 +114,7 @@ def test_captures_are_paged_and_a_lost_node_shows(page, testbed):
     expect(names.first).to_have_text("number 8")
 
 
+@pytest.mark.slow
 def test_a_campaign_from_dry_run_to_report(page, tmp_path):
     click(page, "Campaigns")
     text = page.get_by_label("Plan, in TOML")
