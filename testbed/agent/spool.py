@@ -18,6 +18,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from pydantic import JsonValue, ValidationError
 
 from testbed.errors import TestbedError
@@ -57,7 +58,7 @@ class Spooled:
 
     def append(self, samples: Samples) -> None:
         """If the write fails, the recording stays as it was."""
-        data = samples.astype("<c8", copy=False).tobytes()
+        data = np.ascontiguousarray(samples, "<c8").view(np.uint8).data
         with (self.folder / _SAMPLES).open("r+b") as file:
             file.seek(self.size_bytes)
             file.write(data)

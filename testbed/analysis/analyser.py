@@ -21,6 +21,7 @@ from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.packet import packet_grid
 from testbed.phy.reception import Fit, Reception
+from testbed.phy.tables import join, take
 from testbed.phy.tracking import fit_known, refit_bursts
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
@@ -228,13 +229,16 @@ class Analyser:
         self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))
 
     def _settled(self, bursts: Fit) -> Fit:
-        """The bursts, measured again with care if the sample may use them."""
-        if not len(bursts.start) or not self._sampler.needs_bursts(self._report.tally.packets):
+        """The bursts, with those that the sample may use measured again with care."""
+        rows = self._sampler.wanted_bursts(bursts.start, self._report.tally.packets)
+        link, starts = self._link, bursts.start[rows]
+        if not len(starts):
             return bursts
-        link, first = self._link, int(bursts.start[0]) - self._link.symbol_samples
-        stop = int(bursts.start[-1]) + link.burst_samples + link.symbol_samples
-        fit = refit_bursts(self._samples(first, stop), link, bursts.start - first, bursts.cfo)
-        return replace(fit, start=bursts.start)
+        first = int(starts[0]) - link.symbol_samples
+        samples = self._samples(first, int(starts[-1]) + link.burst_samples + link.symbol_samples)
+        fit = refit_bursts(samples, link, starts - first, bursts.cfo[rows])
+        before, after = take(bursts, slice(rows.start)), take(bursts, slice(rows.stop, None))
+        return join([before, replace(fit, start=starts), after])
 
     def _with_the_truth(self, reception: Reception) -> Reception:
         link, fit, truth = self._link, reception.packets, self._ledger.metadata.truth

@@ -3,10 +3,12 @@
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 
 BINS = 128
 _SEGMENTS = 128
+_WINDOW = np.hanning(BINS)
+_PART_VALUES = 1 << 14
 _FEWEST_CLIPPED = 8
 _ONE_RAIL = 2e-3
 """The share of values that shows clipping on one side alone, as under a large DC offset."""
@@ -41,7 +43,9 @@ class Levels:
     def add(self, block: ComplexArray) -> None:
         """Take in the next complex64 samples."""
         values = block.view(np.float32)
-        peak = float(np.maximum(values.max(), -values.min()))
+        parts = np.arange(0, len(values), _PART_VALUES)
+        peaks = np.maximum(np.maximum.reduceat(values, parts), -np.minimum.reduceat(values, parts))
+        peak = float(peaks.max())
         if not np.isfinite(peak):
             place = self.samples + int(np.argmin(np.isfinite(block)))
             raise InputError(f"sample {place:,} is NaN or infinite")
@@ -50,7 +54,7 @@ class Levels:
             # Single precision would overflow or vanish in the squares of extreme values.
             safe = values if 1e-12 < peak < 1e12 else values.astype(np.float64)
             self._energy += float(np.einsum("i,i", safe, safe))
-            self.clipped += _on_the_rails(values, peak)
+            self.clipped += _on_the_rails(values, peak, parts[peaks > 0.999 * peak])
         # A short last block would replace a smooth curve with a rough one.
         if len(block) >= BINS * (_SEGMENTS if len(self.latest_spectrum) else 1):
             self.latest_spectrum = _spectrum(block)
@@ -58,15 +62,16 @@ class Levels:
                 self.loudest_spectrum = self.latest_spectrum
 
 
-def _on_the_rails(values: RealArray, peak: float) -> int:
+def _on_the_rails(values: RealArray, peak: float, loud_parts: IntArray) -> int:
     """How many samples pile up at `peak`, the largest magnitude of the I and Q `values`.
 
     The rails may be at any level. An unclipped signal has fewer values at its peak than just below.
     """
-    top = (values > 0.999 * peak) | (values < -0.999 * peak)
-    count = np.count_nonzero(top)
+    loud = (values[first : first + _PART_VALUES] for first in loud_parts)
+    count = sum(np.count_nonzero(np.abs(part) > 0.999 * peak) for part in loud)
     if count < max(_FEWEST_CLIPPED, 1e-4 * len(values)):
         return 0
+    top = np.abs(values) > 0.999 * peak
     # With little noise, the crest of the preamble comes round in every packet, but on one rail.
     places = np.flatnonzero(top)
     rails = np.unique(2 * (places % 2) + (values[places] > 0))
@@ -82,6 +87,5 @@ def _on_the_rails(values: RealArray, peak: float) -> int:
 def _spectrum(block: ComplexArray) -> RealArray:
     """Welch's estimate from segments spread through the block."""
     starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
-    window = np.hanning(BINS)
-    power = np.abs(np.fft.fft(block[starts[:, None] + np.arange(BINS)] * window)) ** 2
-    return np.asarray(np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(window**2)))
+    power = np.abs(np.fft.fft(block[starts[:, None] + np.arange(BINS)] * _WINDOW)) ** 2
+    return np.asarray(np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(_WINDOW**2)))

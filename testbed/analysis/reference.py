@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.link import Link
@@ -181,17 +181,23 @@ def phase_posterior(
     steps = np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)
     prior = steps / max(phase_noise, 1e-10)
     means = np.fft.ifft(expected, norm="ortho")
-    factors = [
-        cho_factor((mean.conj()[:, None] * precision * mean).real + prior, check_finite=False)
-        for mean in means
-    ]
+    factors = [_cholesky((mean.conj()[:, None] * precision * mean).real + prior) for mean in means]
     theta = np.angle(np.sum(means.conj() * training, axis=1))[:, None] * np.ones(n)
     for _ in range(2):  # Gauss-Newton
         residual = training * np.exp(-1j * theta) - means
         scores = (means.conj() * (residual @ precision.T)).imag - theta @ prior
-        theta += [cho_solve(f, s, check_finite=False) for f, s in zip(factors, scores, strict=True)]
+        theta += [dpotrs(f, score)[0] for f, score in zip(factors, scores, strict=True)]
     # The trace hardly differs from packet to packet. θ₀'s part does, with the sample that each
     # packet's window opens on.
-    trace = np.trace(cho_solve(factors[len(factors) // 2], np.eye(n), check_finite=False))
-    first = np.mean([cho_solve(f, np.eye(1, n)[0], check_finite=False) for f in factors], axis=0)
+    identity = np.eye(n)
+    trace = np.trace(dpotrs(factors[len(factors) // 2], identity)[0])
+    first = np.mean([dpotrs(f, identity[0])[0] for f in factors], axis=0)
     return theta, float(trace - 2 * first.sum() + n * first[0])
+
+
+def _cholesky(matrix: RealArray) -> RealArray:
+    """By LAPACK itself: at 64 carriers, SciPy's checks cost several times the solve."""
+    factor, failed = dpotrf(matrix, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError("the phase's information matrix is not positive definite")
+    return np.asarray(factor)

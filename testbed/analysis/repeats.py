@@ -26,11 +26,12 @@ class RepeatFinder:
         """Which packets repeat an earlier one. Both arrays are [packets, symbols, carriers]."""
         carriers = min(symbols.shape[2], _CELLS // min(symbols.shape[1], 6))
         cells = np.s_[:, : -(-_CELLS // carriers), :carriers]
-        ratio = symbols[cells] / sent[cells]
+        noise = symbols[cells] / sent[cells]
         # A wrong phase for a whole symbol, or gain for a whole carrier, would match by chance.
-        noise = ratio * np.exp(-1j * np.angle(ratio.mean(axis=2, keepdims=True)))
-        noise -= noise.mean(axis=1, keepdims=True) if noise.shape[1] > 2 else 1
-        signs = np.concatenate([noise.real > 0, noise.imag > 0], axis=1).reshape(len(noise), -1)
+        noise *= np.exp(-1j * np.angle(np.einsum("psc->ps", noise)))[:, :, None]
+        rows = noise.shape[1]
+        noise -= np.einsum("psc->pc", noise)[:, None] / rows if rows > 2 else 1
+        signs = noise.reshape(len(noise), -1).view(noise.real.dtype) > 0
         size = signs.shape[1]
         threshold = min(max(self._threshold, _CHANCE_DEVIATIONS / math.sqrt(size)), 1.0)
         repeats = []

@@ -36,16 +36,18 @@ class Scores:
     ) -> "Scores":
         """Score the `bits` and `symbols` that a receiver gave for these sequence numbers."""
         known = payload(link, seed, index)
-        sent = link.modulation.map(known).astype(np.complex64).reshape(symbols.shape)
-        parts = (symbols - sent).astype(np.complex64).reshape(len(index), -1).view(np.float32)
-        wrong = bits != known
+        sent = link.modulation.map(known, np.complex64).reshape(symbols.shape)
+        parts = np.subtract(symbols, sent, dtype=np.complex64).reshape(len(index), -1)
+        parts = parts.view(np.float32)
+        wrong, last = bits ^ known, link.bits_per_packet // link.data_symbols
+        response = fit.channel.view(float)  # 0 on unused carriers
         return cls(
             bits=known,
             sent=sent,
-            errors=np.count_nonzero(wrong, axis=1),
-            garbled_end=wrong[:, -link.bits_per_packet // link.data_symbols :].mean(axis=1) > 0.25,
+            errors=wrong.sum(axis=1, dtype=np.uint32).astype(np.int64),
+            garbled_end=wrong[:, -last:].sum(axis=1) > 0.25 * last,
             evm=np.einsum("ij,ij->i", parts, parts).astype(float) / sent[0].size,
-            signal=np.mean(np.abs(fit.channel[:, link.used_carriers].astype(complex)) ** 2, axis=1),
+            signal=np.einsum("ij,ij->i", response, response) / len(link.used_carriers),
         )
 
 

@@ -78,9 +78,14 @@ class Sampler:
         stride = np.where(run < 512, 32, 128)
         return np.flatnonzero((run < self._dense_runs) | (run % stride == 0))
 
-    def needs_bursts(self, found: int) -> bool:
-        """Whether bursts that come now, after `found` new trials, may serve a sampled packet."""
-        return bool(self._unpaired or len(self.wanted(found + np.arange(2))))
+    def wanted_bursts(self, starts: IntArray, found: int) -> slice:
+        """Which of the bursts that come now, after `found` new trials, may serve the sample."""
+        near = np.searchsorted(starts, [trial.start for trial in self._unpaired.values()]).tolist()
+        if len(self.wanted(found + np.arange(2))):
+            near.append(len(starts))
+        if not near:
+            return slice(0)
+        return slice(max(min(near) - RUN_PACKETS - 1, 0), max(near) + RUN_PACKETS + 1)
 
     def add(self, ordinals: IntArray, places: IntArray, fit: Fit) -> None:
         """Take in sampled packets. `places` count all that the receiver found, as `Hops` does."""

@@ -34,7 +34,7 @@ def first_sample_shares(
     noise = model.noise + model.relay_noise * model.gain**2 * np.sum(np.abs(g) ** 2)
     stiffness = 1 / max(model.phase_noise, 1e-9)
     diagonals = 2 * np.abs(heard) ** 2 / noise + stiffness * np.r_[1, np.full(n - 2, 2), 1]
-    first = np.array(
-        [solveh_banded([np.full(n, -stiffness), row], np.eye(1, n)[0]) for row in diagonals]
-    )
+    # One tridiagonal system holds every packet's, with nothing coupling one to the next.
+    opens = np.arange(diagonals.size) % n == 0
+    first = solveh_banded([-stiffness * ~opens, diagonals.ravel()], 1.0 * opens).reshape(-1, n)
     return np.asarray(n * first[:, 0] - 2 * first.sum(axis=1))

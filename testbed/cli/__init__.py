@@ -65,6 +65,9 @@ def main() -> None:
     """Run the command line, turning a user's mistake into one line and exit status 1."""
     # The matrices here are small: BLAS threads would only spin against the receiver's own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # glibc hands freed memory back to the system until it has seen a large block freed. Without
+    # this one, which is never touched, every chunk of samples would fault its pages in afresh.
+    bytes(16 << 20)
     try:
         app()
     except TestbedError as error:

@@ -23,11 +23,21 @@ _CODEWORDS = np.concatenate([_WALSH * 1j**quarter for quarter in range(4)])
 SCRAMBLER = random_qpsk(0x4EAD, 0, HEADER_CELLS).reshape(BLOCKS, CHIPS)
 
 
-def _crc(index: IntArray) -> IntArray:
-    rest = (index ^ 0xA5C396) << _CRC_BITS  # so that an all-zero word is not valid
+def _remainder(index: IntArray) -> IntArray:
+    rest = index << _CRC_BITS
     for bit in reversed(range(INDEX_BITS)):
         rest = rest ^ ((rest >> (bit + _CRC_BITS)) & 1) * (_CRC_POLYNOMIAL << bit)
     return rest
+
+
+_LOW, _HIGH = (_remainder(np.arange(1 << 12, dtype=np.int64) << shift) for shift in (0, 12))
+
+
+def _crc(index: IntArray) -> IntArray:
+    """The remainder is linear in the bits, so each half of them looks up its share."""
+    index = index ^ 0xA5C396  # so that an all-zero word is not valid
+    crc: IntArray = _LOW[index & 0xFFF] ^ _HIGH[(index >> 12) & 0xFFF]
+    return crc
 
 
 def cells(link: Link) -> tuple[IntArray, IntArray]:

@@ -6,15 +6,15 @@ from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.kernels import hops as columns
 from testbed.phy.kernels.buffers import new_arena
 from testbed.phy.kernels.hops import Pairs, estimate_pairs
-from testbed.phy.kernels.jit import in_parallel
 from testbed.phy.kernels.order import Responses, choose_orders
 from testbed.phy.link import Link
 from testbed.phy.matrices import ramp
 from testbed.phy.model import Estimate, Model
 from testbed.phy.reception import Fit, Hops
+from testbed.phy.threads import in_parallel
 from testbed.phy.tracking import TAP_MARGIN
 
-_PAIRS_A_THREAD = 16
+_PAIRS_A_THREAD = 32
 _CFO_STEPS = 16  # a carrier spacing, in the first search
 
 
@@ -77,9 +77,13 @@ def estimate_joint(
     )
     settings[0, columns.RELAY_NOISE] = model.relay_noise * (model.gain * g_size / unit) ** 2
     settings[0, columns.NOISE] = model.noise / unit**2
-    settings[0, [columns.PHASE_NOISE, columns.SOURCE_SIZE]] = model.phase_noise, 1
+    settings[0, [columns.PHASE_NOISE, columns.SCALE, columns.SOURCE_SIZE]] = (
+        model.phase_noise,
+        1 / unit,
+        1,
+    )
     source, relay = (
-        y * np.exp(-1j * ramp(f, n)) / unit for y, f in zip((y_source, y_relay), cfo, strict=True)
+        y * np.exp(-1j * ramp(f, n)) for y, f in zip((y_source, y_relay), cfo, strict=True)
     )
     known = s_source * (c_size / unit), s_relay * (g_size / unit)
     pairs = _solve((source[None], relay[None]), known, settings, max(model.h_taps, model.g_taps))
@@ -113,31 +117,30 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     rests on the two training symbols alone, since that is what the bound is for.
     """
     count, n = packets.channel.shape
-    used = np.isin(np.arange(n), link.used_carriers)
+    used = np.zeros(n, bool)
+    used[link.used_carriers] = True
     chosen = min(link.cp + TAP_MARGIN, len(link.used_carriers) // 2)
     taps = max(chosen, link.h_taps or 0, link.g_taps or 0)
     # One unit for both symbols, since they share the destination's noise. h takes up the rest.
     unit, c_size = (_size(fit.channel, link) for fit in (bursts, packets))
-    per_unit = 1 / unit
     noise = np.minimum(bursts.noise, packets.noise)
     settings = np.zeros((count, columns.SETTINGS))
     settings[:, columns.NOISE] = noise / unit[:, 0] ** 2
+    settings[:, columns.SCALE] = 1 / unit[:, 0]
     settings[:, columns.SOURCE_SIZE] = c_size[:, 0] / unit[:, 0]
     settings[:, columns.PHASE_NOISE] = packets.phase_noise
     settings[:, columns.SHIFT] = packets.cfo - bursts.cfo
-    landing = np.fft.fftfreq(n, 1 / n) + settings[:, columns.SHIFT, None]
-    overlap = 1.0 * (used & (np.abs(landing) < link.occupied_fraction * n / 2 + 0.5))
     # Phase noise adds to a tap's error once it rises above the noise.
     price = 1 + 0.5 * c_size * np.sqrt(packets.phase_noise / packets.noise)[:, None]
     # Tap 0 of h ⋆ g comes earlier than any path, by both hops' precursors together.
     early = int(min(3 * TAP_MARGIN, n - link.cp - 1 - TAP_MARGIN))
     responses = Responses(
-        packets.channel * per_unit,
-        bursts.channel * per_unit,
-        packets.carrier_noise * per_unit**2,
-        overlap,
+        packets.channel,
+        bursts.channel,
+        packets.carrier_noise,
         price,
         used,
+        edge=link.occupied_fraction * n / 2 + 0.5,
         first_tap=-early,
         delays=early + int(link.cp) + 1 + TAP_MARGIN,
         most_taps=int(chosen),
@@ -157,17 +160,18 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
         settings[:, columns.G_TAPS] += 2 * extra
         settings[:, [columns.SOURCE_DELAY, columns.RELAY_DELAY]] -= extra[:, None]
     known = link.source_training, link.relay_training
-    pairs = _solve((packets.training * per_unit, bursts.training * per_unit), known, settings, taps)
-    whole = settings.astype(np.int64)
+    pairs = _solve((packets.training, bursts.training), known, settings, taps)
+    lengths = [columns.H_TAPS, columns.G_TAPS, columns.SOURCE_DELAY, columns.RELAY_DELAY]
+    h_taps, g_taps, source_delay, relay_delay = settings.T[lengths].astype(np.int64)
     return Hops(
         packet=packet,
         burst=burst,
         h=pairs.h * (c_size / unit),
         g=pairs.g * unit,
-        h_taps=whole[:, columns.H_TAPS],
-        g_taps=whole[:, columns.G_TAPS],
-        source_delay=whole[:, columns.SOURCE_DELAY],
-        relay_delay=whole[:, columns.RELAY_DELAY],
+        h_taps=h_taps,
+        g_taps=g_taps,
+        source_delay=source_delay,
+        relay_delay=relay_delay,
         shift=settings[:, columns.SHIFT],
         phase=pairs.source_phase + ramp(packets.cfo, n),
         relay_noise=settings[:, columns.RELAY_NOISE],

@@ -99,15 +99,17 @@ def response_delay(
 
 def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
     """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
-    size = 4 << int(np.ptp(k)).bit_length()
+    size = 4 << int(k.max() - k.min()).bit_length()
     spectrum = np.zeros((*product.shape[:-1], size), dtype=np.complex128)
     spectrum[..., k] = product
-    step = 2 * np.pi / size
-    slope: RealArray = step * np.argmax(np.abs(np.fft.ifft(spectrum)), axis=-1, keepdims=True)
+    step, powers = 2 * np.pi / size, np.vander(k, 3, increasing=True).astype(complex)
+    slope: RealArray = step * np.argmax(np.abs(np.fft.ifft(spectrum)), axis=-1)
     for _ in range(4):
-        turned = product * np.exp(1j * slope * k)
-        m0, m1, m2 = (np.sum(turned * k**power, axis=-1, keepdims=True) for power in range(3))
-        gradient = -(np.conj(m0) * m1).imag
-        curvature = (np.conj(m0) * m2).real - np.abs(m1) ** 2
-        slope = slope + np.clip(gradient / np.where(curvature > 0, curvature, np.inf), -step, step)
-    return slope
+        moments = (product * np.exp(np.multiply.outer(slope, 1j * k))) @ powers
+        terms = moments[..., :1].conj() * moments
+        curvature = terms[..., 2].real - np.abs(moments[..., 1]) ** 2
+        move = terms[..., 1].imag / np.where(curvature > 0, curvature, np.inf)
+        slope = slope - np.minimum(np.maximum(move, -step), step)
+        if np.abs(move).max(initial=0) < 1e-4 * step:  # the next move would be under 1e-8 steps
+            break
+    return np.asarray(slope)[..., None]

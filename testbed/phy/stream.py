@@ -90,7 +90,7 @@ class Stream:
         self._searched = frontier - done
         self._pending = take(found, slice(0)) if final else replace(rest, start=rest.start - done)
         old = max(int(np.searchsorted(self._bursts.start, self._origin)) - 1, 0)
-        self._bursts = take(self._bursts, slice(old, None))
+        self._bursts = take(self._bursts, np.arange(old, len(self._bursts.start)))
         self._bursts_dropped += old
         return reception
 
@@ -117,7 +117,7 @@ class Stream:
 
         before = np.searchsorted(self._bursts.start, packets.start + link.data_start) - 1
         paired = before >= 0
-        partners = take(self._bursts, before[paired])
+        partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
         own = packets if paired.all() else take(packets, paired)
         hops = estimate_hops(
             link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
@@ -169,6 +169,12 @@ class Stream:
 
             reestimate(self._receiver, self._link, waiting, partners, hops)
         return hops
+
+
+def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
+    """Each packet usually has a burst of its own, and a slice copies nothing."""
+    consecutive = len(rows) and np.all(np.diff(rows) == 1)
+    return slice(rows[0], rows[-1] + 1) if consecutive else rows
 
 
 def receive(samples: ArrayLike, link: Link, receiver: str = "joint") -> Reception:

@@ -11,11 +11,11 @@ from testbed.phy import header
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.kernels.buffers import new_arena
 from testbed.phy.kernels.identify import COLUMNS, Signature, identify
-from testbed.phy.kernels.jit import in_parallel
-from testbed.phy.kernels.marks import peaks, repetition
+from testbed.phy.kernels.marks import MOST_WINDOWS, peaks, repetition
 from testbed.phy.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
+from testbed.phy.threads import in_parallel
 
-_WINDOWS_AT_ONCE = 4096  # keeps the sums in cache
+_WINDOWS_A_THREAD = 8192
 # Least (repetition, concentration, coherence). Each is about SNR / (1 + SNR), the first squared.
 # A packet has its header's CRC to vouch for it as well; a burst has only these.
 _PACKET_EVIDENCE = (0.0, 0.25, 0.25)
@@ -91,12 +91,11 @@ def _candidates(samples: ComplexArray, link: Link) -> tuple[IntArray, RealArray,
     metric, product = np.empty(windows), np.empty(windows, complex)
 
     def measure(first: int, last: int) -> None:
-        work = np.empty((2, 5 * (_WINDOWS_AT_ONCE + span + 1)))
-        for low in range(first, last, _WINDOWS_AT_ONCE):
-            part = slice(low, min(low + _WINDOWS_AT_ONCE, last))
-            repetition(samples[low * block :], block, span, work, metric[part], product[part])
+        arena = new_arena(2 * block + 3 * (MOST_WINDOWS + span + 1))
+        part = slice(first, last)
+        repetition(arena, samples[first * block :], block, span, metric[part], product[part])
 
-    in_parallel(measure, windows, _WINDOWS_AT_ONCE)
+    in_parallel(measure, windows, _WINDOWS_A_THREAD)
     if np.isnan(metric.sum()):
         raise InputError("the samples hold NaN or infinite values")
     # Noise passes this in one window of e¹⁴; a mark passes it from about -3 dB.
@@ -120,7 +119,7 @@ def find_marks(samples: ComplexArray, link: Link, low: int, high: int) -> Marks:
         part, arena = slice(first, last), new_arena(16 * link.carriers)
         identify(arena, samples, _signature(link), position[part], fraction[part], verdicts[part])
 
-    in_parallel(judge, len(position), 32)
+    in_parallel(judge, len(position), 96)
     relay, evidence = verdicts[:, 0] > 0, np.column_stack([metric, verdicts[:, 3:5]])
     is_source = ~relay & np.all(evidence > _PACKET_EVIDENCE, axis=1)
     index, valid = header.decode(verdicts[:, 5:].astype(np.int64))

@@ -15,7 +15,10 @@ def take(table: Table, rows: Any) -> Table:
 
 
 def join(tables: Sequence[Table]) -> Table:
-    """The rows of every table, in order."""
+    """The rows of every table, in order. If only one has any, it is returned as it is."""
+    filled = [table for table in tables if len(next(iter(vars(table).values())))]
+    if len(filled) == 1:
+        return filled[0]
     columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in vars(tables[0])}
     return replace(tables[0], **columns)
 

@@ -10,7 +10,6 @@ from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.constellation import Constellation
 from testbed.phy.kernels import state
 from testbed.phy.kernels.buffers import new_arena
-from testbed.phy.kernels.jit import in_parallel
 from testbed.phy.kernels.lanes import LANES
 from testbed.phy.kernels.state import Frame
 from testbed.phy.kernels.tracker import Job, track_packets
@@ -18,6 +17,7 @@ from testbed.phy.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
 from testbed.phy.reception import Fit
 from testbed.phy.sync import as_samples
 from testbed.phy.tables import overwrite
+from testbed.phy.threads import in_parallel
 
 TAP_MARGIN = 5
 """Taps fitted either side of the prefix, for the tails of fractional delays."""
@@ -43,7 +43,6 @@ class Tracked:
     bits: BitArray
     row_fit: RealArray
     """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
-    rounds: RealArray
     spill: RealArray
     """The residual's power in a window's first sample less that in its last, over its mean."""
 
@@ -110,38 +109,37 @@ def run_tracker(
         bits=np.empty((count, bits), np.uint8),
         reals=np.empty((count, state.REALS), np.float32),
         complexes=np.empty((count, state.COMPLEXES), np.complex64),
-        channel=np.empty((count, n), np.complex64),
-        raw_channel=np.empty((count, n), np.complex64),
-        noise=np.empty((count, n), np.float32),
-        training=np.empty((count, n), np.complex64),
+        channel=np.empty((count, n), complex),
+        raw_channel=np.empty((count, n), complex),
+        noise=np.empty((count, n)),
+        training=np.empty((count, n), complex),
         row_fit=np.empty((count, 2 * rows), np.float32),
     )
 
     def work(first: int, last: int) -> None:
-        arena = new_arena((4 * rows + 32) * n + frame.taps**2)
+        arena = new_arena((4 * rows + 36) * n + frame.taps**2)
         track_packets(arena, samples, frame, job, _MOST_ROUNDS, tolerance, first, last)
 
-    in_parallel(work, count, LANES * max(1, 2048 // (rows * n)))
+    in_parallel(work, count, LANES * max(1, 4096 // (rows * n)))
     reals = job.reals.astype(float)
     scale = 1 / reals[:, state.GAIN, None]
-    noise = job.noise * scale**2
     fit = Fit(
         start=job.starts,
-        channel=job.channel * scale,
-        raw_channel=job.raw_channel * scale,
-        carrier_noise=noise,
-        noise=np.sum(noise * frame.used, axis=1) / frame.used.sum(),
+        channel=job.channel,
+        raw_channel=job.raw_channel,
+        carrier_noise=job.noise,
+        noise=np.sum(job.noise * frame.used, axis=1) / frame.used.sum(),
         cfo=job.cfo[:, 0] + reals[:, state.DRIFT] * n / (2 * np.pi),
         phase_noise=reals[:, state.PHASE_NOISE],
         clock_offset_ppm=reals[:, state.CLOCK] * 1e6,
         dc=job.complexes[:, state.DC] * scale[:, 0],
         image=job.complexes[:, state.IMAGE].astype(complex),
         compression=reals[:, state.COMPRESSION],
-        training=job.training * scale,
+        training=job.training,
     )
     spill = reals[:, state.SPILL]
     row_fit = (job.row_fit * scale**2).reshape(count, 2, rows)
-    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, reals[:, state.ROUNDS], spill)
+    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, spill)
 
 
 def _track_and_retime(

@@ -251,8 +251,11 @@ def _drop_locals(error: BaseException | None) -> None:
 
 
 def _count_clipped(samples: Samples, level: float) -> int:
-    over = np.abs(np.ascontiguousarray(samples).view(np.float32)) >= level
-    return int(np.count_nonzero(over[0::2] | over[1::2])) if over.any() else 0
+    values = np.ascontiguousarray(samples).view(np.float32)
+    if -level < values.min(initial=0) and values.max(initial=0) < level:
+        return 0
+    over = np.abs(values) >= level
+    return int(np.count_nonzero(over[0::2] | over[1::2]))
 
 
 def _confirm(wanted: Settings, actual: Settings, radio: str) -> None:

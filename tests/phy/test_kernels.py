@@ -105,7 +105,7 @@ def test_soft_decisions(rng):
 def test_repetition_and_its_peaks(rng):
     x = sync.as_samples(gaussian(rng, 3000) + 3)
     metric, product = np.empty(150), np.empty(150, complex)
-    marks.repetition(x, 16, 8, np.empty((2, 5 * 159)), metric, product)
+    marks.repetition(new_arena(1000), x, 16, 8, metric, product)
     a, b = (
         x.astype(complex)[16 * np.arange(150)[:, None] + lag + np.arange(128)] for lag in (0, 32)
     )
@@ -200,11 +200,9 @@ def test_tap_choice_is_the_best_penalised_least_squares_fit(rng):
     dft = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(-2, 14)) / 64)
     g = used * (dft[:, 4:9] @ gaussian(rng, 5, 8)).T / 5**0.5 + 0.03 * gaussian(rng, 8, 64)
     noise, settings = np.full((8, 64), 3e-3), np.zeros((8, hops.SETTINGS))
-    settings[:, [hops.NOISE, hops.SOURCE_SIZE]] = 2e-3, 1
+    settings[:, [hops.NOISE, hops.SOURCE_SIZE, hops.SCALE]] = 2e-3, 1, 1
     g = np.ascontiguousarray(g)
-    responses = order.Responses(
-        g, g, noise, used * np.ones((8, 1)), np.ones((8, 1)), used, -2, 16, 10, 0, 0
-    )
+    responses = order.Responses(g, g, noise, np.ones((8, 1)), used, 32.0, -2, 16, 10, 0, 0)
     order.choose_orders(new_arena(5000), responses, settings, 0, 8)
 
     def cost(seen, start, length):

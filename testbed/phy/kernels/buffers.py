@@ -5,8 +5,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.phy.arrays import IntArray
 from testbed.phy.kernels.jit import kernel
 from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, buffer_at, get, put
+from testbed.phy.kernels.transpose import out_of_lanes
 
 Arena: TypeAlias = NDArray[np.int64]
 """Memory that buffers are cut from. Its first word counts the bytes handed out; the next
@@ -52,3 +54,25 @@ def store_rows(buffer: Buffer, rows: NDArray[Any], first: int, last: int) -> Non
     for lane in range(min(LANES, last - first)):
         for i in range(rows.shape[1]):
             rows[first + lane, i] = get(buffer, i, lane)
+
+
+@kernel
+def store_columns(
+    buffer: Buffer,
+    rows: NDArray[Any],
+    first: int,
+    last: int,
+    columns: tuple[int, int],
+    room: IntArray,
+) -> None:
+    """`store_rows` into a range of columns, in single precision alone. `room` holds eight numbers.
+
+    Lanes past `last` must repeat the final row, as `load_rows` makes them.
+    """
+    low, count = columns[0], columns[1] - columns[0]
+    for lane in range(LANES):
+        room[lane] = min(first + lane, last - 1) * rows.shape[1]
+    out_of_lanes(buffer, rows, room, low, count)
+    for i in range(count & ~3, count):
+        for lane in range(min(LANES, last - first)):
+            rows[first + lane, low + i] = get(buffer, i, lane)

@@ -1,9 +1,8 @@
-"""Compiling kernels, caching them on disk, and running them on every core."""
+"""Compiling kernels, and caching them on disk."""
 
 import functools
 import hashlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -94,23 +93,3 @@ def all_compiled() -> bool:
         return bool(folder) and any(Path(folder).glob(f"*.{compiled.__qualname__}-*.nbc"))
 
     return all(compiled.signatures or on_disk(compiled) for compiled in _ENTRY_POINTS)
-
-
-def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> None:
-    """Call `work(first, last)` on shares of `count` items, each a multiple of `least` long.
-
-    NUMBA_NUM_THREADS limits the threads; the default is one for each core.
-    """
-    threads = min(numba.config.NUMBA_NUM_THREADS, count // least)
-    if threads < 2:
-        if count:
-            work(0, count)
-        return
-    share = -(-count // (threads * least)) * least
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [
-            pool.submit(work, low, min(low + share, count)) for low in range(share, count, share)
-        ]
-        work(0, share)
-        for other in others:
-            other.result()

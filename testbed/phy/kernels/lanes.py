@@ -194,10 +194,11 @@ def _function(
         lambda _, x, y: resolve(x, y),
         lambda _, x, y, z: resolve(x, y, z),
     )
-    return _intrinsic(typers[count - 1])
+    return intrinsic(typers[count - 1])
 
 
-def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator, with a type."""
     return cast(Callable[..., Any], extending.intrinsic(typer))
 
 
@@ -294,7 +295,7 @@ def _lane_pointers(builder: Any, item: _LanesType, buffer: Any, index: Any, lane
     ]
 
 
-@_intrinsic
+@intrinsic
 def get(_: Any, buffer: Any, index: Any, lane: Any) -> Any:
     """One lane of `buffer[index]`, as a plain number."""
     scalar = _scalar_type(buffer.item)
@@ -306,7 +307,7 @@ def get(_: Any, buffer: Any, index: Any, lane: Any) -> Any:
     return scalar(buffer, types.intp, types.intp), generate
 
 
-@_intrinsic
+@intrinsic
 def put(_: Any, buffer: Any, index: Any, lane: Any, value: Any) -> Any:
     """Set one lane of `buffer[index]`."""
 
@@ -321,7 +322,7 @@ def put(_: Any, buffer: Any, index: Any, lane: Any, value: Any) -> Any:
     return types.none(buffer, types.intp, types.intp, _scalar_type(buffer.item)), generate
 
 
-@_intrinsic
+@intrinsic
 def largest(_: Any, x: Any) -> Any:
     """The largest lane of a real value, as a plain number. For a mask: whether any lane is set."""
 
@@ -335,13 +336,13 @@ def largest(_: Any, x: Any) -> Any:
     return _scalar_type(x)(x), generate
 
 
-@_intrinsic
+@intrinsic
 def zero_of(_: Any, buffer: Any) -> Any:
     """Zero, of the type of the buffer's elements."""
     return buffer.item(buffer), lambda *unused: _layout(buffer.item)(None)
 
 
-@_intrinsic
+@intrinsic
 def buffer_at(_: Any, address: Any, like: Any) -> Any:
     """The buffer at `address` with elements like `like`, and the size of one in bytes."""
     result = types.containers.Tuple([_BufferType(like), types.intp])

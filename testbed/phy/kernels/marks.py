@@ -1,17 +1,38 @@
 """Finding the places where the stream repeats as a sync mark does."""
 
-import numpy as np
-
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.kernels.jit import entry_point
+from testbed.phy.kernels.buffers import Arena, allocate
+from testbed.phy.kernels.jit import entry_point, kernel
+from testbed.phy.kernels.lanes import LANES, Buffer, conj, double, get, power, single, where
+from testbed.phy.kernels.transpose import into_lanes
+
+MOST_WINDOWS = 128
+"""To a lane at once, which keeps their sums in cache."""
+
+
+@kernel
+def _sum_blocks(
+    samples: ComplexArray, starts: IntArray, block: int, count: int, ring: Buffer, sums: Buffer
+) -> None:
+    """For `count` blocks x: Σ x, Σ |x|², and Σ x conj(the block two before)."""
+    for b in range(count):
+        here, before = ring + (b & 3) * block, ring + ((b + 2) & 3) * block
+        into_lanes(here, samples, starts, b * block, block)
+        total, energy, lagged = double(0j), double(0.0), double(0j)
+        for i in range(block):
+            x = double(here[i])
+            total += x
+            energy += power(x)
+            lagged += x * conj(before[i])
+        sums[3 * b], sums[3 * b + 1], sums[3 * b + 2] = total, energy, lagged
 
 
 @entry_point
 def repetition(
+    arena: Arena,
     samples: ComplexArray,
     block: int,
     span: int,
-    work: RealArray,
     metric: RealArray,
     product: ComplexArray,
 ) -> None:
@@ -19,45 +40,33 @@ def repetition(
 
     With a and b the two windows less their means, so that DC counts for nothing:
     product = Σ b conj(a), and metric = |product|² / (Σ|a|² Σ|b|²). Window i starts at block i.
-    `work` is [2, 5 × blocks].
+    Each lane takes a stretch of the stream. `block` must be even.
     """
-    blocks = len(metric) + span + 1
-    sums, totals = work[0], work[1, : 5 * (len(metric) + 2)]
-    for b in range(blocks):
-        here = samples[b * block : (b + 1) * block]
-        later = samples[(b + 2) * block : (b + 3) * block] if b + 2 < blocks else here
-        # One product to an accumulator, so that no addition waits for another.
-        sum_re = sum_im = re_re = im_im = lag_rr = lag_ii = lag_ir = lag_ri = np.float64(0)
-        for i in range(block):
-            re, im = np.float64(here[i].real), np.float64(here[i].imag)
-            later_re, later_im = np.float64(later[i].real), np.float64(later[i].imag)
-            sum_re += re
-            sum_im += im
-            re_re += re * re
-            im_im += im * im
-            lag_rr += later_re * re
-            lag_ii += later_im * im
-            lag_ir += later_im * re
-            lag_ri += later_re * im
-        sums[5 * b], sums[5 * b + 1], sums[5 * b + 2] = sum_re, sum_im, re_re + im_im
-        sums[5 * b + 3], sums[5 * b + 4] = lag_rr + lag_ii, lag_ir - lag_ri
-    # Each window is summed afresh: a running sum would depend on where the chunk began.
-    for i in range(len(totals)):
-        totals[i] = 0.0
-    for b in range(span):
-        part = sums[5 * b : 5 * b + len(totals)]
-        for i in range(len(totals)):
-            totals[i] += part[i]
-    share = 1.0 / (span * block)
-    for i in range(len(metric)):
-        a, z = totals[5 * i : 5 * i + 5], totals[5 * i + 10 : 5 * i + 15]
-        first = a[2] - (a[0] * a[0] + a[1] * a[1]) * share
-        second = z[2] - (z[0] * z[0] + z[1] * z[1]) * share
-        re = a[3] - (z[0] * a[0] + z[1] * a[1]) * share
-        im = a[4] - (z[1] * a[0] - z[0] * a[1]) * share
-        product[i] = complex(re, im)
-        constant = first <= 1e-12 * a[2] or second <= 1e-12 * z[2]
-        metric[i] = 0.0 if constant else (re * re + im * im) / (first * second)
+    starts, share = arena[1 : 1 + LANES], 1.0 / (span * block)
+    ring = allocate(arena, 4 * block, single(0j))
+    sums = allocate(arena, 3 * (MOST_WINDOWS + span + 1), double(0j))
+    for low in range(0, len(metric), LANES * MOST_WINDOWS):
+        count = min(-((low - len(metric)) // LANES), MOST_WINDOWS)
+        for lane in range(LANES):
+            starts[lane] = min(low + lane * count, len(metric) - count) * block
+        _sum_blocks(samples, starts, block, count + span + 1, ring, sums)
+        # Each window is summed afresh: a running sum would depend on where the chunk began.
+        for i in range(3 * (count + 2)):
+            total = sums[i]
+            for b in range(1, span):
+                total += sums[i + 3 * b]
+            sums[i] = total
+        for i in range(count):
+            a, z = sums + 3 * i, sums + 3 * (i + 2)
+            first, second = a[1].real - power(a[0]) * share, z[1].real - power(z[0]) * share
+            constant = (first < 1e-12 * a[1].real + 1e-300) + (second < 1e-12 * z[1].real + 1e-300)
+            a[0] = z[2] - z[0] * conj(a[0]) * share
+            a[1] = where(constant, 0.0, power(a[0]) / (first * second))
+        for lane in range(LANES):
+            at = starts[lane] // block
+            for i in range(count):
+                product[at + i] = get(sums, 3 * i, lane)
+                metric[at + i] = get(sums, 3 * i + 1, lane).real
 
 
 @entry_point

@@ -12,6 +12,7 @@ from testbed.phy.kernels.hops import (
     NOISE,
     RELAY_DELAY,
     RELAY_NOISE,
+    SCALE,
     SETTINGS,
     SHIFT,
     SOURCE_DELAY,
@@ -24,6 +25,7 @@ from testbed.phy.kernels.lanes import (
     LANES,
     Buffer,
     Lanes,
+    absolute,
     conj,
     double,
     largest,
@@ -36,17 +38,17 @@ from testbed.phy.kernels.solvers import cholesky, solve
 
 
 class Responses(NamedTuple):
-    """The responses fitted to whole packets and bursts, of about unit power, [pairs, N]."""
+    """The responses fitted to whole packets and bursts, [pairs, N]."""
 
     combined: ComplexArray
     second_hop: ComplexArray
     noise: RealArray
     """On each carrier of the forwarded signal."""
-    overlap: RealArray
-    """1 on the carriers that the relay forwards within the band of its own burst, else 0."""
     price: RealArray
     """A tap is fitted if it holds this many times the noise that fitting it adds, [pairs, 1]."""
     used: BoolArray
+    edge: float
+    """A carrier that the relay moves beyond this number lies outside the band of its burst."""
     first_tap: int
     delays: int
     """How many delays from `first_tap` a tap may have."""
@@ -135,7 +137,7 @@ def _fit_window(w: _Work, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffe
 
 @entry_point
 def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, last: int) -> None:
-    """Complete rows `begin` to `last` of `settings`, whose NOISE and physical SHIFT are given."""
+    """Complete rows `begin` to `last` of `settings`, given NOISE, SCALE, SOURCE_SIZE and SHIFT."""
     n, z = len(r.used), double(0j)
     most = max(r.most_taps, r.h_taps, r.g_taps)
     w = _Work(
@@ -160,15 +162,17 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         load_rows(w.price, r.price, first, last)
         load_rows(seen, r.second_hop, first, last)
         for k in range(n):
+            seen[k] *= row[SCALE]
             w.through[k], w.trust[k] = 1.0, int(r.used[k]) / row[NOISE]
         _, row[RELAY_DELAY], row[G_TAPS] = _best_window(w, r, seen, r.g_taps)
         g_size = _fit_window(w, seen, row[RELAY_DELAY], row[G_TAPS], g)
         load_rows(seen, r.combined, first, last)
         load_rows(noise, r.noise, first, last)
-        load_rows(w.trust, r.overlap, first, last)
         for k in range(n):
-            seen[k] /= row[SOURCE_SIZE]
-            w.trust[k] *= power(row[SOURCE_SIZE]) / noise[k]
+            sounded = absolute(row[SHIFT] + (k if 2 * k < n else k - n)) < r.edge
+            seen[k] *= row[SCALE] / row[SOURCE_SIZE]
+            noise[k] *= power(row[SCALE])
+            w.trust[k] = sounded * int(r.used[k]) * power(row[SOURCE_SIZE]) / noise[k]
         best, physical = double(-1e30), row[SHIFT]
         for hypothesis in range(2):
             shift = physical * int(hypothesis == 0)

@@ -32,7 +32,7 @@ FLOOR = 1e-8
 
 # Indices into State.real and State.complex.
 DRIFT, CLOCK, PHASE_NOISE, FREEDOM, CHANNEL_FREEDOM, CENTROID = range(6)
-COMPRESSION, ROUNDS, GAIN, SPILL, REALS = range(6, 11)
+COMPRESSION, GAIN, SPILL, REALS = range(6, 10)
 DC, IMAGE, MIRROR, LEAK, COMPLEXES = range(5)
 
 
@@ -72,6 +72,7 @@ class State(NamedTuple):
 
     plan: Plan
     starts: IntArray
+    """Each lane's first sample until its rows are loaded, and then spare."""
     real: Buffer
     complex: Buffer
     channel: Buffer

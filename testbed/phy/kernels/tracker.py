@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.kernels.acquire import acquire, load
-from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_rows
+from testbed.phy.kernels.buffers import Arena, allocate, load_rows, store_columns, store_rows
 from testbed.phy.kernels.fft import fft, ifft
 from testbed.phy.kernels.jit import entry_point, kernel
 from testbed.phy.kernels.lanes import (
@@ -14,7 +14,7 @@ from testbed.phy.kernels.lanes import (
     Lanes,
     conj,
     dot,
-    get,
+    double,
     largest,
     maximum,
     minimum,
@@ -28,10 +28,10 @@ from testbed.phy.kernels.state import (
     DC,
     DRIFT,
     FREEDOM,
+    GAIN,
     IMAGE,
     LEAK,
     MIRROR,
-    ROUNDS,
     Frame,
     State,
     demodulate,
@@ -46,7 +46,8 @@ _COMPRESSION_ROWS = 3
 class Job(NamedTuple):
     """The packets to track, and the arrays to fill. Every first axis but `cells`' is [packets].
 
-    Results are in units of the samples times `reals[:, GAIN]`.
+    `complexes` and `row_fit` are in units of the samples times `reals[:, GAIN]`. The arrays of N
+    carriers are in the samples' own, and so in double precision, where no level can overflow.
     """
 
     starts: IntArray
@@ -133,14 +134,11 @@ def _equalise(
                 axis_llr(x.real, f.levels, bits, s.weight[k], llr + i * per_cell)
                 if f.two_axes:
                     axis_llr(x.imag, f.levels, bits, s.weight[k], llr + (i * per_cell + bits))
-        for lane in range(min(LANES, last - first)):
-            points = job.symbols[first + lane, done:end]
-            for i in range(len(points)):
-                points[i] = get(symbols, i, lane)
-            ratios = job.llr[first + lane, done * per_cell : end * per_cell]
-            for i in range(len(ratios)):
-                ratios[i] = get(llr, i, lane)
-            decided = job.bits[first + lane, done * per_cell : end * per_cell]
+        low, high = done * per_cell, end * per_cell
+        store_columns(symbols, job.symbols, first, last, (done, end), s.starts)
+        store_columns(llr, job.llr, first, last, (low, high), s.starts)
+        for packet in range(first, min(first + LANES, last)):
+            ratios, decided = job.llr[packet, low:high], job.bits[packet, low:high]
             for i in range(len(ratios)):
                 decided[i] = ratios[i] < 0
         done = end
@@ -154,25 +152,28 @@ def _equalise(
 
 
 @kernel
-def _report(s: State, f: Frame, job: Job, cfo: Lanes, first: int, last: int) -> None:
+def _report(
+    s: State, f: Frame, job: Job, cfo: Lanes, wide: Buffer, noise: Buffer, first: int, last: int
+) -> None:
     """Write the channel and the rest as they stood at the training row."""
     n, at = f.n, f.training_row * f.n
     set_slope(s, f.times[f.training_row])
     leak = s.complex[LEAK] / sqrt(n)
     start = ramp(cfo, single(f.offsets[f.training_row]), n)
     step = ramp(cfo, single(1.0), n) * turn(-s.real[DRIFT])
-    origin = s.rotation[at] * conj(start)
+    origin, scale = s.rotation[at] * conj(start), 1.0 / double(s.real[GAIN])
     for i in range(n):
         y = s.y[at + i]
         clean = y - s.complex[DC] - s.complex[IMAGE] * conj(y) - leak * conj(s.rotation[at + i])
-        s.z[i] = clean * start * origin
+        wide[i] = clean * start * origin * scale
         start *= step
-        s.spare[i] = s.channel[i] * conj(s.slope[i])
-        s.target[i] = s.raw_channel[i] * conj(s.slope[i])
-    store_rows(s.z, job.training, first, last)
-    store_rows(s.spare, job.channel, first, last)
-    store_rows(s.target, job.raw_channel, first, last)
-    store_rows(s.noise, job.noise, first, last)
+        wide[n + i] = s.channel[i] * conj(s.slope[i]) * scale
+        wide[2 * n + i] = s.raw_channel[i] * conj(s.slope[i]) * scale
+        noise[i] = s.noise[i] * (scale * scale)
+    store_rows(wide, job.training, first, last)
+    store_rows(wide + n, job.channel, first, last)
+    store_rows(wide + 2 * n, job.raw_channel, first, last)
+    store_rows(noise, job.noise, first, last)
     store_rows(s.real, job.reals, first, last)
     store_rows(s.complex, job.complexes, first, last)
     store_rows(s.row_fit, job.row_fit, first, last)
@@ -193,6 +194,7 @@ def track_packets(
     s, w = new_state(arena, f), new_round(arena, f)
     values = allocate(arena, max(len(f.own_cells), f.n), single(0j))
     numbers = allocate(arena, max(len(f.offsets), 6 * f.n), single(0.0))
+    wide, noise = allocate(arena, 3 * f.n, double(0j)), allocate(arena, f.n, double(0.0))
     for first in range(begin, last, LANES):
         for lane in range(LANES):
             s.starts[lane] = job.starts[min(first + lane, last - 1)]
@@ -206,9 +208,8 @@ def track_packets(
         load(s, f, samples, cfo)
         acquire(s, f, numbers)
         for count in range(rounds):
-            s.real[ROUNDS] += active
             active *= refine(s, f, w, count == 0, active) > tolerance
             if largest(active) == 0:
                 break
         _equalise(s, f, job, values, numbers, first, last)
-        _report(s, f, job, cfo, first, last)
+        _report(s, f, job, cfo, wide, noise, first, last)

@@ -6,6 +6,7 @@ from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.kernels.jit import inline, kernel
 from testbed.phy.kernels.lanes import LANES, Buffer, Lanes, double, get, put, single
 from testbed.phy.kernels.maths import turn, wrap
+from testbed.phy.kernels.transpose import into_lanes
 
 
 @kernel
@@ -13,13 +14,14 @@ def gather(
     samples: ComplexArray, starts: IntArray, offset: int, count: int, gain: Buffer, window: Buffer
 ) -> None:
     """`count` samples from `starts[lane] + offset`, times `gain[0]`. Those out of range are 0."""
+    inside = count % 2 == 0
     for lane in range(LANES):
-        first = starts[lane] + offset
-        if first >= 0 and first + count <= len(samples):
-            part = samples[first : first + count]
-            for i in range(count):
-                put(window, i, lane, part[i])
-        else:
+        inside &= 0 <= starts[lane] + offset <= len(samples) - count
+    if inside:
+        into_lanes(window, samples, starts, offset, count)
+    else:
+        for lane in range(LANES):
+            first = starts[lane] + offset
             for i in range(count):
                 put(window, i, lane, samples[first + i] if 0 <= first + i < len(samples) else 0j)
     scale = gain[0]

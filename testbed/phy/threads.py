@@ -1,0 +1,53 @@
+"""Running a kernel on every core."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numba
+
+
+@functools.cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, so each has a pool of its own."""
+    return ThreadPoolExecutor(count, "kernel")
+
+
+def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> None:
+    """Call `work(first, last)` on shares of `count` items that start at multiples of `least`.
+
+    Shares shrink towards the end and go to whichever thread is free, so a core that is busy with
+    other work holds nobody up. NUMBA_NUM_THREADS limits the threads; the default is one a core.
+    """
+    most = numba.config.NUMBA_NUM_THREADS
+    threads = min(most, count // least)
+    if threads < 2:
+        if count:
+            work(0, count)
+        return
+    shares: deque[tuple[int, int]] = deque()
+    first = 0
+    while first < count:
+        size = max((count - first) // (2 * threads * least), 1) * least
+        shares.append((first, min(first + size, count)))
+        first += size
+
+    def drain() -> None:
+        while True:
+            try:
+                share = shares.popleft()
+            except IndexError:
+                return
+            work(*share)
+
+    others = [_helpers(os.getpid(), most - 1).submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        shares.clear()
+        begun = [other for other in others if not other.cancel()]
+        wait(begun)
+    for other in begun:
+        other.result()
