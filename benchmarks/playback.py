@@ -6,6 +6,8 @@ their commands, since on a real bench their work is other machines'.
 
 import sys
 import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,8 +17,10 @@ from testbed import cli
 from testbed.agent import process
 from testbed.agent.job import Context, Part
 from testbed.protocol.agent_plan import Action, CapturePlan
-from testbed.radios import Bench, Block, Event, Limits, Role, Settings
+from testbed.radios import Bench, Block, Event, Limits, Role, Samples, Settings
 from testbed.radios.supervisor import SupervisedRadio
+
+_BLOCKS_AHEAD = 16  # a radio never waits for a disk, so the file is read ahead
 
 
 class Playback:
@@ -31,6 +35,7 @@ class Playback:
     def __init__(self, path: Path, limits: Limits) -> None:
         self.limits, self._path = limits, path
         self._began: float | None = None
+        self._reader = ThreadPoolExecutor(1)
 
     def configure(self, settings: Settings) -> Settings:
         self._rate_hz = settings.sample_rate_hz
@@ -41,6 +46,8 @@ class Playback:
 
     def start_receiving(self, block_samples: int, at: int | None = None) -> None:
         self._block_samples, self._position = block_samples, 0
+        self._ahead = deque(self._read(block * block_samples) for block in range(_BLOCKS_AHEAD))
+        wait(self._ahead)
         self._began, self._waited_s = time.monotonic(), 0.0
 
     def receive(self) -> Block:
@@ -49,7 +56,13 @@ class Playback:
         late_s = time.monotonic() - self._began - self._position / self._rate_hz
         self._waited_s = max(self._waited_s, late_s)
         time.sleep(max(-late_s, 0))
-        return Block(np.fromfile(self._path, np.complex64, self._block_samples, offset=8 * start))
+        self._ahead.append(self._read(start + _BLOCKS_AHEAD * self._block_samples))
+        return Block(self._ahead.popleft().result())
+
+    def _read(self, start: int) -> Future[Samples]:
+        return self._reader.submit(
+            np.fromfile, self._path, np.complex64, self._block_samples, offset=8 * start
+        )
 
     def stop_receiving(self) -> None:
         if self._began is not None:

@@ -22,7 +22,7 @@ import numpy as np
 from pydantic import JsonValue, ValidationError
 
 from testbed.errors import TestbedError
-from testbed.files import write_atomic
+from testbed.files import Flusher, write_atomic
 from testbed.protocol.agent import SAMPLE_BYTES, Finished, Mark
 from testbed.protocol.agent_chunk import CAPTURE_ID_PATTERN, CHUNK_BYTES
 from testbed.radios import Samples
@@ -46,6 +46,7 @@ class Spooled:
         self.finished: Finished | None = None
         self.changed: Callable[[], None] = lambda: None
         self._hash = hashlib.sha512()
+        self._flusher = Flusher(folder / _SAMPLES)
 
     def mark(self, mark: Mark) -> None:
         with (self.folder / _MARKS).open("a", encoding="utf-8") as file:
@@ -64,6 +65,7 @@ class Spooled:
             file.write(data)
         self._hash.update(data)
         self.size_bytes += len(data)
+        self._flusher.grew()
         self.changed()
 
     def finish(self, partial: str | None, unattended: bool) -> None:
@@ -71,6 +73,7 @@ class Spooled:
         try:
             with (self.folder / _SAMPLES).open("r+b") as file:
                 file.truncate(self.size_bytes)
+                self._flusher.wait()
                 os.fsync(file.fileno())
             write_atomic(self.folder / _FINISHED, finished.model_dump_json())
         except OSError as error:

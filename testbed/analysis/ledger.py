@@ -62,12 +62,9 @@ class Ledger:
         self._wrapped = False
         self._unrecorded = 0  # packets before the first sample, which count if there is one play
         self._seen: set[int] = set()
-        self._rows = PacketRows()
-
-    @property
-    def sent(self) -> int:
+        self._rows: list[tuple[Sighting, PacketStatus]] = []
+        self.sent = 0
         """The packets accounted for so far."""
-        return self.counts["found"] + self.counts["missed"] + self.counts["cut"]
 
     def enter(self, packet: Sighting) -> bool:
         """Account for `packet` and any lost before it. True if it is a new trial."""
@@ -88,8 +85,9 @@ class Ledger:
         if early or not self._room(1):
             return False
         status: PacketStatus = "repeat" if repeat else "found"
-        self._record(packet, status)
+        self._rows.append((packet, status))
         self.counts[status] += 1
+        self.sent += not repeat
         return not repeat
 
     def close(self, length: int, last_cut: bool) -> None:
@@ -125,7 +123,7 @@ class Ledger:
         spoilt = len(self._gaps(last.start + self._period, length))
         missed = min(owed, whole_slots, max(room, whole_slots - spoilt))
         self._lose_after(last, missed, owed - missed)
-        later, self._rows = self._rows, PacketRows()
+        later, self._rows = self._rows, []
         self._lose("cut", 0, -self._unrecorded * self._period, self._unrecorded)
         self._rows.extend(later)
         self._unrecorded = 0
@@ -137,10 +135,13 @@ class Ledger:
 
     def take_rows(self) -> PacketRows:
         """The rows entered since the last call, unless earlier ones may yet be added."""
-        if self._unrecorded:
+        if self._unrecorded or not self._rows:
             return PacketRows()
-        rows, self._rows = self._rows, PacketRows()
-        return rows
+        packets, statuses = zip(*self._rows, strict=True)
+        self._rows = []
+        columns = dict(zip(Sighting._fields, zip(*packets, strict=True), strict=True))
+        columns |= {"index": columns["number"], "status": statuses}
+        return PacketRows(**{name: list(columns[name]) for name in PacketRows.model_fields})
 
     def _false_header(self, packet: Sighting) -> bool:
         """Noise passes the header's check once in 4096 times, and gives a wild number.
@@ -249,16 +250,7 @@ class Ledger:
         if count <= 0:
             return
         self.counts[status] += count
+        self.sent += count
         for step in range(min(count, MAX_ROWS_A_RUN)):
             label = (number + step) % self._cycle if self._cycle else max(number + step, 0)
-            self._record(Sighting(label, max(start + step * self._period, 0)), status)
-
-    def _record(self, packet: Sighting, status: PacketStatus) -> None:
-        rows = self._rows
-        rows.index.append(packet.number)
-        rows.start.append(packet.start)
-        rows.status.append(status)
-        rows.bit_errors.append(packet.bit_errors)
-        rows.snr_db.append(packet.snr_db)
-        rows.evm_db.append(packet.evm_db)
-        rows.cfo_hz.append(packet.cfo_hz)
+            self._rows.append((Sighting(label, max(start + step * self._period, 0)), status))

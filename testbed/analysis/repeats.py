@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from testbed.phy.arrays import ComplexArray
+from testbed.phy.arrays import BoolArray, ComplexArray
+from testbed.phy.kernels.jit import entry_point
 
 _CELLS = 256
 _REMEMBERED = 1 << 16
@@ -25,13 +26,10 @@ class RepeatFinder:
     def mark(self, numbers: list[int], symbols: ComplexArray, sent: ComplexArray) -> list[bool]:
         """Which packets repeat an earlier one. Both arrays are [packets, symbols, carriers]."""
         carriers = min(symbols.shape[2], _CELLS // min(symbols.shape[1], 6))
-        cells = np.s_[:, : -(-_CELLS // carriers), :carriers]
-        noise = symbols[cells] / sent[cells]
-        # A wrong phase for a whole symbol, or gain for a whole carrier, would match by chance.
-        noise *= np.exp(-1j * np.angle(np.einsum("psc->ps", noise)))[:, :, None]
-        rows = noise.shape[1]
-        noise -= np.einsum("psc->pc", noise)[:, None] / rows if rows > 2 else 1
-        signs = noise.reshape(len(noise), -1).view(noise.real.dtype) > 0
+        rows = min(symbols.shape[1], -(-_CELLS // carriers))
+        signs = np.empty((len(symbols), 2 * rows * carriers), bool)
+        got, known = (np.require(x, np.complex64, ["C", "W"]) for x in (symbols, sent))
+        _noise_signs(got, known, np.empty((rows, carriers), complex), signs)
         size = signs.shape[1]
         threshold = min(max(self._threshold, _CHANCE_DEVIATIONS / math.sqrt(size)), 1.0)
         repeats = []
@@ -45,3 +43,34 @@ class RepeatFinder:
         if len(self._signs) > 2 * _REMEMBERED:
             self._signs = dict(list(self._signs.items())[-_REMEMBERED:])
         return repeats
+
+
+@entry_point
+def _noise_signs(
+    symbols: ComplexArray, sent: ComplexArray, ratio: ComplexArray, signs: BoolArray
+) -> None:
+    """The signs of the relative error's two parts, in as many first cells as `ratio` has room for.
+
+    A wrong phase for a whole symbol, or gain for a whole carrier, would match by chance, so both
+    are taken out.
+    """
+    rows, carriers = ratio.shape
+    for packet in range(len(symbols)):
+        for row in range(rows):
+            total = 0j
+            for k in range(carriers):
+                point = sent[packet, row, k]
+                scale = 1 / (point.real * point.real + point.imag * point.imag)
+                ratio[row, k] = symbols[packet, row, k] * point.conjugate() * scale
+                total += ratio[row, k]
+            back = total.conjugate() * (1 / (abs(total) + 1e-300))
+            for k in range(carriers):
+                ratio[row, k] *= back
+        for k in range(carriers):
+            mean = 0j
+            for row in range(rows):
+                mean += ratio[row, k]
+            mean = mean * (1 / rows) if rows > 2 else 1 + 0j
+            for row in range(rows):
+                noise, at = ratio[row, k] - mean, 2 * (k * rows + row)
+                signs[packet, at], signs[packet, at + 1] = noise.real > 0, noise.imag > 0

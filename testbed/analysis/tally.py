@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.analysis.levels import decibels
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.kernels.jit import entry_point
 from testbed.phy.link import Link
 from testbed.phy.packet import payload
 from testbed.phy.reception import Fit
@@ -35,20 +36,54 @@ class Scores:
         cls, link: Link, seed: int, index: IntArray, bits: BitArray, symbols: ComplexArray, fit: Fit
     ) -> "Scores":
         """Score the `bits` and `symbols` that a receiver gave for these sequence numbers."""
-        known = payload(link, seed, index)
-        sent = link.modulation.map(known, np.complex64).reshape(symbols.shape)
-        parts = np.subtract(symbols, sent, dtype=np.complex64).reshape(len(index), -1)
-        parts = parts.view(np.float32)
-        wrong, last = bits ^ known, link.bits_per_packet // link.data_symbols
+        known, count = payload(link, seed, index), len(index)
+        got = np.require(symbols, np.complex64, ["C", "W"]).reshape(count, -1)
+        sent, evm, errors = np.empty_like(got), np.empty(count), np.empty((count, 2), np.int64)
+        points = link.modulation.points.astype(np.complex64)
+        decided = np.require(bits, np.uint8, ["C", "W"])
+        last = link.bits_per_packet // link.data_symbols
+        _compare(known, decided, got, points, last, sent, errors, evm)
         response = fit.channel.view(float)  # 0 on unused carriers
         return cls(
             bits=known,
-            sent=sent,
-            errors=wrong.sum(axis=1, dtype=np.uint32).astype(np.int64),
-            garbled_end=wrong[:, -last:].sum(axis=1) > 0.25 * last,
-            evm=np.einsum("ij,ij->i", parts, parts).astype(float) / sent[0].size,
+            sent=sent.reshape(symbols.shape),
+            errors=errors[:, 0],
+            garbled_end=errors[:, 1] > 0.25 * last,
+            evm=evm,
             signal=np.einsum("ij,ij->i", response, response) / len(link.used_carriers),
         )
+
+
+@entry_point
+def _compare(
+    known: BitArray,
+    decided: BitArray,
+    got: ComplexArray,
+    points: ComplexArray,
+    last: int,
+    sent: ComplexArray,
+    errors: IntArray,
+    evm: RealArray,
+) -> None:
+    """Fill `sent` and `evm`, and `errors` with each packet's in all and in its `last` bits."""
+    size, cells = known.shape[1], got.shape[1]
+    per_cell = size // cells
+    for packet in range(len(known)):
+        ours, theirs = known[packet], decided[packet]
+        wrong = wrong_at_end = 0
+        for i in range(size):
+            wrong += ours[i] != theirs[i]
+        for i in range(size - last, size):
+            wrong_at_end += ours[i] != theirs[i]
+        total, at = 0.0, np.uintp(0)
+        for cell in range(cells):
+            number = np.uintp(0)
+            for _ in range(per_cell):
+                number, at = number + number + ours[at], at + np.uintp(1)
+            sent[packet, cell] = points[number]
+            error = got[packet, cell] - points[number]
+            total += error.real * error.real + error.imag * error.imag
+        errors[packet, 0], errors[packet, 1], evm[packet] = wrong, wrong_at_end, total / cells
 
 
 class Tally:

@@ -107,10 +107,12 @@ class Sampler:
     def pair(self, found: Fit, hops: Hops) -> None:
         """Take in a reception's bursts and estimates."""
         self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
-        columns = found.start.tolist(), found.raw_channel, found.noise.tolist(), found.cfo.tolist()
-        for place, values in enumerate(zip(*columns, strict=True), self._bursts_seen):
-            self._bursts[place] = Burst(place, *values)
-        self._bursts_seen += len(found.start)
+        count = len(found.start)
+        for row in range(0 if self._runs else max(count - 2 * RUN_PACKETS, 0), count):
+            place, channel = self._bursts_seen + row, found.raw_channel[row]
+            noise, cfo = float(found.noise[row]), float(found.cfo[row])
+            self._bursts[place] = Burst(place, int(found.start[row]), channel, noise, cfo)
+        self._bursts_seen += count
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))
             if burst := self._bursts.get(int(hops.burst[row])):

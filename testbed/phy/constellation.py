@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from testbed.errors import InputError
 from testbed.phy.arrays import BitArray, ComplexArray, RealArray
@@ -49,13 +48,12 @@ class Constellation:
             return self.levels.astype(complex)
         return np.ravel(self.levels[:, None] + 1j * self.levels)
 
-    def map(self, bits: BitArray, dtype: DTypeLike = complex) -> ComplexArray:
+    def map(self, bits: BitArray) -> ComplexArray:
         """Bits [..., count × bits a point] to points [..., count]."""
         number = bits[..., 0 :: self.bits]
         for bit in range(1, self.bits):
             number = number * np.uint8(2) + bits[..., bit :: self.bits]
-        points: ComplexArray = self.points.astype(dtype).take(number)
-        return points
+        return self.points.take(number)
 
     def llr(self, symbols: ComplexArray, variance: RealArray | float) -> RealArray:
         """Max-log log P(0)/P(1) of each bit, [..., count × bits a point].

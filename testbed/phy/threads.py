@@ -30,7 +30,7 @@ def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> Non
     shares: deque[tuple[int, int]] = deque()
     first = 0
     while first < count:
-        size = max((count - first) // (2 * threads * least), 1) * least
+        size = max((count - first) // ((threads + 1) * least), 1) * least
         shares.append((first, min(first + size, count)))
         first += size
 

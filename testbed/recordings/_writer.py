@@ -34,6 +34,7 @@ class Writer:
         self._sample_bytes = Datatype.named(metadata.datatype).size
         self._digest = hashlib.sha512()
         self._size = 0
+        self._flusher = files.Flusher(data_path(path))
 
     @classmethod
     def create(cls, path: str | Path, metadata: Metadata) -> Self:
@@ -116,6 +117,7 @@ class Writer:
             raise
         self._digest.update(data)
         self._size += len(data)
+        self._flusher.grew()
         return self.length
 
     def update(self, **changes: Any) -> Metadata:
@@ -129,6 +131,7 @@ class Writer:
 
     def sync(self) -> None:
         """Wait until the samples would survive a power cut. A killed process loses none anyway."""
+        self._flusher.wait()
         os.fsync(self._file.fileno())
 
     def finish(

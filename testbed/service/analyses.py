@@ -141,7 +141,7 @@ class Analyses:
 
         def finish(db: sa.Connection) -> None:
             if done:
-                queries.add_packets(db, analysis.id, job.logged, job.unlogged)
+                queries.add_packets(db, analysis.id, job.rows.logged, job.rows.unlogged)
             queries.update_analysis(db, analysis.id, finished_at=queries.now(), **values)
 
         await self._db.insist(finish)

@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +14,11 @@ from testbed import recordings
 from testbed.protocol.api import Analysis
 from testbed.protocol.results import LiveView, PacketRows, Result
 from testbed.service.intake import Intake
+from testbed.service.row_log import LogRows, RowLog
 from testbed.service.waiting import settle
 
 if TYPE_CHECKING:
     from testbed.analysis import Analyser
-
-LogRows = Callable[[int, PacketRows], None]
-"""Given the number of rows logged before, and the next ones."""
 
 _READ_SAMPLES = 1 << 17
 _REFRESH_S = 0.1
@@ -42,8 +41,7 @@ class Job:
         self.samples = 0
         self.sample_rate_hz: float | None = None
         self.result: Result | None = None
-        self.logged = 0
-        self.unlogged = PacketRows()
+        self.rows = RowLog(log_rows)
         self._view: LiveView | None = None
         self._log_rows = log_rows
         self._refresh_at = 0.0
@@ -68,8 +66,10 @@ class Job:
     def follow(self, intake: Intake, receiver: str) -> tuple[Result, LiveView] | None:
         """Analyse a recording as it grows. None if it was written again from its start."""
         self._intake, self.sample_rate_hz = intake, intake.metadata.sample_rate_hz
-        analyser = self._start(intake.metadata, receiver)
-        with recordings.data_path(intake.path).open("rb", buffering=0) as file:
+        with (
+            self._running(intake.metadata, receiver) as analyser,
+            recordings.data_path(intake.path).open("rb", buffering=0) as file,
+        ):
             while True:
                 self.check()
                 intake.grew.clear()
@@ -98,19 +98,23 @@ class Job:
 
         recording, metadata = open_for_replay(path, **options)
         self.sample_rate_hz = metadata.sample_rate_hz
-        analyser = self._start(metadata, receiver)
-        for samples in recording.blocks(_READ_SAMPLES):
-            self.check()
-            self._take(analyser, analyser.feed(samples), len(samples))
+        with self._running(metadata, receiver) as analyser:
+            for samples in recording.blocks(_READ_SAMPLES):
+                self.check()
+                self._take(analyser, analyser.feed(samples), len(samples))
         return self._finish(analyser, metadata, recording.warnings)
 
-    def _start(self, metadata: recordings.Metadata, receiver: str) -> "Analyser":
-        self.samples = self.logged = self._refreshed_samples = 0
-        self.unlogged, self._refresh_at = PacketRows(), time.monotonic() + _REFRESH_S
-        return engine.Analyser(metadata, receiver)
+    @contextmanager
+    def _running(self, metadata: recordings.Metadata, receiver: str) -> Iterator["Analyser"]:
+        self.samples = self._refreshed_samples = 0
+        self.rows, self._refresh_at = RowLog(self._log_rows), time.monotonic() + _REFRESH_S
+        try:
+            yield engine.Analyser(metadata, receiver)
+        finally:
+            self.rows.close()
 
     def _take(self, analyser: "Analyser", rows: PacketRows, samples: int) -> None:
-        self.unlogged.extend(rows)
+        self.rows.unlogged.extend(rows)
         self.samples += samples
         self._refresh(analyser)
 
@@ -123,9 +127,7 @@ class Job:
             return
         self._refreshed_samples, self.result = self.samples, analyser.result()
         self._view = analyser.view() if wants_view else None
-        if len(self.unlogged):
-            self._log_rows(self.logged, self.unlogged)
-            self.logged, self.unlogged = self.logged + len(self.unlogged), PacketRows()
+        self.rows.send()
         now = time.monotonic()
         pause_s = min(max(_REFRESH_S, 20 * (now - started)), 1.0)
         self._refresh_at = now + (pause_s if self.result.packets_found else _REFRESH_S)
@@ -134,7 +136,7 @@ class Job:
         self, analyser: "Analyser", metadata: recordings.Metadata, warnings: list[str]
     ) -> tuple[Result, LiveView]:
         analyser.update(metadata)
-        self.unlogged.extend(analyser.finish())
+        self.rows.unlogged.extend(analyser.finish())
         result = analyser.result()
         result.notes += warnings
         return result, analyser.view()

@@ -67,7 +67,9 @@ def into_lanes(_: Any, buffer: Any, array: Any, starts: Any, offset: Any, count:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         for runs, vectors in _quads(context, builder, signature, values):
             quads = [builder.load(run, align=4) for run in runs]
-            joined = [_shuffle(builder, *quads[i::4], list(range(LANES))) for i in range(4)]
+            joined = [
+                _shuffle(builder, quads[i], quads[i + 4], list(range(LANES))) for i in range(4)
+            ]
             for value, pointer in zip(_transposed(builder, joined), vectors, strict=True):
                 builder.store(value, pointer)
         return context.get_dummy_value()
