@@ -55,16 +55,16 @@ class Destination(Part):
             recording.mark(Mark(kind="slot", start=self._length))
         with self.receiving(left) as blocks:
             for block in blocks:
-                self._take(recording, block, left)
-                if not self.answered:
-                    self.started("record", self._truth)
+                self._take(recording, block, left, announce=not self.answered)
                 if left is not None and (left := left - len(block.samples)) <= 0:
                     break
         self._scribe.wait()
         self.context.tell(Recorded(capture_id=self.context.capture_id))
         recording.finish(None, self.unattended)
 
-    def _take(self, recording: Spooled, block: Block, most: int | None = None) -> None:
+    def _take(
+        self, recording: Spooled, block: Block, most: int | None = None, announce: bool = False
+    ) -> None:
         samples, start = block.samples[:most], self._length
         marks, truth = [], None
         for event in block.events:
@@ -81,6 +81,8 @@ class Destination(Part):
             )
         if self._witness is not None and self._witness.see(samples):
             truth = self._truth = self._witness.truth.model_dump(mode="json")
+        if announce:  # ahead of the upload, so that the service describes the recording once
+            self.started("record", self._truth)
         self._length += len(samples)
         self._scribe.add(partial(self._write, recording, marks, truth, samples), samples.nbytes)
 

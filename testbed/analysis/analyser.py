@@ -81,6 +81,7 @@ class Analyser:
         self._loudest, self._loudest_energy = self._block[:0], -1.0
         self._seen: Counter[str] = Counter()
         self._diagnosis: Diagnosis | None = None
+        self._last_cut: bool | None = None  # known once the samples have ended
         self._finished = False
 
     def update(self, metadata: Metadata) -> None:
@@ -89,7 +90,7 @@ class Analyser:
 
     def feed(self, samples: ArrayLike) -> PacketRows:
         """Take the next samples, and return the packets that have been settled since last time."""
-        if self._finished:
+        if self._last_cut is not None:
             raise InputError("this analysis has finished, and takes no more samples")
         rest = np.asarray(samples, np.complex64)
         while len(rest):
@@ -98,20 +99,28 @@ class Analyser:
             self._filled += len(taken)
             rest = rest[len(taken) :]
             if self._filled == len(self._block):
-                self._work(self._block)
+                self._take(self._stream.push(self._enter(self._block)))
                 length = min(2 * len(self._block), self._longest_block)
                 self._block, self._filled = np.empty(length, np.complex64), 0
         return self._ledger.take_rows()
 
+    def drain(self) -> None:
+        """Say that no more samples will come, and work through those that are held back.
+
+        `finish` does so too. This is for doing it while the final metadata is still awaited.
+        """
+        if self._last_cut is None:
+            self._last_cut = False
+            last = self._stream.finish(self._enter(self._block[: self._filled]))
+            self._take(last, final=True)
+            self._last_cut = bool(last.search.cut)
+
     def finish(self) -> PacketRows:
         """End the recording, and return the last packets."""
+        self.drain()
         if not self._finished:
             self._finished = True
-            if self._filled:
-                self._work(self._block[: self._filled])
-            last = self._stream.finish()
-            self._take(last, final=True)
-            self._ledger.close(self._position, last_cut=bool(last.search.cut))
+            self._ledger.close(self._position, last_cut=bool(self._last_cut))
             if not self._seen["packets"]:
                 levels = self._report.levels
                 self._diagnosis = diagnose(self._link, levels, self._seen, self._loudest)
@@ -127,7 +136,10 @@ class Analyser:
         """The curves so far."""
         return self._report.view()
 
-    def _work(self, block: ComplexArray) -> None:
+    def _enter(self, block: ComplexArray) -> ComplexArray:
+        """Measure a block, and receive it up to its last gap. Returns the rest."""
+        if not len(block):
+            return block
         first = self._position
         self._position += len(block)
         levels = self._report.levels
@@ -147,7 +159,7 @@ class Analyser:
             self._take(self._stream.gap())
             self._seen["gaps"] += 1
             done = gap.sample - first
-        self._take(self._stream.push(block[done:]))
+        return block[done:]
 
     def _take(self, reception: Reception, final: bool = False) -> None:
         report, search = self._report, reception.search

@@ -90,15 +90,13 @@ def from_truth(
     """The simulated channel at each training symbol, or None if the truth does not cover them."""
     link, k = band.link, band.carriers
     body = link.training_start + link.cp
-    snapshots, phases = [], []
-    for trial, pairing in zip(estimates.trials, estimates.pairings, strict=True):
-        middle = body + link.carriers // 2
-        snapshot = truth.at(trial.start + middle, pairing.burst.start + middle)
-        phase = truth.phase(trial.start + body, link.carriers)
-        if snapshot is None or phase is None:
-            return None
-        snapshots.append(snapshot)
-        phases.append(phase)
+    middle, starts = body + link.carriers // 2, [trial.start for trial in estimates.trials]
+    bursts = [pairing.burst.start + middle for pairing in estimates.pairings]
+    snapshots = list(filter(None, truth.along([start + middle for start in starts], bursts)))
+    tracks = (truth.phase(start + body, link.carriers) for start in starts)
+    phases = [track for track in tracks if track is not None]
+    if min(len(snapshots), len(phases)) < len(starts):
+        return None
     h, g, combined = (
         np.array([getattr(snapshot, name).response(link.carriers)[k] for snapshot in snapshots])
         for name in ("h", "g", "combined")

@@ -35,6 +35,12 @@ class Ray(NamedTuple):
 
 
 @lru_cache(maxsize=16)
+def _columns(rays: tuple[Ray, ...]) -> tuple[RealArray, ComplexArray, RealArray]:
+    delay, real, imag, doppler_hz = np.transpose(rays)
+    return delay, real + 1j * imag, doppler_hz
+
+
+@lru_cache(maxsize=16)
 def _span(rays: tuple[Ray, ...]) -> tuple[int, int]:
     delays = np.clip([ray.delay for ray in rays], -MAX_DELAY, MAX_DELAY)
     return int(min(delays)) - PULSE_REACH - 1, int(max(delays)) + PULSE_REACH + 2
@@ -80,17 +86,19 @@ class Leg(BaseModel):
 
     def taps(self, ticks: IntArray, nearest: IntArray) -> ComplexArray:
         """c [ticks, lags] such that y[tick] = exp(jθ) Σ_m c[m] x[nearest - m] + w."""
-        delay, real, imag, doppler_hz = np.transpose(self.rays)
-        turned = np.exp(2j * np.pi * np.outer(ticks / self.rx_rate_hz, doppler_hz))
-        gains = self.amplitude * (real + 1j * imag) * turned
+        delay, gain, doppler_hz = _columns(self.rays)
+        turns = ticks[:, None] * doppler_hz
+        gains = self.amplitude * gain * np.exp((2j * np.pi / self.rx_rate_hz) * turns)
         late = (ticks * self.ratio - nearest)[:, None] - delay
-        taps: ComplexArray = np.einsum("tr,trm->tm", gains, pulse(late[..., None] + self.lags))
+        taps: ComplexArray = (gains[:, None] @ pulse(late[..., None] + self.lags))[:, 0]
         return taps
 
     def rx_phase(self, ticks: RealArray) -> RealArray:
         """The part of θ that follows the channel: the CFO and the receiver's phase noise."""
         ramp = ticks * (2 * np.pi * self.offset_hz / self.rx_rate_hz)
-        return ramp + self.rx_oscillator.at(np.rint(ticks).astype(np.int64))
+        if self.rx_oscillator.variance:
+            ramp += self.rx_oscillator.at(np.rint(ticks).astype(np.int64))
+        return ramp
 
     def phase(self, ticks: RealArray) -> RealArray:
         """θ at the receiver's ticks.
@@ -98,5 +106,7 @@ class Leg(BaseModel):
         The transmitter's phase noise comes before the channel, so it is one phase only as nearly
         as it is constant across the delay spread. It is taken at the mean delay.
         """
+        if not self.tx_oscillator.variance:
+            return self.rx_phase(ticks)
         sent = np.rint(ticks * self.ratio - self.mean_delay).astype(np.int64)
         return self.rx_phase(ticks) + self.tx_oscillator.at(sent)

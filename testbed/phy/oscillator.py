@@ -45,10 +45,10 @@ class Oscillator(BaseModel):
         """φ at these sample numbers, which should come in runs."""
         if not self.variance or not len(samples):
             return np.zeros(len(samples))
-        runs = np.split(samples, np.flatnonzero(np.abs(np.diff(samples)) > _STEPS) + 1)
-        return np.concatenate(
-            [self.phase(run.min(), int(np.ptp(run)) + 1)[run - run.min()] for run in runs]
-        )
+        low, high = int(samples.min()), int(samples.max())
+        if high - low <= len(samples) + _STEPS:
+            return self.phase(low, high + 1 - low)[samples - low]
+        return np.concatenate([self.at(half) for half in np.array_split(samples, 2)])
 
 
 def _normals(seed: int, stream: int) -> RealArray:
@@ -77,7 +77,8 @@ def _path(seed: int, corner: float, level: int, block: int) -> RealArray:
     mean Cov(x[k], x[end]) / Var(x[end]) × (end - x[end]), which leaves its law exact.
     """
     memory, variance = _moments(corner, level)
-    path = np.r_[0.0, _normals(seed, block * (_TOP_LEVEL + 1) + level) * np.sqrt(variance[1])]
+    path = np.zeros(_STEPS + 1)
+    path[1:] = _normals(seed, block * (_TOP_LEVEL + 1) + level) * np.sqrt(variance[1])
     if corner:
         for lag in 2 ** np.arange(_STEPS.bit_length()):
             path[lag:] += memory[lag] * path[:-lag]

@@ -6,7 +6,9 @@ impairments for the receiver to bear, and no part of it.
 """
 
 from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -121,39 +123,53 @@ class Truth(_Stored):
         `burst` is a position inside the relay burst that the packet is paired with. By default
         it is the relay's latest transmission, or else its next.
         """
-        span, scene = self._find(position)
-        if (way := scene.forward) is None:
-            return None
-        first, second = way.first, way.second
-        training = self._training(position if burst is None else burst) or second
-        tick = span.tick + position - span.start
-        sent = round(tick * second.ratio)
-        heard = sent - int(_lag(span, way, np.array([sent]))[0])
-        source = round(heard * first.ratio)
-        shift = first.offset_hz / first.rx_rate_hz
+        return self.along([position], [position if burst is None else burst])[0]
 
-        g_scale = self.sent.training_scale * training.amplitude / second.amplitude
-        relay_gain = complex(*way.gain) / g_scale
+    def along(self, positions: Sequence[int], bursts: Sequence[int]) -> list[Snapshot | None]:
+        """`at` for many positions, at little more than the cost of one."""
+        snapshots: list[Snapshot | None] = []
+        for _, pairs in groupby(zip(positions, bursts, strict=True), lambda p: self._place(p[0])):
+            here, their_bursts = zip(*pairs, strict=True)
+            span, scene = self._find(here[0])
+            if scene.forward is None:
+                snapshots += [None] * len(here)
+            else:
+                ticks = span.tick - span.start + np.array(here, np.int64)
+                snapshots += self._within(span, scene.forward, ticks, their_bursts)
+        return snapshots
+
+    def _within(
+        self, span: Span, way: Forward, ticks: IntArray, bursts: Sequence[int]
+    ) -> Iterator[Snapshot]:
+        first, second, added = way.first, way.second, self.sent.added_phase_noise
+        sent = np.rint(ticks * second.ratio).astype(np.int64)
+        heard = sent - _lag(span, way, sent).astype(np.int64)
+        source = np.rint(heard * first.ratio).astype(np.int64)
+        shift = first.offset_hz / first.rx_rate_hz
         # θ follows the first hop's CFO between the relay's ticks; the taps count from one.
-        between = np.exp(2j * np.pi * shift * (sent - tick * second.ratio))
-        g = second.taps(np.array([tick]), np.array([sent]))[0] * g_scale
-        h = first.taps(np.array([heard]), np.array([source]))[0]
-        h = h * relay_gain * self.sent.source_scale * between
-        both = np.convolve(h, g * np.exp(-2j * np.pi * shift * second.lags))
-        added = self.sent.added_phase_noise
-        return Snapshot(
-            h=Taps(h, first.lags),
-            g=Taps(g, second.lags),
-            combined=Taps(both, first.lags[0] + second.lags[0] + np.arange(len(both))),
-            source_index=int(self._source_index(way, np.array([source]))[0]),
-            shift=shift,
-            noise=second.noise,
-            relay_noise=first.noise * abs(relay_gain) ** 2,
-            cfo_hz=first.offset_hz + second.offset_hz,
-            relay_cfo_hz=training.offset_hz,
-            clock_ppm=(first.ratio * second.ratio - 1) * 1e6,
-            phase_noise=_steps(first) + _steps(second) + (added.variance if added else 0.0),
-        )
+        between = np.exp(2j * np.pi * shift * (sent - ticks * second.ratio))
+        hs = first.taps(heard, source) * (self.sent.source_scale * between[:, None])
+        h_lags, g_lags = first.lags, second.lags
+        lags = np.arange(h_lags[0] + g_lags[0], h_lags[-1] + g_lags[-1] + 1)
+        twist = np.exp(-2j * np.pi * shift * g_lags)
+        rows = hs, second.taps(ticks, sent), self._source_index(way, source).tolist(), bursts
+        for h, g, source_index, burst in zip(*rows, strict=True):
+            training = self._training(burst) or second
+            g_scale = self.sent.training_scale * training.amplitude / second.amplitude
+            relay_gain = complex(*way.gain) / g_scale
+            yield Snapshot(
+                h=Taps(h * relay_gain, h_lags),
+                g=Taps(g * g_scale, g_lags),
+                combined=Taps(np.convolve(h, g * twist) * complex(*way.gain), lags),
+                source_index=source_index,
+                shift=shift,
+                noise=second.noise,
+                relay_noise=first.noise * abs(relay_gain) ** 2,
+                cfo_hz=first.offset_hz + second.offset_hz,
+                relay_cfo_hz=training.offset_hz,
+                clock_ppm=(first.ratio * second.ratio - 1) * 1e6,
+                phase_noise=_steps(first) + _steps(second) + (added.variance if added else 0.0),
+            )
 
     def phase(self, start: int, count: int) -> RealArray | None:
         """θ, the CFO ramp and all phase noise of a forwarded signal that is heard at `start`."""

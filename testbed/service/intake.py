@@ -183,6 +183,7 @@ class Intake:
                 return True
             log.error("the recording fails its checksum again")
         self.finished = finished
+        self.grew.set()
         settle(self.over, None)
         return None
 

@@ -70,11 +70,13 @@ class Job:
             self._running(intake.metadata, receiver) as analyser,
             recordings.data_path(intake.path).open("rb", buffering=0) as file,
         ):
+            drained = False
             while True:
                 self.check()
                 intake.grew.clear()
-                # In this order: the length is final once sealed, and gaps precede their samples.
-                sealed, length, metadata = intake.sealed, intake.length, intake.metadata
+                # In this order: the length is final after either, and gaps precede their samples.
+                sealed, received = intake.sealed, intake.finished is not None
+                length, metadata = intake.length, intake.metadata
                 if intake.rewritten:
                     return None
                 if length > self.samples:
@@ -85,6 +87,10 @@ class Job:
                     self._take(analyser, analyser.feed(samples), len(samples))
                 elif sealed:
                     break
+                elif received and not drained:  # while the radios stop and the file is synced
+                    analyser.update(metadata)
+                    analyser.drain()
+                    drained = True
                 elif not intake.grew.wait(_REFRESH_S):
                     self._refresh(analyser)
         if not self.samples:

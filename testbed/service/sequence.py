@@ -51,9 +51,8 @@ class Sequence:
         for agent in self._agents.values():
             agent.capture_id = provenance.split_wire_id(self._name)[0]
         try:
-            await self._start(open_intake)
+            await self._start(open_intake, on_recording)
             if self.intake is not None and self.recording:
-                on_recording(self.intake)
                 await self._watch(self.intake)
         except AgentError as error:
             self.end(str(error))
@@ -68,7 +67,7 @@ class Sequence:
         await self._stop()
         self._nodes.current = None
 
-    async def _start(self, open_intake: OpenIntake) -> None:
+    async def _start(self, open_intake: OpenIntake, on_recording: Callable[[Intake], None]) -> None:
         prepare = wire.Prepare(capture_id=self._name, plan=self._plan)
         asks = (a.ask(prepare, wire.Prepared, self._config.reply_s) for a in self._agents.values())
         prepared = await self._unless_spoilt(asyncio.gather(*asks, return_exceptions=True))
@@ -94,6 +93,7 @@ class Sequence:
             self.reports[role] = started.report
             if action == "record" and self.intake is not None:
                 known = provenance.reported(self.intake.metadata, self.reports)
+                on_recording(self.intake)
                 await self.intake.describe(**known, truth=started.truth)
                 self.recording = True
 

@@ -1,5 +1,6 @@
 """Loading the receiver when the service starts, so that the first capture need not wait for it."""
 
+import gc
 import logging
 import threading
 import time
@@ -29,6 +30,7 @@ class Warmth:
                 )
             warm_up()
             _rehearse()
+            gc.freeze()  # or each full collection would walk every library, holding up all threads
             log.info("the receiver is ready, after %.1f s", time.monotonic() - started)
         except Exception:
             log.exception("the receiver could not be warmed up")

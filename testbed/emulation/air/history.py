@@ -68,11 +68,13 @@ class History:
             yield start, self.read(start, self.end - start)
 
     def find(self, head: Samples, expected: int | None) -> int | None:
-        """Where these samples were delivered, trying `expected` first."""
-        if expected is not None and self.start <= expected <= self.end - len(head):
-            error = self.read(expected, len(head)) - head
-            if np.abs(error).max() <= _TOLERANCE:
-                return expected
+        """Where these samples were delivered, trying `expected` and the last delivery first."""
+        latest = self._records[-1].place if self._records else None
+        for place in (expected, latest):
+            if place is not None and self.start <= place <= self.end - len(head):
+                error = self.read(place, len(head)) - head
+                if np.abs(error).max() <= _TOLERANCE:
+                    return place
         for start, samples in self.haystacks():
             room = max(0, len(samples) - len(head) + 1)
             places = np.flatnonzero(np.abs(samples[:room] - head[0]) <= _TOLERANCE)

@@ -19,7 +19,9 @@ def convert(samples: Samples, bits: int) -> Samples:
     """Round I and Q to two's-complement numbers of `bits` bits, clipping at full scale."""
     steps = 2.0 ** (bits - 1)
     rails = samples.view(np.float32) * np.float32(steps)
-    np.clip(np.rint(rails, out=rails), -steps, steps - 1, out=rails)
+    np.rint(rails, out=rails)
+    if rails.max(initial=0) >= steps or rails.min(initial=0) < -steps:
+        np.clip(rails, -steps, steps - 1, out=rails)
     rails *= 1 / steps
     return rails.view(np.complex64)
 

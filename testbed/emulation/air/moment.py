@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -224,7 +224,12 @@ class Moment:
 
     def _seed(self, name: str) -> int:
         """A seed for one use, small enough to pass through any JSON reader."""
-        return int(random_words(self.settings.seed, zlib.crc32(name.encode()), 0)[0]) >> 16
+        return _seed_for(self.settings.seed, name)
+
+
+@lru_cache(maxsize=64)
+def _seed_for(seed: int, name: str) -> int:
+    return int(random_words(seed, zlib.crc32(name.encode()), 0)[0]) >> 16
 
 
 def _period(waveform: Waveform | None) -> int | None:

@@ -78,15 +78,14 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
     size = fft.next_fast_len(width)
     spectra = fft.fft(windows, size)
 
-    def filtered(after: int) -> Samples:
-        taps = leg.taps(ticks + after, nearest + after).astype(np.complex64)
-        blocks: Samples = fft.ifft(spectra * fft.fft(taps, size))[:, len(lags) - 1 : width]
-        return blocks
-
-    if block == 1 or change * block < _AS_GOOD_AS_STILL:
-        return filtered(block // 2).ravel()[:count]
-    out = filtered(0)
-    out = out + (filtered(block) - out) * (np.arange(block, dtype=np.float32) / block)
+    still = block == 1 or change * block < _AS_GOOD_AS_STILL
+    after = np.array([[block // 2]] if still else [[0], [block]])
+    taps = leg.taps((ticks + after).ravel(), (nearest + after).ravel()).astype(np.complex64)
+    filters = fft.fft(taps, size).reshape(len(after), len(ticks), size)
+    ends: Samples = fft.ifft(spectra * filters, overwrite_x=True)[..., len(lags) - 1 : width]
+    if still:
+        return ends[0].ravel()[:count]
+    out: Samples = ends[0] + (ends[1] - ends[0]) * (np.arange(block, dtype=np.float32) / block)
     return out.ravel()[:count]
 
 
