@@ -6,6 +6,7 @@ import os
 import platform
 
 import numpy as np
+import psutil
 
 from testbed import phy
 
@@ -36,7 +37,12 @@ def main() -> None:
         print("Compiling the receiver, once.", flush=True)
     phy.warm_up()
     for name in parts:
+        before = psutil.cpu_times()
         importlib.import_module(f"benchmarks.{name}").run()
+        after = psutil.cpu_times()
+        if stolen_s := getattr(after, "steal", 0) - getattr(before, "steal", 0):
+            share = stolen_s / (sum(after) - sum(before))
+            print(f"This machine is virtual, and its host took {share:.0%} of the time.")
 
 
 main()

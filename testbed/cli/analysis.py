@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
 from testbed.cli.summary import print_result
 from testbed.errors import InputError, unwritable
@@ -109,6 +110,7 @@ def export(
 
 
 def waveform(
+    context: typer.Context,
     folder: Annotated[Path | None, Argument(help="Where to write. [default: waveform]")] = None,
     out: Annotated[Path | None, Option(help="The same, as an option.")] = None,
     packets: Annotated[int, Option(min=1, max=1 << 24)] = 100,
@@ -126,17 +128,9 @@ def waveform(
     as_json: AsJson = False,
 ) -> None:
     """Write the source's and the relay's streams and the link file, for any tool to play."""
-    from testbed import analysis, files, phy
+    from testbed import analysis, files
 
-    settings = {
-        "constellation": constellation,
-        "pilots": pilots,
-        "data_symbols": data_symbols,
-        "carriers": carriers,
-        "cp": cp,
-    }
-    link = phy.Link.preset(preset, **{k: v for k, v in settings.items() if v is not None})
-    described = {"link": link, "packets": packets, "seed": seed}
+    described = {"link": link_from(context), "packets": packets, "seed": seed}
     described |= {"sample_rate_hz": sample_rate, "frequency_hz": frequency}
     plan = files.validate(described, analysis.LinkFile, "waveform")
     written = analysis.write_waveform(out or folder or Path("waveform"), plan, datatype, force)

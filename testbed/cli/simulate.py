@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli.link import link_from
+from testbed.cli.remote import AsJson
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,11 +26,11 @@ Workers = Annotated[int | None, typer.Option(help="Local processes. [default: on
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler's workers instead.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Setting = Annotated[int | None, typer.Option(help="[default: the preset's]")]
 
 
 def simulate(
+    context: typer.Context,
     snr: Annotated[str, typer.Option(help="SNRs in dB: 10,30 or FIRST:LAST:STEP.")] = "10:40:10",
     phase_noise: Annotated[str, typer.Option(help="Wiener variances, rad² a sample.")] = "1e-4",
     trials: Trials = 100,
@@ -52,26 +54,16 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Measure BER, and MSE against the bound, by Monte Carlo trials."""
-    from testbed import phy
     from testbed.campaigns.simulation import Results, Sweep, run_sweep
     from testbed.campaigns.simulation.output import write_tables
 
-    settings = {
-        "constellation": constellation,
-        "pilots": pilots,
-        "data_symbols": data_symbols,
-        "carriers": carriers,
-        "cp": cp,
-        "h_taps": h_taps,
-        "g_taps": g_taps,
-    }
     sweep = Sweep(
         snr_db=_numbers("--snr", snr),
         phase_noise=_numbers("--phase-noise", phase_noise),
         receivers=tuple(name.strip() for name in receivers.split(",")),
         trials=trials,
         seed=seed,
-        link=phy.Link.preset(preset, **{k: v for k, v in settings.items() if v is not None}),
+        link=link_from(context),
         gain=None if gain == "rule" else _number("--gain", gain),
         detect=ber,
     )

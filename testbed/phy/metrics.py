@@ -99,17 +99,13 @@ def response_delay(
 
 def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
     """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
+    from testbed.phy.kernels.slope import refine_slopes  # the bounds need no compiler
+
     size = 4 << int(k.max() - k.min()).bit_length()
-    spectrum = np.zeros((*product.shape[:-1], size), dtype=np.complex128)
-    spectrum[..., k] = product
-    step, powers = 2 * np.pi / size, np.vander(k, 3, increasing=True).astype(complex)
-    slope: RealArray = step * np.argmax(np.abs(np.fft.ifft(spectrum)), axis=-1)
-    for _ in range(4):
-        moments = (product * np.exp(np.multiply.outer(slope, 1j * k))) @ powers
-        terms = moments[..., :1].conj() * moments
-        curvature = terms[..., 2].real - np.abs(moments[..., 1]) ** 2
-        move = terms[..., 1].imag / np.where(curvature > 0, curvature, np.inf)
-        slope = slope - np.minimum(np.maximum(move, -step), step)
-        if np.abs(move).max(initial=0) < 1e-4 * step:  # the next move would be under 1e-8 steps
-            break
-    return np.asarray(slope)[..., None]
+    rows = np.array(product, np.complex128, order="C").reshape(-1, len(k))
+    spectrum = np.zeros((len(rows), size), dtype=np.complex128)
+    spectrum[:, k] = rows
+    step = 2 * np.pi / size
+    slopes: RealArray = step * np.abs(np.fft.ifft(spectrum)).argmax(axis=-1)
+    refine_slopes(rows, k.astype(float), step, slopes)
+    return slopes.reshape(*product.shape[:-1], 1)

@@ -13,6 +13,7 @@ from testbed.phy.arrays import IntArray, RealArray
 from testbed.phy.sequences import random_words
 
 _STEPS = 4096
+_COUNTER = np.arange(_STEPS // 2)
 _TOP_LEVEL = 3
 _ORIGIN = _STEPS**_TOP_LEVEL  # leaves room for negative sample numbers
 
@@ -47,15 +48,15 @@ class Oscillator(BaseModel):
             return np.zeros(len(samples))
         low, high = int(samples.min()), int(samples.max())
         if high - low <= len(samples) + _STEPS:
-            return self.phase(low, high + 1 - low)[samples - low]
+            return self.phase(low, high + 1 - low).take(samples - low)
         return np.concatenate([self.at(half) for half in np.array_split(samples, 2)])
 
 
 def _normals(seed: int, stream: int) -> RealArray:
     """One block of standard normal numbers, by the Box-Muller transform."""
-    words = random_words(seed, stream, np.arange(_STEPS // 2))
-    radius = np.sqrt(-2 * np.log(((words >> np.uint64(32)) + 0.5) / 2**32))
-    angle = (words & np.uint64(2**32 - 1)) * (2 * np.pi / 2**32)
+    halves = random_words(seed, stream, _COUNTER).astype("<u8", copy=False).view("<u4")
+    radius = np.sqrt(-2 * np.log((halves[1::2] + 0.5) / 2**32))
+    angle = halves[0::2] * (2 * np.pi / 2**32)
     return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])
 
 

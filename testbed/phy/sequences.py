@@ -21,7 +21,8 @@ def _mix(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
     x = x + _STEP
     x = (x ^ (x >> _30)) * _FIRST
     x = (x ^ (x >> _27)) * _SECOND
-    return x ^ (x >> _31)
+    mixed: NDArray[np.uint64] = x ^ (x >> _31)
+    return mixed
 
 
 @lru_cache(maxsize=64)

@@ -85,7 +85,10 @@ class Radio(Protocol):
         """Start reception, now or at a time. No sample from before this call is delivered."""
 
     def receive(self) -> Block:
-        """Wait for the next 1 to `block_samples` samples. A block is cut short at a gap."""
+        """Wait for the next 1 to `block_samples` samples. A block is cut short at a gap.
+
+        Its array is the caller's to keep: the driver never writes to it again.
+        """
 
     def stop_receiving(self) -> None:
         """Stop reception and drop what is queued."""

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import DamagedChunkError
 from testbed.protocol.api import RecordingInfo
-from testbed.recordings import Metadata, Writer, read_metadata
+from testbed.recordings import Metadata, Writer, data_path, read_metadata
 from testbed.service import logs, provenance, queries
 from testbed.service.config import Config
 from testbed.service.database import Database
@@ -104,6 +105,16 @@ class Inbox:
         reason = f": {info.partial_reason}" if info.partial_reason else ""
         log.info("recording is %s, %d samples%s", info.status, info.samples, reason)
         return info
+
+    def discard(self, intake: Intake) -> None:
+        """Remove a recording that the destination was never asked to make."""
+        del self._open[provenance.wire_id(str(intake.metadata.capture_id), intake.context.attempt)]
+        intake.close()
+        with suppress(OSError):  # the folder stays if an earlier attempt is in it
+            intake.path.unlink()
+            data_path(intake.path).unlink()
+            intake.path.parent.rmdir()
+        self.changed.fire()
 
     async def close(self) -> None:
         await self._tasks.cancel()

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
 
 from testbed.protocol.api import (
     Analysis,
@@ -25,11 +26,22 @@ _PACKET_COLUMNS = [column.name for column in packets.columns][2:]
 _UNFINISHED = ("queued", "running")
 _analysis_unfinished = analyses.c.state.in_(_UNFINISHED)
 
-# Every look at a capture runs these three, and to build one costs more than to run it.
+# Every capture runs these, and to build one costs more than to run it.
 _ids: sa.BindParameter[list[str]] = sa.bindparam("ids", expanding=True)
 _capture_by_id = captures.select().where(captures.c.id == sa.bindparam("id"))
 _analyses_of = analyses.select().where(analyses.c.capture_id.in_(_ids)).order_by(analyses.c.id)
 _recordings_of = recordings.select().where(recordings.c.capture_id.in_(_ids))
+_key: sa.BindParameter[Any] = sa.bindparam("key")
+_capture_by_key = captures.select().where(captures.c.idempotency_key == _key)
+_requested = analyses.c.capture_id == _key, analyses.c.requested
+_requested_of = analyses.select().where(*_requested).order_by(analyses.c.id)
+_add_capture, _add_analysis = captures.insert(), analyses.insert().returning(analyses)
+_put_recording = recordings.insert().prefix_with("OR REPLACE")
+_update_capture = captures.update().where(captures.c.id == _key)
+_update_analysis = analyses.update().where(analyses.c.id == _key)
+_update_unfinished = analyses.update().where(*_requested, _analysis_unfinished)
+_drop_packets = packets.delete().where(packets.c.analysis_id == _key)
+_add_packets = str(packets.insert().compile(dialect=sqlite.dialect()))
 
 
 def now() -> datetime:
@@ -54,7 +66,7 @@ def add_capture(db: sa.Connection, request: CaptureRequest, **values: Any) -> No
     """Index a capture, with a queued analysis for each receiver that it asks for."""
     defaults = {"state": "queued", "origin": "radios", "attempt": 0, "created_at": now()}
     described = {"label": request.label, "request": request.model_dump(mode="json")}
-    db.execute(captures.insert(), defaults | described | values)
+    db.execute(_add_capture, defaults | described | values)
     for receiver in request.receivers:
         add_analysis(db, values["id"], receiver, requested=True)
 
@@ -63,13 +75,12 @@ def end_capture(
     db: sa.Connection, capture_id: str, state: State, error: str | None, moment: datetime | None
 ) -> None:
     update_capture(db, capture_id, state=state, error=error, finished_at=moment)
-    left = analyses.c.capture_id == capture_id, analyses.c.requested, _analysis_unfinished
-    db.execute(analyses.update().where(*left), {"state": "cancelled", "finished_at": moment})
+    db.execute(_update_unfinished, {"key": capture_id, "state": "cancelled", "finished_at": moment})
 
 
 def capture_with_key(db: sa.Connection, key: str, fingerprint: str) -> Capture | None:
     """The capture that this idempotency key has already launched, if any."""
-    row = db.execute(captures.select().where(captures.c.idempotency_key == key)).first()
+    row = db.execute(_capture_by_key, {"key": key}).first()
     if row is not None and row.fingerprint not in (None, fingerprint):
         raise ConflictError(
             f"this idempotency key launched capture {row.id} with another request: use a new key"
@@ -98,7 +109,7 @@ def unfinished_captures(db: sa.Connection) -> Sequence[sa.Row[Any]]:
 
 
 def update_capture(db: sa.Connection, capture_id: str, **values: Any) -> None:
-    db.execute(captures.update().where(captures.c.id == capture_id), values)
+    db.execute(_update_capture, values | {"key": capture_id})
 
 
 def count(db: sa.Connection, table: sa.Table, *filters: sa.ColumnElement[bool]) -> int:
@@ -142,7 +153,7 @@ def recording(db: sa.Connection, capture_id: str, attempt: int) -> RecordingInfo
 
 def put_recording(db: sa.Connection, capture_id: str, attempt: int, info: RecordingInfo) -> None:
     values = {"capture_id": capture_id, "attempt": attempt, **info.model_dump()}
-    db.execute(recordings.insert().prefix_with("OR REPLACE"), values)
+    db.execute(_put_recording, values)
 
 
 # Analyses.
@@ -151,7 +162,7 @@ def put_recording(db: sa.Connection, capture_id: str, attempt: int, info: Record
 def add_analysis(db: sa.Connection, capture_id: str, receiver: str, **values: Any) -> Analysis:
     defaults = {"state": "queued", "requested": False, "created_at": now()}
     values = defaults | values | {"capture_id": capture_id, "receiver": receiver}
-    return Analysis(**db.execute(analyses.insert().returning(analyses), values).one()._mapping)
+    return Analysis(**db.execute(_add_analysis, values).one()._mapping)
 
 
 def analysis(db: sa.Connection, analysis_id: int) -> Analysis:
@@ -167,7 +178,7 @@ def find_analyses(db: sa.Connection, *filters: sa.ColumnElement[bool]) -> list[A
 
 
 def requested_analyses(db: sa.Connection, capture_id: str) -> list[Analysis]:
-    return find_analyses(db, analyses.c.capture_id == capture_id, analyses.c.requested)
+    return [Analysis(**row._mapping) for row in db.execute(_requested_of, {"key": capture_id})]
 
 
 def unfinished_replays(db: sa.Connection) -> list[Analysis]:
@@ -175,12 +186,12 @@ def unfinished_replays(db: sa.Connection) -> list[Analysis]:
 
 
 def update_analysis(db: sa.Connection, analysis_id: int, **values: Any) -> None:
-    db.execute(analyses.update().where(analyses.c.id == analysis_id), values)
+    db.execute(_update_analysis, values | {"key": analysis_id})
 
 
 def reset_analysis(db: sa.Connection, analysis_id: int, **values: Any) -> None:
     """Drop the rows of a pass that was cut short, so that no packet is logged twice."""
-    db.execute(packets.delete().where(packets.c.analysis_id == analysis_id))
+    db.execute(_drop_packets, {"key": analysis_id})
     update_analysis(db, analysis_id, **values)
 
 
@@ -193,7 +204,7 @@ def add_packets(db: sa.Connection, analysis_id: int, position: int, rows: Packet
     values = [(analysis_id, n, *row) for n, row in enumerate(zip(*columns, strict=True), position)]
     if values:
         # Thousands of rows arrive each second, and plain tuples cost a fifth of dictionaries.
-        db.exec_driver_sql(str(packets.insert().compile(db)), values)
+        db.exec_driver_sql(_add_packets, values)
 
 
 def packet_page(db: sa.Connection, analysis_id: int, offset: int, limit: int) -> PacketPage:

@@ -109,10 +109,11 @@ class Run:
         return True
 
     def recording(self) -> RecordingInfo | None:
-        if self._recorded is not None or self._intake is None:
+        intake = self._intake if self._sequence is None else self._sequence.intake
+        if self._recorded is not None or intake is None:
             return self._recorded
-        path = self._parts.folder.relative(self._intake.path)
-        return RecordingInfo(path=path, status="recording", samples=self._intake.length)
+        path = self._parts.folder.relative(intake.path)
+        return RecordingInfo(path=path, status="recording", samples=intake.length)
 
     def progress(self) -> Progress:
         if self.queued:
@@ -183,7 +184,9 @@ class Run:
             name = provenance.wire_id(self.id, self.attempt)
             sequence = self._sequence = Sequence(name, plan, parts.nodes, parts.config)
             await sequence.run(self._open_intake, self._follow)
-            self._sequence = None
+            if unused := await sequence.unused_intake():
+                parts.inbox.discard(unused)
+            self._sequence, self._intake = None, sequence.intake
         if (intake := sequence.intake) is None:
             if sequence.agent_lost:
                 raise _RunAgain(sequence.fault)
@@ -221,8 +224,7 @@ class Run:
             settings=self._plan.model_dump(mode="json"),
         )
         metadata = provenance.opening(self.id, self._request, self._plan, context, radios)
-        self._intake = await self._parts.inbox.create(self.id, self.attempt, metadata)
-        return self._intake
+        return await self._parts.inbox.create(self.id, self.attempt, metadata)
 
     def _follow(self, intake: Intake) -> None:
         self._start_job(self._analyses[0], intake)

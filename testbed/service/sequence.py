@@ -9,7 +9,7 @@ from typing import Any
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import CapturePlan, Node, Role
 from testbed.radios.settings import Settings
-from testbed.service import planning, provenance
+from testbed.service import planning, provenance, queries
 from testbed.service.config import Config
 from testbed.service.intake import Intake
 from testbed.service.nodes import Agent, AgentError, News, Nodes
@@ -34,6 +34,7 @@ class Sequence:
         self._name, self._plan, self._nodes, self._config = name, plan, nodes, config
         self._agents = nodes.connected()
         self._ending = False
+        self._opening: asyncio.Future[Intake] | None = None
         self._over: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
 
     def end(self, fault: str | None = None) -> None:
@@ -45,6 +46,13 @@ class Sequence:
         self._ending = True
         if self.recording:
             self.end()
+
+    async def unused_intake(self) -> Intake | None:
+        """The recording that was made ready, if the destination's turn never came."""
+        if self.intake is not None or self._opening is None:
+            return None
+        (opened,) = await asyncio.gather(self._opening, return_exceptions=True)
+        return opened if isinstance(opened, Intake) else None
 
     async def run(self, open_intake: OpenIntake, on_recording: Callable[[Intake], None]) -> None:
         self._nodes.listener, self._nodes.current = self._hear, self._name
@@ -80,9 +88,13 @@ class Sequence:
         patience_s = self._config.reply_s
         if self._plan.relay_mode == "store":
             patience_s += 3 * (planning.samples_of(self._plan) or 0) / self._plan.sample_rate_hz
-        for role, action in self._plan.steps:
-            if role == "destination" and self.intake is None:
-                self.intake = await open_intake(radios)
+        steps = self._plan.steps
+        first = [role for role, _ in steps].index("destination")
+        for number, (role, action) in enumerate(steps):
+            if number == first - 1:  # the disk works while the relay starts
+                self._opening = asyncio.ensure_future(open_intake(radios))
+            elif number == first and self._opening is not None:
+                self.intake, began = await self._opening, queries.now()
             if self._over.done() and (fault := self._over.result()):
                 raise AgentError(fault)
             if lost := [agent for agent in self._agents.values() if agent.lost.done()]:
@@ -94,7 +106,7 @@ class Sequence:
             if action == "record" and self.intake is not None:
                 known = provenance.reported(self.intake.metadata, self.reports)
                 on_recording(self.intake)
-                await self.intake.describe(**known, truth=started.truth)
+                await self.intake.describe(**known, truth=started.truth, started_at=began)
                 self.recording = True
 
     async def _unless_spoilt(self, answer: asyncio.Future[Any]) -> Any:

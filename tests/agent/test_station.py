@@ -2,6 +2,7 @@
 
 import base64
 import errno
+import threading
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from testbed.agent.spool import Spool, Spooled
 from testbed.phy.comb import TONES, find_comb
 from testbed.protocol import agent as wire
 from testbed.radios import RadioError, Settings, Tuning
-from tests.agent.rig import make_plan, running_rig, until
+from tests.agent.rig import PATIENCE_S, make_plan, running_rig, samples_of, until
 
 
 @pytest.fixture
@@ -144,6 +145,55 @@ def test_a_full_spool_keeps_what_was_recorded(rig, monkeypatch):
     finished = rig.recordings[0].finished
     assert "No space left" in finished.partial
     assert finished.size_bytes == (rig.recordings[0].folder / "samples.cf32").stat().st_size > 0
+
+
+def test_a_stalled_disk_does_not_hold_up_the_radio(rig, monkeypatch):
+    append, receive, moving = Spooled.append, rig.radios["destination"].receive, threading.Event()
+    heard = []
+
+    def stalled(recording, samples):
+        assert moving.wait(PATIENCE_S)
+        append(recording, samples)
+
+    def listen():
+        heard.append(block := receive())
+        return block
+
+    monkeypatch.setattr(Spooled, "append", stalled)
+    monkeypatch.setattr(rig.radios["destination"], "receive", listen)
+    rig.begin(plan := make_plan(packets=60))
+    until(lambda: sum(len(block.samples) for block in heard) >= plan.window_samples)
+    assert rig.recordings[0].size_bytes == 0
+    moving.set()
+    rig.hear("destination", wire.Recorded)
+    rig.stop()
+    everything = np.concatenate([block.samples for block in heard])[: plan.window_samples]
+    assert np.array_equal(samples_of(rig.recordings[0]), everything)
+    assert rig.recordings[0].finished.partial is None
+
+
+@pytest.mark.parametrize("stopped_first", [False, True])
+def test_nothing_is_written_after_a_failed_write(rig, monkeypatch, stopped_first):
+    append, calls, moving = Spooled.append, [], threading.Event()
+
+    def second_fails(recording, samples):
+        calls.append(samples)
+        if len(calls) == 2:
+            assert moving.wait(PATIENCE_S)
+            raise OSError(errno.EIO, "Input/output error")
+        append(recording, samples)
+
+    monkeypatch.setattr(Spooled, "append", second_fails)
+    rig.begin(make_plan(packets=None))
+    destination = rig.stations["destination"]
+    job = destination._keyed
+    until(lambda: len(calls) == 2 and job._length > 100_000)
+    if stopped_first:
+        destination.handle(wire.Stop(capture_id=rig.id))
+        until(lambda: job.halted)
+    moving.set()
+    assert "Input/output error" in until(lambda: rig.recordings[0].finished).partial
+    assert np.array_equal(samples_of(rig.recordings[0]), calls[0])
 
 
 def test_low_disk_refuses_a_capture_before_it_starts(rig, monkeypatch):

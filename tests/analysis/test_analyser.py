@@ -58,6 +58,18 @@ def test_chunk_sizes_and_looking_change_nothing(recording, whole, chunk):
     assert (analyser.result(), rows) == whole
 
 
+def test_draining_before_the_last_metadata_changes_nothing(recording, whole):
+    samples, metadata = recording
+    analyser = Analyser(metadata.replace(status="recording"))
+    rows = analyser.feed(samples)
+    analyser.drain()
+    with pytest.raises(InputError, match="takes no more samples"):
+        analyser.feed(samples)
+    analyser.update(metadata)
+    rows.extend(analyser.finish())
+    assert (analyser.result(), rows) == whole
+
+
 def test_missed_packets_stay_in_the_figures(recording):
     samples = recording[0].copy()
     for number in (0, 40, PACKETS - 1):

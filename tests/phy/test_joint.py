@@ -13,7 +13,8 @@ TOGETHER = {"fractional": True, "shifted": True, "cfo": 3.5, "relay_cfo": 3.5, "
 
 
 @pytest.mark.parametrize(
-    ("snr_db", "phase_noise"), [(10, 1e-5), (10, 1e-3), (25, 1e-4), (40, 1e-5), (40, 1e-3)]
+    ("snr_db", "phase_noise"),
+    [(10, 1e-5), (10, 1e-3), (25, 1e-4), (40, 1e-5), (40, 1e-3), (80, 1e-8)],
 )
 def test_estimates_sit_on_the_tight_bound(snr_db, phase_noise):
     assert np.abs(pair_ratios_db(snr_db, phase_noise, trials=400)).max() < 1

@@ -8,9 +8,10 @@ from scipy import optimize
 from testbed import phy
 from testbed.phy import sync
 from testbed.phy.kernels import hops, lanes, marks, maths, order, solvers
-from testbed.phy.kernels.buffers import allocate, load_rows, new_arena, store_rows
+from testbed.phy.kernels.buffers import allocate, load_rows, new_arena, store_columns, store_rows
 from testbed.phy.kernels.fft import fft, ifft, new_plan
 from testbed.phy.kernels.refine import soft_level
+from testbed.phy.kernels.windows import gather
 from testbed.phy.packet import modulate
 from tests.phy.two_hops import gaussian
 
@@ -102,19 +103,43 @@ def test_soft_decisions(rng):
     assert got.imag == pytest.approx(posterior @ levels**2 - mean**2, abs=0.05)
 
 
-def test_repetition_and_its_peaks(rng):
-    x = sync.as_samples(gaussian(rng, 3000) + 3)
-    metric, product = np.empty(150), np.empty(150, complex)
+@numba.njit(error_model="numpy")
+def _cut_and_store(arena, samples, starts, count, rows, reals):
+    window, gain = allocate(arena, count, lanes.single(0j)), allocate(arena, 1, lanes.single(2.0))
+    parts = allocate(arena, count, lanes.single(0.0))
+    gather(samples, starts, 3, count, gain, window)
+    for i in range(count):
+        parts[i] = window[i].imag
+    store_columns(window, rows, 1, 7, (2, 2 + count), arena[1:9])
+    store_columns(parts, reals, 1, 7, (2, 2 + count), arena[1:9])
+
+
+@pytest.mark.parametrize("count", [1, 6, 7, 16])
+@pytest.mark.parametrize("first", [0, -5, 92])
+def test_windows_go_into_lanes_and_out_again(rng, count, first):
+    x, starts = gaussian(rng, 100).astype(np.complex64), np.array([first, 9, 50, 7, 1, 30, 30, 30])
+    rows, reals = np.zeros((8, 20), np.complex64), np.zeros((8, 20), np.float32)
+    _cut_and_store(new_arena(100), x, starts, count, rows, reals)
+    expected = np.zeros_like(rows)
+    expected[1:7, 2 : 2 + count] = 2 * np.pad(x, 20)[starts[:6, None] + 23 + np.arange(count)]
+    assert np.array_equal(rows, expected)
+    assert np.array_equal(reals, expected.imag)
+
+
+@pytest.mark.parametrize("count", [5, 150, 1100])
+def test_repetition_and_its_peaks(rng, count):
+    x = sync.as_samples(gaussian(rng, 16 * (count + 9)) + 3)
+    metric, product = np.empty(count), np.empty(count, complex)
     marks.repetition(new_arena(1000), x, 16, 8, metric, product)
     a, b = (
-        x.astype(complex)[16 * np.arange(150)[:, None] + lag + np.arange(128)] for lag in (0, 32)
+        x.astype(complex)[16 * np.arange(count)[:, None] + lag + np.arange(128)] for lag in (0, 32)
     )
     a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
     assert product == pytest.approx(np.sum(b * a.conj(), axis=1))
     assert metric == pytest.approx(np.abs(product) ** 2 / (128**2 * a.var(axis=1) * b.var(axis=1)))
-    found = np.empty(150, np.int64)
+    found = np.empty(count, np.int64)
     found = found[: marks.peaks(metric, 0.005, 8, found)]
-    best = [i for i in range(150) if metric[i] == metric[max(i - 8, 0) : i + 9].max() > 0.005]
+    best = [i for i in range(count) if metric[i] == metric[max(i - 8, 0) : i + 9].max() > 0.005]
     assert found.tolist() == best != []
 
 

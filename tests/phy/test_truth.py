@@ -40,6 +40,19 @@ def test_a_stored_truth_gives_the_figures_worked_out_by_hand():
     assert np.diff(truth.relay_phase(10, 5)) == pytest.approx(-2 * np.pi * 4e-3)
 
 
+def test_many_positions_at_once_give_what_each_gives_alone():
+    moving = FIRST | {"rays": [[0.3, 1, 0, 40]], "tx_rate_hz": 1.0001e6}
+    scene = {"forward": {"first": moving, "second": SECOND}}
+    spans = [[0, 0, 0, 0], [1000, 5000, 1, 40], [9000, 20_000, 1, 70], [30_000, 50_000, 0, 0]]
+    truth = Truth.model_validate(STORED | {"scenes": [STORED["scenes"][0], scene], "spans": spans})
+    places = [10, 1010, 8000, 9000, 25_000, 31_000]
+    snapshots = truth.along(places, places)
+    assert snapshots[0] is snapshots[-1] is None
+    for place, together in zip(places[1:-1], snapshots[1:-1], strict=True):
+        assert together.source_index == truth.at(place).source_index
+        assert together.combined.values == pytest.approx(truth.at(place).combined.values)
+
+
 def test_there_is_no_channel_where_the_source_was_not_heard():
     truth = Truth.model_validate(STORED)
     assert truth.at(999) is truth.phase(999, 4) is truth.relay_phase(1000, 4) is None

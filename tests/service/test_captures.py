@@ -188,6 +188,8 @@ def test_a_failing_agent_fails_the_capture_and_the_rest_fall_silent(rig):
     with pytest.raises(CaptureFailedError, match="the relay failed: the radio is on fire"):
         rig.client.capture(packets=1)
     assert not rig.puppets["source"].transmitting
+    assert not len(rig.service.inbox)
+    assert not list(rig.data.glob("*/*.sigmf-*"))
     rig.puppets["relay"].fail_on = None
     assert rig.client.capture(packets=1).result.packets_found == 1
 

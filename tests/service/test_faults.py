@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import threading
 
 import pytest
 
@@ -10,9 +11,10 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
 from testbed.service import logs
+from testbed.service.analyses import Analyses
 from testbed.service.app import create_app
 from testbed.service.folder import DataFolder
-from tests.service.rig import until
+from tests.service.rig import PATIENCE_S, until
 
 
 def stored(rig, recording):
@@ -84,6 +86,29 @@ def test_results_equal_a_replays_whatever_the_chunks(rig, size):
     assert ([gap.sample for gap in metadata.gaps], metadata.clipped_samples) == ([150_000], 3)
     replayed = analysis.replay(rig.data / capture.recording.path).result
     assert replayed.model_copy(update={"recording": capture.recording.path}) == capture.result
+
+
+def test_a_slow_database_holds_up_no_analysis_and_loses_no_row(rig, monkeypatch):
+    log_rows, waiting, moving = Analyses._log_rows, threading.Event(), threading.Event()
+
+    def slowly(*arguments):
+        waiting.set()
+        assert moving.wait(PATIENCE_S)
+        log_rows(*arguments)
+
+    monkeypatch.setattr(Analyses, "_log_rows", slowly)
+    destination = rig.join_all(manual=True)
+    capture_id = rig.begin(packets=180)
+    until(lambda: destination.data)
+    first, *rest = destination.chunks(1 << 20)
+    destination.send(first)
+    assert waiting.wait(PATIENCE_S)
+    destination.send(*rest)
+    until(lambda: rig.client.get(capture_id).progress.result.packets_found > 150)
+    moving.set()
+    destination.send(wire.Recorded(capture_id=capture_id), destination.finished())
+    assert rig.client.wait(capture_id).result.packets_found == 180
+    assert rig.client.packets(capture_id).index == list(range(1, 181))
 
 
 def test_a_copy_that_fails_its_checksum_is_fetched_again(rig):

@@ -127,12 +127,13 @@ class Tracer:
 def _windows(samples: Samples) -> Samples:
     """Whole windows [windows, length], each less its mean, since a relay may remove DC."""
     rows = samples[: len(samples) // _WINDOW * _WINDOW].reshape(-1, _WINDOW)
-    centred: Samples = rows - rows.mean(axis=1, keepdims=True)
+    centred: Samples = rows - np.einsum("ij->i", rows)[:, None] * (1 / _WINDOW)
     return centred
 
 
 def _power(windows: Samples) -> RealArray:
-    return np.asarray(np.sum(windows.real**2 + windows.imag**2, axis=-1))
+    parts = windows.view(windows.real.dtype)
+    return np.asarray(np.einsum("...i,...i->...", parts, parts))
 
 
 def _correlate(heard: Samples, probes: Samples) -> Iterator[int]:

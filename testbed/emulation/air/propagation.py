@@ -76,16 +76,16 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
     samples = signal(int(nearest[0] - lags[-1]), int(nearest[-1] - nearest[0]) + width)
     windows = sliding_window_view(samples, width)[nearest - nearest[0]]
     size = fft.next_fast_len(width)
-    spectra = fft.fft(windows, size)
+    spectra = fft.fft(windows, size, overwrite_x=True)
 
     still = block == 1 or change * block < _AS_GOOD_AS_STILL
     after = np.array([[block // 2]] if still else [[0], [block]])
     taps = leg.taps((ticks + after).ravel(), (nearest + after).ravel()).astype(np.complex64)
     filters = fft.fft(taps, size).reshape(len(after), len(ticks), size)
     ends: Samples = fft.ifft(spectra * filters, overwrite_x=True)[..., len(lags) - 1 : width]
-    if still:
-        return ends[0].ravel()[:count]
-    out: Samples = ends[0] + (ends[1] - ends[0]) * (np.arange(block, dtype=np.float32) / block)
+    out: Samples = ends[0]
+    if not still:
+        out = out + (ends[1] - out) * (np.arange(block, dtype=np.float32) / block)
     return out.ravel()[:count]
 
 

@@ -1,0 +1,56 @@
+"""The compiled parts of scoring, against plain NumPy."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from testbed import phy
+from testbed.analysis import repeats
+from testbed.analysis.tally import Scores
+from testbed.phy.metrics import response_delay
+from tests.analysis.scenes import noise
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk", "16qam", "64qam"])
+def test_scores(name):
+    rng, link, index = np.random.default_rng(0), phy.Link(constellation=name), np.arange(5, 12)
+    bits = phy.payload(link, 3, index)
+    sent = link.modulation.map(bits).reshape(7, link.data_symbols, -1)
+    symbols = sent + noise(rng, sent.size, 0.3).reshape(sent.shape)
+    symbols[2, -1] *= -1
+    decided = link.modulation.decide(symbols.reshape(7, -1))
+    fit = SimpleNamespace(channel=np.tile(2j * (link.source_training != 0), (7, 1)))
+    scores = Scores.of(link, 3, index, decided, symbols, fit)
+    wrong = (decided != bits).reshape(7, link.data_symbols, -1)
+    assert scores.sent == pytest.approx(sent)
+    assert scores.errors.tolist() == wrong.sum(axis=(1, 2)).tolist()
+    assert scores.garbled_end.tolist() == (wrong[:, -1].mean(axis=1) > 0.25).tolist()
+    assert scores.garbled_end[2]
+    assert scores.evm == pytest.approx(np.mean(np.abs(symbols - sent) ** 2, axis=(1, 2)))
+    assert scores.signal == pytest.approx(4)
+
+
+@pytest.mark.parametrize("rows", [2, 6])
+def test_noise_signs(rows):
+    rng = np.random.default_rng(0)
+    sent = (1 + noise(rng, 1200, 0.05)).reshape(3, 8, 50).astype(np.complex64)
+    symbols = (sent * np.exp(1j * rng.random((3, 8, 1)))).astype(np.complex64)
+    symbols += noise(rng, 1200, 0.01).reshape(3, 8, 50)
+    signs = np.empty((3, 2 * rows * 40), bool)
+    repeats._noise_signs(symbols, sent, np.empty((rows, 40), complex), signs)
+    ratio = (symbols / sent)[:, :rows, :40].astype(complex)
+    ratio *= np.exp(-1j * np.angle(ratio.sum(axis=2, keepdims=True)))
+    ratio -= ratio.mean(axis=1, keepdims=True) if rows > 2 else 1
+    assert np.array_equal(signs, ratio.swapaxes(1, 2).reshape(3, -1).view(float) > 0)
+
+
+def test_the_delay_between_responses_is_the_best_of_a_fine_search():
+    rng, k = np.random.default_rng(0), np.r_[-26:0, 1:27]
+    response = noise(rng, 52, 1.0)
+    later = response * np.exp(-2j * np.pi * np.outer([-7.3, 0.0, 2.125], k) / 64 + 1j)
+    later += noise(rng, later.size, 0.1).reshape(later.shape)
+    delays = np.arange(-8, 3, 1e-3)
+    match = (later * response.conj()) @ np.exp(2j * np.pi * np.outer(k, delays) / 64)
+    best = delays[np.abs(match).argmax(axis=1)]
+    assert response_delay(response, later, k, 64) == pytest.approx(best, abs=1e-3)

@@ -1,0 +1,34 @@
+import threading
+
+import numba
+import numpy as np
+import pytest
+
+from testbed.phy.threads import in_parallel
+
+
+@pytest.fixture(autouse=True)
+def _three_threads(monkeypatch):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+
+
+@pytest.mark.parametrize("count", [0, 7, 16, 17, 1000, 1003])
+def test_every_item_is_done_once_in_shares_that_keep_lanes_whole(count):
+    shares = []
+    in_parallel(lambda first, last: shares.append(range(first, last)), count, 8)
+    assert np.sort([item for share in shares for item in share]).tolist() == list(range(count))
+    assert all(share.start % 8 == 0 for share in shares)
+
+
+def test_an_error_on_another_thread_reaches_the_caller():
+    caller, failed = threading.current_thread(), threading.Event()
+
+    def work(first, last):
+        if threading.current_thread() is caller:
+            assert failed.wait(60)
+        else:
+            failed.set()
+            raise MemoryError("no room")
+
+    with pytest.raises(MemoryError, match="no room"):
+        in_parallel(work, 1000, 8)
