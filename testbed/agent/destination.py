@@ -120,8 +120,8 @@ class Destination(Part):
             try:
                 with self._blaming_the_spool():
                     self._scribe.wait()
-            except TestbedError as error:
-                reason = reason or str(error)
+            except Exception as error:
+                reason = reason or str(error) or repr(error)
             if reason is None and self.plan.packets is not None:
                 reason = "it was stopped before its window was full"
             self._recording.finish(reason, self.unattended)

@@ -15,7 +15,7 @@ class Scribe:
         self._thread = ThreadPoolExecutor(1, "spool")
         self._waiting: deque[tuple[Future[None], int]] = deque()
         self._bytes = 0
-        self._failed = False
+        self._error: Exception | None = None
 
     def add(self, write: Callable[[], None], size_bytes: int) -> None:
         """Queue a write, waiting only if the backlog is full. Raises an earlier one's error."""
@@ -23,11 +23,13 @@ class Scribe:
         self._bytes += size_bytes
         while self._waiting and (self._waiting[0][0].done() or self._bytes > BACKLOG_BYTES):
             self._wait_for_one()
+        self._check()
 
     def wait(self) -> None:
-        """Wait for all that is queued, and raise any error that has not been raised yet."""
+        """Wait for all that is queued. If a write has ever failed, raise its error."""
         while self._waiting:
             self._wait_for_one()
+        self._check()
 
     def close(self) -> None:
         self._thread.shutdown()
@@ -37,8 +39,13 @@ class Scribe:
         self._bytes -= size_bytes
         written.result()
 
+    def _check(self) -> None:
+        if self._error is not None:
+            raise self._error
+
     def _attempt(self, write: Callable[[], None]) -> None:
-        if not self._failed:
-            self._failed = True
-            write()
-            self._failed = False
+        if self._error is None:
+            try:
+                write()
+            except Exception as error:
+                self._error = error

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from testbed.phy.arrays import BoolArray, ComplexArray
-from testbed.phy.kernels.jit import entry_point
+from testbed.phy.kernels.jit import compiled
 
 _CELLS = 256
 _REMEMBERED = 1 << 16
@@ -45,7 +45,7 @@ class RepeatFinder:
         return repeats
 
 
-@entry_point
+@compiled
 def _noise_signs(
     symbols: ComplexArray, sent: ComplexArray, ratio: ComplexArray, signs: BoolArray
 ) -> None:

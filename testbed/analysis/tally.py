@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.analysis.levels import decibels
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
-from testbed.phy.kernels.jit import entry_point
+from testbed.phy.kernels.jit import compiled
 from testbed.phy.link import Link
 from testbed.phy.packet import payload
 from testbed.phy.reception import Fit
@@ -54,7 +54,7 @@ class Scores:
         )
 
 
-@entry_point
+@compiled
 def _compare(
     known: BitArray,
     decided: BitArray,

@@ -34,6 +34,7 @@ class Writer:
         self._sample_bytes = Datatype.named(metadata.datatype).size
         self._digest = hashlib.sha512()
         self._size = 0
+        self._doubt: str | None = None  # a later sync would succeed, though the samples are gone
         self._flusher = files.Flusher(data_path(path))
 
     @classmethod
@@ -131,8 +132,12 @@ class Writer:
 
     def sync(self) -> None:
         """Wait until the samples would survive a power cut. A killed process loses none anyway."""
-        self._flusher.wait()
-        os.fsync(self._file.fileno())
+        try:
+            self._flusher.wait()
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            self._doubt = f"the disk may not hold every sample: {error.strerror}"
+            raise
 
     def finish(
         self, *, sha512: str | None = None, partial_reason: str | None = None, **changes: Any
@@ -140,12 +145,14 @@ class Writer:
         """Seal the recording with its checksum, and close it.
 
         It is whole, unless a reason is given or `sha512`, the sender's checksum, is not its own.
+        If syncing it has ever failed, it is partial and has no checksum.
         """
         if partial_reason is None and sha512 is not None and sha512.lower() != self.sha512:
             partial_reason = "the stored samples do not match the sender's checksum"
         self.sync()
-        status = "whole" if partial_reason is None else "partial"
-        self.update(**changes, status=status, partial_reason=partial_reason, sha512=self.sha512)
+        reason, checksum = (self._doubt, None) if self._doubt else (partial_reason, self.sha512)
+        status = "whole" if reason is None else "partial"
+        self.update(**changes, status=status, partial_reason=reason, sha512=checksum)
         self.close()
         return self.metadata
 

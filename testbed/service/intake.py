@@ -189,11 +189,11 @@ class Intake:
 
     @property
     def verified(self) -> bool:
-        """Whether the destination can delete its copy."""
-        end = self.finished
-        return end is not None and (
-            end.sha512 == self._writer.sha512 or end.size_bytes < self.length * wire.SAMPLE_BYTES
-        )
+        """Once it is sealed, whether the destination can delete its copy."""
+        end, checksum = self.finished, self.metadata.sha512
+        if end is None or checksum is None:
+            return False
+        return end.sha512 == checksum or end.size_bytes < self.length * wire.SAMPLE_BYTES
 
     def _rewind(self) -> None:
         self._writer.close()

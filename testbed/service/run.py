@@ -183,9 +183,11 @@ class Run:
             log.info("started")
             name = provenance.wire_id(self.id, self.attempt)
             sequence = self._sequence = Sequence(name, plan, parts.nodes, parts.config)
-            await sequence.run(self._open_intake, self._follow)
-            if unused := await sequence.unused_intake():
-                parts.inbox.discard(unused)
+            try:
+                await sequence.run(self._open_intake, self._follow)
+            finally:  # or the next service would wait for its upload
+                if unused := await sequence.unused_intake():
+                    parts.inbox.discard(unused)
             self._sequence, self._intake = None, sequence.intake
         if (intake := sequence.intake) is None:
             if sequence.agent_lost:

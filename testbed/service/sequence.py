@@ -116,8 +116,9 @@ class Sequence:
                 raise AgentError(fault)
             return await answer
         finally:
-            if not answer.cancel() and not answer.cancelled():
-                answer.exception()  # seen, so that asyncio does not report it
+            answer.cancel()
+            # Any error is then seen, so that asyncio does not report it.
+            answer.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     async def _watch(self, intake: Intake) -> None:
         """Wait for the end of the window, and for whatever might spoil it."""

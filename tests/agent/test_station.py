@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 
+from testbed.agent import scribe
 from testbed.agent.spool import Spool, Spooled
 from testbed.phy.comb import TONES, find_comb
 from testbed.protocol import agent as wire
@@ -172,8 +173,10 @@ def test_a_stalled_disk_does_not_hold_up_the_radio(rig, monkeypatch):
     assert rig.recordings[0].finished.partial is None
 
 
+@pytest.mark.parametrize("backlog_bytes", [1 << 20, 1 << 27])
 @pytest.mark.parametrize("stopped_first", [False, True])
-def test_nothing_is_written_after_a_failed_write(rig, monkeypatch, stopped_first):
+def test_nothing_is_written_after_a_failed_write(rig, monkeypatch, stopped_first, backlog_bytes):
+    monkeypatch.setattr(scribe, "BACKLOG_BYTES", backlog_bytes)
     append, calls, moving = Spooled.append, [], threading.Event()
 
     def second_fails(recording, samples):
@@ -187,7 +190,7 @@ def test_nothing_is_written_after_a_failed_write(rig, monkeypatch, stopped_first
     rig.begin(make_plan(packets=None))
     destination = rig.stations["destination"]
     job = destination._keyed
-    until(lambda: len(calls) == 2 and job._length > 100_000)
+    until(lambda: len(calls) == 2 and job._length > len(calls[0]) + (1 << 17))
     if stopped_first:
         destination.handle(wire.Stop(capture_id=rig.id))
         until(lambda: job.halted)

@@ -33,4 +33,7 @@ def test_a_failed_sync_keeps_a_recording_from_being_called_whole(tmp_path, monke
         writer.append(bytes(80))
         with pytest.raises(OSError, match="Input/output"):
             writer.finish()
-    assert recordings.read_metadata(writer.path).status == "recording"
+        writer.finish()
+    stored = recordings.read(writer.path).metadata
+    assert (stored.status, stored.sha512) == ("partial", None)
+    assert "Input/output" in stored.partial_reason

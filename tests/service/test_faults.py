@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from testbed import analysis, recordings
+from testbed import analysis, files, recordings
 from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
@@ -123,6 +123,36 @@ def test_a_copy_that_fails_its_checksum_is_fetched_again(rig):
     capture = rig.client.wait(capture_id)
     assert stored(rig, capture.recording).samples.tobytes() == destination.data
     assert capture.result.packets_found == len(rig.client.packets(capture_id)) == 10
+
+
+def test_a_copy_that_could_not_be_synced_is_partial_and_the_spool_is_kept(rig, monkeypatch):
+    errors = [OSError(errno.EIO, "Input/output error")]
+
+    def wait(_):
+        if errors:
+            raise errors.pop()
+
+    monkeypatch.setattr(files.Flusher, "wait", wait)
+    destination = rig.join_all()
+    capture = rig.client.wait(rig.client.launch(packets=3).id)
+    assert (capture.state, capture.recording.status) == ("failed", "partial")
+    assert "Input/output error" in capture.error
+    destination.expect(wire.Declined)
+    destination.send(destination.finished())
+    destination.expect(wire.Declined)
+
+
+def test_a_restart_while_the_relay_starts_leaves_no_empty_recording(rig, monkeypatch):
+    rig.join_all()
+    relay = rig.puppets["relay"]
+    obey = relay._handle
+    monkeypatch.setattr(relay, "_handle", lambda m: isinstance(m, wire.Start) or obey(m))
+    capture_id = rig.client.launch(packets=3).id
+    until(lambda: len(rig.service.inbox))
+    rig.restart()
+    assert not list(rig.data.glob("*/*.sigmf-*"))
+    rig.join_all()
+    assert rig.client.wait(capture_id).result.packets_found == 3
 
 
 def test_a_lost_transmitter_leaves_a_partial_recording(rig):

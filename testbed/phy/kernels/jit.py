@@ -46,14 +46,14 @@ def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline:
 
 def _register(function: Function, forceinline: bool) -> Function:
     @functools.cache
-    def compiled(arguments: tuple[Any, ...]) -> Any:
+    def build(arguments: tuple[Any, ...]) -> Any:
         return _compile_unoptimised(function, arguments, forceinline)
 
     def resolve(_: Any, arguments: Any, keywords: Any) -> Any:
-        return compiled(tuple(map(numba.types.unliteral, arguments))).signature
+        return build(tuple(map(numba.types.unliteral, arguments))).signature
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = compiled(signature.args)
+        result = build(signature.args)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, values)
 
@@ -74,22 +74,26 @@ def inline(function: Function) -> Function:
     return _register(function, forceinline=True)
 
 
-def entry_point(function: Function) -> Function:
-    """Compile a kernel that Python calls. It releases the GIL and is cached on disk."""
+def compiled(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder that Numba may write to: compile in each process instead
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    _ENTRY_POINTS.append(compiled)
-    return cast(Function, compiled)
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """The same for one of the receiver's, whose compile is long enough to be announced."""
+    _ENTRY_POINTS.append(dispatcher := compiled(function))
+    return dispatcher
 
 
 def all_compiled() -> bool:
     """Whether every entry point imported so far is in memory or in the disk cache."""
 
-    def on_disk(compiled: Any) -> bool:
-        folder = compiled.stats.cache_path
-        return bool(folder) and any(Path(folder).glob(f"*.{compiled.__qualname__}-*.nbc"))
+    def on_disk(entry: Any) -> bool:
+        folder = entry.stats.cache_path
+        return bool(folder) and any(Path(folder).glob(f"*.{entry.__qualname__}-*.nbc"))
 
-    return all(compiled.signatures or on_disk(compiled) for compiled in _ENTRY_POINTS)
+    return all(entry.signatures or on_disk(entry) for entry in _ENTRY_POINTS)

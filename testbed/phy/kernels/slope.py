@@ -3,12 +3,12 @@
 import math
 
 from testbed.phy.arrays import ComplexArray, RealArray
-from testbed.phy.kernels.jit import entry_point
+from testbed.phy.kernels.jit import compiled
 
 _NEWTON_STEPS = 4
 
 
-@entry_point
+@compiled
 def refine_slopes(products: ComplexArray, k: RealArray, most: float, slopes: RealArray) -> None:
     """Move each τ towards the nearest maximum of |Σₖ productₖ exp(jτk)|, by up to `most` a step."""
     for row in range(len(slopes)):
