@@ -27,7 +27,7 @@ class Receiver:
     due: float = 0.0  # the wall time at which a real radio would have delivered `tick`
     run: int = 0  # samples since the last loss
     lost: int = 0
-    reading: bool = False
+    wanted: int | None = None  # the tick up to which it has asked for samples
 
 
 @dataclass
@@ -87,13 +87,19 @@ class Clock:
         for other in ROLES[: ROLES.index(role)]:
             if self._is_active(other):
                 limit_s = min(limit_s, self._decided_s(other))
-        listener_s = self.listener_s(role)
-        if listener_s is not None and role == "relay":
-            # What a streaming relay hears beyond the end of a capture is work for nothing.
-            pulled = self.burst(role) and self.receivers["destination"].reading
-            lead = _STREAMING_LEAD if pulled else _GREATEST_LEAD
-            limit_s = min(limit_s, listener_s + lead / self.present.rate_hz(role))
+        if role == "relay" and (listener_s := self.listener_s(role)) is not None:
+            limit_s = min(limit_s, self._relay_limit_s(listener_s))
         return limit_s
+
+    def _relay_limit_s(self, listener_s: float) -> float:
+        """What a streaming relay hears beyond the end of a capture is work for nothing."""
+        rate_hz, wanted = self.present.rate_hz("relay"), self.receivers["destination"].wanted
+        if wanted is None or not self.burst("relay"):
+            return listener_s + _GREATEST_LEAD / rate_hz
+        wanted_s = wanted / self.present.rate_hz("destination")
+        if self._decided_s("relay") > wanted_s:
+            return 0.0
+        return wanted_s + _STREAMING_LEAD / rate_hz
 
     def listener_s(self, role: Role) -> float | None:
         """The time of the slowest receiver downstream, if there is one."""

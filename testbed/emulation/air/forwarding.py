@@ -96,6 +96,9 @@ class Tracer:
         # Steps that double, then the whole block evenly: some probe misses every burst.
         steps = np.r_[2 ** np.arange(_PROBES) - 1, np.linspace(0, len(lively) - 1, _PROBES)]
         probes = lively[np.unique(np.minimum(steps, len(lively) - 1).astype(int))]
+        if (prompt := self._just_heard(start, samples)) is not None:
+            self._failures = 0
+            return prompt
         best: tuple[float, _Match] | None = None
         for first, heard in self._history.haystacks(self._oldest):
             if len(heard) < _WINDOW:
@@ -115,6 +118,18 @@ class Tracer:
                 break
         self._failures = 0 if best else self._failures + 1
         return self._refit(best[1], start, samples) if best else None
+
+    def _just_heard(self, start: int, samples: Samples) -> _Match | None:
+        """A streaming relay sends the block that it has just received, which needs no search."""
+        place = self._history.end - len(samples)
+        if place < self._oldest:
+            return None
+        heard, sent = _windows(self._history.read(place, len(samples))), _windows(samples)
+        gains = np.einsum("ij,ij->i", heard.conj(), sent) / np.maximum(_power(heard), 1e-30)
+        exact = _power(sent - gains[:, None] * heard) < _EXACT * _power(sent)
+        if 2 * np.count_nonzero(exact) <= len(exact):
+            return None
+        return self._refit(_Match(place - start, complex(gains[exact][0])), start, samples)
 
     def _refit(self, match: _Match, start: int, samples: Samples) -> _Match:
         """Fit the gain again, on every window that matches."""

@@ -23,6 +23,7 @@ _LONGEST_PIECE = 1 << 15
 _QUEUE_SAMPLES = 1 << 17
 _HEAD_START_S = 0.25
 _POLL_S = 0.02
+_FILLING_S = 0.05
 
 
 class Medium:
@@ -94,17 +95,25 @@ class Medium:
 
     def receive(self, role: Role, count: int, timeout_s: float) -> Received:
         clock, deadline = self._clock, time.monotonic() + timeout_s
-        receiver = clock.receivers.get(role)
+        receiver, count = clock.receivers.get(role), min(count, _LONGEST_PIECE)
+        # A piece costs much the same whatever its length, so a streaming relay may fill it first.
+        relayed = role == "destination" and clock.burst("relay") and "relay" in clock.receivers
+        whole_by = min(time.monotonic() + (_FILLING_S if relayed else 0), deadline)
         while receiver is not None and clock.receivers.get(role) is receiver and count > 0:
             clock.touch(role)
             if self.now(role) - receiver.tick > RECEIVE_BUFFER:
                 self.lose(role, self.now(role) - receiver.tick)
+            if receiver.wanted != receiver.tick + count:
+                receiver.wanted = receiver.tick + count
+                self.lock.notify_all()
             rate_hz, horizon_s = clock.present.rate_hz(role), clock.horizon_s(role)
             if horizon_s > clock.now_s < receiver.tick / rate_hz:
                 clock.reach(min(horizon_s, receiver.tick / rate_hz))
                 self.lock.notify_all()
-            ready = int(min(count, _LONGEST_PIECE, horizon_s * rate_hz - receiver.tick))
+            ready = int(min(count, horizon_s * rate_hz - receiver.tick))
             early_s = receiver.due - time.monotonic()
+            if ready < count:
+                early_s = max(early_s, whole_by - time.monotonic())
             if ready > 0 and early_s <= 0:
                 return self._deliver(role, receiver, ready)
             if time.monotonic() >= deadline:
@@ -129,7 +138,6 @@ class Medium:
         samples = moment.receive(role, start, count)
         self._histories[role].append(start, samples, heard)
         received = Received(samples, start, receiver.lost)
-        receiver.reading = True
         receiver.tick, receiver.run, receiver.lost = start + count, receiver.run + count, 0
         clock.reach(receiver.tick / rate_hz)
         if flaws.lose_every and receiver.run >= flaws.lose_every:

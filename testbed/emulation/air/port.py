@@ -8,6 +8,7 @@ ends its transmission and restarts its reception. The air's time is not the wall
 - A receiver waits for an unfinished burst upstream, and for a relay that is receiving and so may
   yet send. A transmitter's queue is full when it is far ahead of the receivers downstream. So a
   slow process loses nothing and is never late.
+- A streaming relay goes no further ahead than it must to fill the destination's requests.
 - A radio that keeps the others waiting for `patience_s` is left behind, to underflow or overflow.
 - A change of controls or waveform happens at the latest time that any radio has reached.
 
