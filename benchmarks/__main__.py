@@ -6,8 +6,8 @@ import os
 import platform
 
 import numpy as np
-import psutil
 
+from benchmarks.host import Theft
 from testbed import phy
 
 PARTS = {
@@ -37,11 +37,9 @@ def main() -> None:
         print("Compiling the receiver, once.", flush=True)
     phy.warm_up()
     for name in parts:
-        before = psutil.cpu_times()
+        theft = Theft()
         importlib.import_module(f"benchmarks.{name}").run()
-        after = psutil.cpu_times()
-        if stolen_s := getattr(after, "steal", 0) - getattr(before, "steal", 0):
-            share = stolen_s / (sum(after) - sum(before))
+        if share := theft.share():
             print(f"This machine is virtual, and its host took {share:.0%} of the time.")
 
 

@@ -15,6 +15,7 @@ from statistics import median
 import numpy as np
 import psutil
 
+from benchmarks.host import Theft
 from benchmarks.table import show
 from testbed import phy, recordings
 from testbed.bench.local import LocalTestbed, Process
@@ -75,11 +76,13 @@ class Streamed:
     waited_s: float
     cpu_s: dict[str, float]
     service_bytes: int
+    stolen: float
 
 
 def stream(testbed: LocalTestbed, samples: Path, packets: int, rate_hz: float) -> Streamed:
     processes = {name: psutil.Process(testbed[name].pid) for name in ("service", "destination")}
     cpu_s = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
+    theft = Theft()
     launched = testbed.client.launch(packets=packets, seed=SEED, sample_rate_hz=rate_hz)
     seen, service_bytes = [], 0
     for update in testbed.client.watch(launched.id):
@@ -100,6 +103,7 @@ def stream(testbed: LocalTestbed, samples: Path, packets: int, rate_hz: float) -
         waited_s=waited_s,
         cpu_s={name: sum(p.cpu_times()[:2]) - cpu_s[name] for name, p in processes.items()},
         service_bytes=service_bytes,
+        stolen=theft.share(),
     )
 
 
@@ -134,6 +138,7 @@ def _live_rows(testbed: LocalTestbed, samples: Path, runs: list[Streamed]) -> It
     for name in ("service", "destination"):
         yield row(f"{name}, CPU s", lambda r, name=name: f"{r.cpu_s[name]:.1f}")
     yield row("service's peak memory, MB", lambda r: f"{r.service_bytes / 1e6:.0f}")
+    yield row("time taken by the host", lambda r: f"{r.stolen:.0%}")
 
 
 def _replay_rows(data: Path, runs: list[Streamed]) -> Iterator[list[str]]:
@@ -178,4 +183,4 @@ def run(seconds: float = 60) -> None:
         row = [f"{median(firsts):.2f}", f"{min(firsts):.2f} to {max(firsts):.2f}"]
         show("First sample to first result, at 5 MS/s", ["median, s", "range"], [row])
         columns = ["MB", "s", "s after start-up", "peak memory, MB", "equals the live result"]
-        show("`testbed replay`", columns, _replay_rows(data, [least, tenths[0], paced, flooded]))
+        show("`testbed replay`", columns, _replay_rows(data, [least, tenths[0], flooded, paced]))

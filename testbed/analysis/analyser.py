@@ -99,7 +99,7 @@ class Analyser:
             self._filled += len(taken)
             rest = rest[len(taken) :]
             if self._filled == len(self._block):
-                self._take(self._stream.push(self._enter(self._block)))
+                self._push(self._enter(self._block))
                 length = min(2 * len(self._block), self._longest_block)
                 self._block, self._filled = np.empty(length, np.complex64), 0
         return self._ledger.take_rows()
@@ -155,11 +155,18 @@ class Analyser:
 
         done = 0
         for gap in self._ledger.gap_records(first - 1, self._position - 1):
-            self._take(self._stream.push(block[done : gap.sample - first]))
+            self._push(block[done : gap.sample - first])
             self._take(self._stream.gap())
             self._seen["gaps"] += 1
             done = gap.sample - first
         return block[done:]
+
+    def _push(self, samples: ComplexArray) -> None:
+        """Each hop's estimate is worked out only where it may be looked at."""
+        most = len(samples) // self._link.packet_samples + RUN_PACKETS
+        sampled = self._sampler.wanted(self._report.tally.packets + np.arange(most))
+        hops = bool(len(sampled)) or self._on_reception is not None
+        self._take(self._stream.push(samples, hops=hops))
 
     def _take(self, reception: Reception, final: bool = False) -> None:
         report, search = self._report, reception.search

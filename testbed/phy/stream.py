@@ -47,9 +47,13 @@ class Stream:
         self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
         self._packet_count = self._early_count = self._bursts_dropped = 0
 
-    def push(self, samples: ArrayLike) -> Reception:
-        """Take the next samples."""
-        return self._advance(samples, final=False)
+    def push(self, samples: ArrayLike, *, hops: bool = True) -> Reception:
+        """Take the next samples.
+
+        With `hops` false, the packets that they complete may have no row in `Reception.hops`.
+        `joint` detects without those estimates, so that saves it a fifth of its work.
+        """
+        return self._advance(samples, final=False, with_hops=hops or self._receiver != "joint")
 
     def gap(self, lost: int = 0) -> Reception:
         """Say that the next samples do not continue these, and that `lost` lie between."""
@@ -61,7 +65,7 @@ class Stream:
         """Take the last samples, if any, and return all that is left."""
         return self._advance(samples, final=True)
 
-    def _advance(self, chunk: ArrayLike, final: bool) -> Reception:
+    def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool = True) -> Reception:
         link, samples = self._link, sync.as_samples(chunk)
         if len(self._samples):
             samples = sync.as_samples(np.concatenate([self._samples, samples]))
@@ -81,7 +85,7 @@ class Stream:
             bad_headers=int(np.sum(marks.is_source & (marks.index < 0))),
             cut=tuple(rest.index.tolist()) if final else (),
         )
-        reception = self._detect(samples, ready, bursts, search)
+        reception = self._detect(samples, ready, bursts, search, with_hops)
 
         block = sync.block_samples(link)
         needed = int(np.min(rest.start, initial=frontier)) - behind
@@ -103,7 +107,7 @@ class Stream:
         return bursts
 
     def _detect(
-        self, samples: ComplexArray, ready: sync.Marks, bursts: Fit, search: Search
+        self, samples: ComplexArray, ready: sync.Marks, bursts: Fit, search: Search, with_hops: bool
     ) -> Reception:
         link = self._link
         tracked = track_data(samples, link, ready.start, ready.cfo, ready.index)
@@ -116,7 +120,7 @@ class Stream:
         self._packet_count += len(numbers)
 
         before = np.searchsorted(self._bursts.start, packets.start + link.data_start) - 1
-        paired = before >= 0
+        paired = (before >= 0) & with_hops
         partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
         own = packets if paired.all() else take(packets, paired)
         hops = estimate_hops(
@@ -134,7 +138,7 @@ class Stream:
                 self._receiver, samples, link, local, ready.cfo[keep], pairs, partners, hops
             )
             bits = (llr < 0).astype(np.uint8)
-        early = self._pair_early(take(packets, ~paired & (numbers < _MOST_WAITING)))
+        early = self._pair_early(take(packets, (before < 0) & (numbers < _MOST_WAITING)))
         return Reception(
             index=ready.index[keep],
             bits=bits,

@@ -120,7 +120,7 @@ def run_tracker(
         arena = new_arena((4 * rows + 36) * n + frame.taps**2)
         track_packets(arena, samples, frame, job, _MOST_ROUNDS, tolerance, first, last)
 
-    in_parallel(work, count, LANES * max(1, 4096 // (rows * n)))
+    in_parallel(work, count, LANES * max(1, 4096 // ((rows + 6) * n)))
     reals = job.reals.astype(float)
     scale = 1 / reals[:, state.GAIN, None]
     fit = Fit(

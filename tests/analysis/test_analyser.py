@@ -8,6 +8,7 @@ from testbed import phy
 from testbed.analysis import Analyser
 from testbed.analysis import analyser as analyser_module
 from testbed.errors import InputError
+from testbed.phy import stream
 from testbed.protocol.results import PacketRows
 from testbed.recordings import Event, Gap, Metadata
 from tests.analysis.scenes import FRACTIONAL, LINK, analyse, noise, simulate, slot
@@ -68,6 +69,28 @@ def test_draining_before_the_last_metadata_changes_nothing(recording, whole):
     analyser.update(metadata)
     rows.extend(analyser.finish())
     assert (analyser.result(), rows) == whole
+
+
+def test_leaving_out_the_estimates_of_unsampled_packets_changes_nothing(monkeypatch):
+    samples, metadata = simulate(620, snr_db=22)
+    estimated, estimate_hops = [], stream.estimate_hops
+
+    def counting(link, packets, *rest):
+        estimated.append(len(packets.start))
+        return estimate_hops(link, packets, *rest)
+
+    monkeypatch.setattr(stream, "estimate_hops", counting)
+    outcomes = []
+    for on_reception in (None, lambda reception: None):
+        estimated.clear()
+        analyser = Analyser(metadata, on_reception=on_reception)
+        analyser.feed(samples)
+        analyser.finish()
+        outcomes.append((sum(estimated), analyser.result()))
+    (some, sparing), (every, full) = outcomes
+    assert some < 450 < every == 620
+    assert sparing == full
+    assert full.mse_packets == 17 * 16
 
 
 def test_missed_packets_stay_in_the_figures(recording):
