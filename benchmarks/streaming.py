@@ -1,6 +1,7 @@
 """From the destination agent through disk, receiver and database, and then the same by replay."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -48,6 +49,8 @@ def make_samples(path: Path, packets: int) -> None:
 
     with path.open("wb") as file, ThreadPoolExecutor(2) as threads:
         file.writelines(threads.map(piece, range(0, packets, _PIECE_PACKETS)))
+        file.flush()
+        os.fsync(file.fileno())  # or writing it out would be part of what is measured
 
 
 def playing(data: Path, samples: Path) -> LocalTestbed:
