@@ -256,18 +256,21 @@ def _update_phase(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -> 
     limit, later = 0.5 * active, track[cells - 1]
     moved, freedom, wander = single(0.0), single(0.0), single(0.0)
     for row in range(rows - 1, -1, -1):
-        middle = f.times[row] - (n - 1) / 2
+        # Only the step that leaves a row's last sample is not one sample long.
+        step, time = f.steps[row * n + n - 1], single(f.times[row] + (n - 1) / 2)
+        variance, expected, per_step = q * step, drift * step, single(1 / max(step, 1))
         for i in range(row * n + n - 1, row * n - 1, -1):
-            a, step = w.gain[i], f.steps[i]
-            posterior = a * (a * posterior + q * step)
+            a = w.gain[i]
+            posterior = a * (a * posterior + variance)
             freedom += posterior * w.curvature[i]
-            rise = later - track[i] - drift * step
-            wander += rise * rise * (1 / max(step, 1))
+            rise = later - track[i] - expected
+            wander += rise * rise * per_step
             later = track[i]
             change = clip(track[i] - s.phase[i], -limit, limit)
             moved += change * change * w.curvature[i]
-            s.phase[i] += change - drift * (middle + (i - row * n))
+            s.phase[i] += change - drift * time
             s.rotation[i] *= small_turn(-change)
+            variance, expected, per_step, time = q, drift, single(1.0), time - 1.0
     s.real[DRIFT] += drift
     s.real[FREEDOM] = where(active, freedom, s.real[FREEDOM])
     level = clip(wander / maximum(freedom - 2.0, 0.1), 0.2 * q, 5.0 * q)

@@ -2,7 +2,7 @@
 
 from testbed.phy.arrays import RealArray
 from testbed.phy.kernels.jit import kernel
-from testbed.phy.kernels.lanes import Buffer, Lanes, conj, maximum, power, sqrt, zero_of
+from testbed.phy.kernels.lanes import Buffer, Lanes, conj, maximum, power, sqrt, times_j, zero_of
 from testbed.phy.kernels.maths import TINY
 
 
@@ -24,8 +24,10 @@ def cholesky(matrix: Buffer, size: int) -> None:
             row, other = matrix + i * size, matrix + min(i + 1, size - 1) * size
             first, second = row[j], other[j]
             for k in range(j):
-                first -= row[k] * conj(top[k])
-                second -= other[k] * conj(top[k])
+                # In this order each term is four fused multiply-adds, and no separate addition.
+                re, im = top[k].real, top[k].imag
+                first = first - row[k] * re + times_j(row[k]) * im
+                second = second - other[k] * re + times_j(other[k]) * im
             row[j], other[j] = first * scale, second * scale
 
 

@@ -144,12 +144,13 @@ def set_slope(s: State, time: float) -> None:
     """slopeₖ = exp(-j2π k × clock × time / N)."""
     n, slope = s.plan.n, s.slope
     step = turn(s.real[CLOCK] * (-2 * pi * time / n))
-    value = single(1 + 0j)
-    slope[0] = value
+    # Two recurrences, so that no product waits for the one before.
+    value, following, stride = step, step * step, step * step
+    slope[0] = 1.0
     for k in range(1, n // 2 + 1):
-        value *= step
         slope[k] = value
         slope[n - k] = conj(value)
+        value, following = following, value * stride
 
 
 @kernel

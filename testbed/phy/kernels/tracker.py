@@ -134,13 +134,8 @@ def _equalise(
                 axis_llr(x.real, f.levels, bits, s.weight[k], llr + i * per_cell)
                 if f.two_axes:
                     axis_llr(x.imag, f.levels, bits, s.weight[k], llr + (i * per_cell + bits))
-        low, high = done * per_cell, end * per_cell
         store_columns(symbols, job.symbols, first, last, (done, end), s.starts)
-        store_columns(llr, job.llr, first, last, (low, high), s.starts)
-        for packet in range(first, min(first + LANES, last)):
-            ratios, decided = job.llr[packet, low:high], job.bits[packet, low:high]
-            for i in range(len(ratios)):
-                decided[i] = ratios[i] < 0
+        store_columns(llr, job.llr, first, last, (done * per_cell, end * per_cell), s.starts)
         done = end
         if row >= rows - _COMPRESSION_ROWS:
             for k in range(n):
@@ -148,6 +143,10 @@ def _equalise(
                 s.spectrum[k] = s.spectrum[k] * s.slope[k] - s.spare[k]
             _distortion(s, mean, True, sums)
             _distortion(s, s.spare, False, sums + 2)
+    for packet in range(first, min(first + LANES, last)):
+        ratios, decided = job.llr[packet], job.bits[packet]
+        for i in range(len(ratios)):
+            decided[i] = ratios[i] < 0
     s.real[COMPRESSION] = maximum(sums[0] / sums[1], sums[2] / sums[3])
 
 
