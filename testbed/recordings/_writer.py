@@ -17,6 +17,8 @@ from testbed.recordings._document import render_document
 from testbed.recordings._metadata import Metadata
 from testbed.recordings._sigmf import data_path, describe, meta_path
 
+_DOUBT = "the disk may not hold every sample"
+
 
 class Writer:
     """Appends to a recording, which others may read meanwhile. For one thread at a time.
@@ -67,6 +69,8 @@ class Writer:
         description = describe(meta)
         if not description.ours or description.metadata.status == "whole":
             raise InputError(f"{meta}: the recording is finished, and cannot be added to.")
+        if (reason := description.metadata.partial_reason or "").startswith(_DOUBT):
+            raise InputError(f"{meta}: the recording cannot be added to, since {reason}.")
         writer = cls(meta, description.metadata, _open_locked(data_path(path)))
         try:
             if writer.metadata.status == "partial":
@@ -136,7 +140,7 @@ class Writer:
             self._flusher.wait()
             os.fsync(self._file.fileno())
         except OSError as error:
-            self._doubt = f"the disk may not hold every sample: {error.strerror}"
+            self._doubt = f"{_DOUBT}: {error.strerror}"
             raise
 
     def finish(
@@ -149,7 +153,8 @@ class Writer:
         """
         if partial_reason is None and sha512 is not None and sha512.lower() != self.sha512:
             partial_reason = "the stored samples do not match the sender's checksum"
-        self.sync()
+        if self._doubt is None:
+            self.sync()
         reason, checksum = (self._doubt, None) if self._doubt else (partial_reason, self.sha512)
         status = "whole" if reason is None else "partial"
         self.update(**changes, status=status, partial_reason=reason, sha512=checksum)

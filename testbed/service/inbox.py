@@ -160,4 +160,4 @@ class Inbox:
 def _receipt(name: str, verified: bool) -> wire.Stored | wire.Declined:
     if verified:
         return wire.Stored(capture_id=name)
-    return wire.Declined(capture_id=name, reason="the service's copy fails the checksum")
+    return wire.Declined(capture_id=name, reason="the service's copy could not be verified")

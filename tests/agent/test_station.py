@@ -148,6 +148,14 @@ def test_a_full_spool_keeps_what_was_recorded(rig, monkeypatch):
     assert finished.size_bytes == (rig.recordings[0].folder / "samples.cf32").stat().st_size > 0
 
 
+@pytest.mark.parametrize("rate_hz", [10e6, 20e6])
+def test_a_relays_delay_may_be_longer_than_the_sources_queue(rig, rate_hz):
+    rig.begin(make_plan(packets=None, sample_rate_hz=rate_hz))
+    until(lambda: rig.recordings[0].size_bytes > 8 * 600_000)
+    assert not any(report.incidents or report.interrupted for report in rig.stop().values())
+    assert not rig.recordings[0].marks
+
+
 def test_a_stalled_disk_does_not_hold_up_the_radio(rig, monkeypatch):
     append, receive, moving = Spooled.append, rig.radios["destination"].receive, threading.Event()
     heard = []

@@ -4,6 +4,7 @@ import os
 import pytest
 
 from testbed import files, recordings
+from testbed.errors import InputError
 from testbed.files import _flusher
 
 
@@ -19,17 +20,18 @@ def test_a_file_is_synced_only_once_it_has_grown_for_a_while(tmp_path, monkeypat
         assert synced == expected
 
 
-def test_a_failed_sync_keeps_a_recording_from_being_called_whole(tmp_path, monkeypatch):
+@pytest.mark.parametrize("failures", [1, 100])
+def test_a_failed_sync_keeps_a_recording_from_being_called_whole(tmp_path, monkeypatch, failures):
     monkeypatch.setattr(_flusher, "_INTERVAL_S", 0)
-    errors, fsync = [OSError(errno.EIO, "Input/output error")], os.fsync
+    errors, fsync = [OSError(errno.EIO, "Input/output error")] * failures, os.fsync
 
-    def fail_once(file):
-        if errors:
+    def failing(file):
+        if errors and os.path.samestat(os.fstat(file), (tmp_path / "a.sigmf-data").stat()):
             raise errors.pop()
         fsync(file)
 
     with recordings.Writer.create(tmp_path / "a", recordings.Metadata()) as writer:
-        monkeypatch.setattr(os, "fsync", fail_once)
+        monkeypatch.setattr(os, "fsync", failing)
         writer.append(bytes(80))
         with pytest.raises(OSError, match="Input/output"):
             writer.finish()
@@ -37,3 +39,5 @@ def test_a_failed_sync_keeps_a_recording_from_being_called_whole(tmp_path, monke
     stored = recordings.read(writer.path).metadata
     assert (stored.status, stored.sha512) == ("partial", None)
     assert "Input/output" in stored.partial_reason
+    with pytest.raises(InputError, match="may not hold every sample"):
+        recordings.Writer.resume(writer.path)

@@ -97,7 +97,8 @@ class Clock:
         if wanted is None or not self.burst("relay"):
             return listener_s + _GREATEST_LEAD / rate_hz
         wanted_s = wanted / self.present.rate_hz("destination")
-        if self._decided_s("relay") > wanted_s:
+        # The destination waits for the source too, which gets only a queue's length past the relay.
+        if min(self._decided_s("source"), self._decided_s("relay")) > wanted_s:
             return 0.0
         return wanted_s + _STREAMING_LEAD / rate_hz
 

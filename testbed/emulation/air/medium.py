@@ -171,7 +171,11 @@ class Medium:
         if not isinstance(queue, Queue):
             queue = Queue()
             self._play(role, queue, owner)
-        if not self._await_room(role, queue, timeout_s):
+        room = _QUEUE_SAMPLES
+        if role == "relay" and at is not None and role in self._clock.receivers:
+            # A relay's delay is spent in its queue.
+            room += min(max(at - self._clock.receivers[role].tick, 0), RECEIVE_BUFFER)
+        if not self._await_room(role, queue, room, timeout_s):
             return Sending(taken=False)
         if self._waveform(role) is not queue:
             return Sending(taken=True)
@@ -186,13 +190,13 @@ class Medium:
         queue.in_burst = not last
         return Sending(taken=True, underflow=underflow)
 
-    def _await_room(self, role: Role, queue: Queue, timeout_s: float) -> bool:
+    def _await_room(self, role: Role, queue: Queue, room: int, timeout_s: float) -> bool:
         clock, since = self._clock, time.monotonic()
         while self._waveform(role) is queue:
             clock.touch(role)
             listener_s = clock.listener_s(role)
             played = self.now(role) if listener_s is None else clock.present.tick(role, listener_s)
-            if queue.backlog(played) < _QUEUE_SAMPLES:
+            if queue.backlog(played) < room:
                 break
             if time.monotonic() >= since + timeout_s:
                 return False
