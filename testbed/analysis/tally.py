@@ -10,6 +10,7 @@ from testbed.analysis.levels import decibels
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.kernels.jit import compiled
 from testbed.phy.link import Link
+from testbed.phy.metrics import carrier_power
 from testbed.phy.packet import payload
 from testbed.phy.reception import Fit
 from testbed.protocol.results import Measurements
@@ -43,14 +44,13 @@ class Scores:
         decided = np.require(bits, np.uint8, ["C", "W"])
         last = link.bits_per_packet // link.data_symbols
         _compare(known, decided, got, points, last, sent, errors, evm)
-        response = fit.channel.view(float)  # 0 on unused carriers
         return cls(
             bits=known,
             sent=sent.reshape(symbols.shape),
             errors=errors[:, 0],
             garbled_end=errors[:, 1] > 0.25 * last,
             evm=evm,
-            signal=np.einsum("ij,ij->i", response, response) / len(link.used_carriers),
+            signal=carrier_power(fit.channel, len(link.used_carriers)),
         )
 
 

@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from testbed import files
 from testbed.client._session import Session
-from testbed.errors import InputError
+from testbed.errors import InputError, unwritable
 from testbed.protocol.api import Page
 from testbed.protocol.campaigns import Campaign, DryRun, Entry, Plan, Record, Replayed
 from testbed.protocol.results import Result
@@ -99,7 +99,7 @@ class Campaigns:
         try:
             files.write_atomic(path, answer.content)
         except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+            raise unwritable(path, error) from None
         return path
 
     def log_result(self, campaign_id: str, capture_id: str, result: Result) -> None:

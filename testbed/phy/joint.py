@@ -9,6 +9,7 @@ from testbed.phy.kernels.hops import Pairs, estimate_pairs
 from testbed.phy.kernels.order import Responses, choose_orders
 from testbed.phy.link import Link
 from testbed.phy.matrices import ramp
+from testbed.phy.metrics import carrier_power
 from testbed.phy.model import Estimate, Model
 from testbed.phy.reception import Fit, Hops
 from testbed.phy.threads import in_parallel
@@ -102,14 +103,6 @@ def estimate_joint(
     )
 
 
-def _size(responses: ComplexArray, link: Link) -> RealArray:
-    """The root mean square of each response over the used carriers, [rows, 1]."""
-    parts = responses.view(float)
-    return np.asarray(np.sqrt(np.einsum("ij,ij->i", parts, parts) / len(link.used_carriers)))[
-        :, None
-    ]
-
-
 def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst: IntArray) -> Hops:
     """Both hops for each row of `packets` and the same row of `bursts`.
 
@@ -122,7 +115,8 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     chosen = min(link.cp + TAP_MARGIN, len(link.used_carriers) // 2)
     taps = max(chosen, link.h_taps or 0, link.g_taps or 0)
     # One unit for both symbols, since they share the destination's noise. h takes up the rest.
-    unit, c_size = (_size(fit.channel, link) for fit in (bursts, packets))
+    powers = (carrier_power(fit.channel, len(link.used_carriers)) for fit in (bursts, packets))
+    unit, c_size = (np.sqrt(power)[:, None] for power in powers)
     noise = np.minimum(bursts.noise, packets.noise)
     settings = np.zeros((count, columns.SETTINGS))
     settings[:, columns.NOISE] = noise / unit[:, 0] ** 2

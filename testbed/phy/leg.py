@@ -96,9 +96,7 @@ class Leg(BaseModel):
     def rx_phase(self, ticks: RealArray) -> RealArray:
         """The part of θ that follows the channel: the CFO and the receiver's phase noise."""
         ramp = ticks * (2 * np.pi * self.offset_hz / self.rx_rate_hz)
-        if self.rx_oscillator.variance:
-            ramp += self.rx_oscillator.at(np.rint(ticks).astype(np.int64))
-        return ramp
+        return ramp + self.rx_oscillator.at(np.rint(ticks).astype(np.int64))
 
     def phase(self, ticks: RealArray) -> RealArray:
         """θ at the receiver's ticks.
@@ -106,7 +104,5 @@ class Leg(BaseModel):
         The transmitter's phase noise comes before the channel, so it is one phase only as nearly
         as it is constant across the delay spread. It is taken at the mean delay.
         """
-        if not self.tx_oscillator.variance:
-            return self.rx_phase(ticks)
         sent = np.rint(ticks * self.ratio - self.mean_delay).astype(np.int64)
         return self.rx_phase(ticks) + self.tx_oscillator.at(sent)

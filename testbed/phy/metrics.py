@@ -53,6 +53,12 @@ def used_carriers(s: ComplexArray) -> IntArray:
     return np.where(bins < (len(s) + 1) // 2, bins, bins - len(s))
 
 
+def carrier_power(responses: ComplexArray, used: int) -> RealArray:
+    """Mean |H|² of each response [rows, N] over its `used` carriers. The others must be 0."""
+    parts = responses.view(float)
+    return np.asarray(np.einsum("ij,ij->i", parts, parts) / used)
+
+
 def response_matrix(carriers: ArrayLike, size: int, taps: int) -> ComplexArray:
     """[K, taps]: times the taps, it gives their response on `carriers` of a `size`-point FFT."""
     turns = np.asarray(carriers)[:, None] * np.arange(taps) / size

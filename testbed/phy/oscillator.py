@@ -13,7 +13,6 @@ from testbed.phy.arrays import IntArray, RealArray
 from testbed.phy.sequences import random_words
 
 _STEPS = 4096
-_COUNTER = np.arange(_STEPS // 2)
 _TOP_LEVEL = 3
 _ORIGIN = _STEPS**_TOP_LEVEL  # leaves room for negative sample numbers
 
@@ -54,9 +53,9 @@ class Oscillator(BaseModel):
 
 def _normals(seed: int, stream: int) -> RealArray:
     """One block of standard normal numbers, by the Box-Muller transform."""
-    halves = random_words(seed, stream, _COUNTER).astype("<u8", copy=False).view("<u4")
-    radius = np.sqrt(-2 * np.log((halves[1::2] + 0.5) / 2**32))
-    angle = halves[0::2] * (2 * np.pi / 2**32)
+    words = random_words(seed, stream, np.arange(_STEPS // 2))
+    radius = np.sqrt(-2 * np.log(((words >> np.uint64(32)) + 0.5) / 2**32))
+    angle = (words & np.uint64(2**32 - 1)) * (2 * np.pi / 2**32)
     return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.phy.arrays import BoolArray
 from testbed.phy.link import Link
+from testbed.phy.metrics import carrier_power
 from testbed.phy.tracking import Tracked
 
 
@@ -27,6 +28,6 @@ def is_false(tracked: Tracked, link: Link) -> BoolArray:
     """Whether no symbol matches what is known of it, as when data passes the CRC by chance."""
     error, strength = np.mean(tracked.row_fit[:, :, -link.data_symbols :], axis=2).T
     false = np.asarray(error > 2.5 * strength)
-    signal = np.sum(np.abs(tracked.fit.channel[false]) ** 2, axis=1) / len(link.used_carriers)
+    signal = carrier_power(tracked.fit.channel[false], len(link.used_carriers))
     false[false] = tracked.row_fit[false, 0, 0] > signal
     return false

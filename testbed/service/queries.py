@@ -28,10 +28,10 @@ _analysis_unfinished = analyses.c.state.in_(_UNFINISHED)
 
 # Every capture runs these, and to build one costs more than to run it.
 _ids: sa.BindParameter[list[str]] = sa.bindparam("ids", expanding=True)
-_capture_by_id = captures.select().where(captures.c.id == sa.bindparam("id"))
 _analyses_of = analyses.select().where(analyses.c.capture_id.in_(_ids)).order_by(analyses.c.id)
 _recordings_of = recordings.select().where(recordings.c.capture_id.in_(_ids))
 _key: sa.BindParameter[Any] = sa.bindparam("key")
+_capture_by_id = captures.select().where(captures.c.id == _key)
 _capture_by_key = captures.select().where(captures.c.idempotency_key == _key)
 _requested = analyses.c.capture_id == _key, analyses.c.requested
 _requested_of = analyses.select().where(*_requested).order_by(analyses.c.id)
@@ -52,7 +52,7 @@ def now() -> datetime:
 
 
 def capture_row(db: sa.Connection, capture_id: str) -> sa.Row[Any]:
-    row = db.execute(_capture_by_id, {"id": capture_id}).first()
+    row = db.execute(_capture_by_id, {"key": capture_id}).first()
     if row is None:
         raise NotFoundError(f"there is no capture {capture_id[:60]!r}")
     return row

@@ -93,12 +93,12 @@ class Tracer:
         kept = self._history.records(self._oldest, self._history.end - self._oldest)
         if not len(lively) or not kept or self._failures >= _MOST_FAILURES:
             return None
-        # Steps that double, then the whole block evenly: some probe misses every burst.
-        steps = np.r_[2 ** np.arange(_PROBES) - 1, np.linspace(0, len(lively) - 1, _PROBES)]
-        probes = lively[np.unique(np.minimum(steps, len(lively) - 1).astype(int))]
         if (prompt := self._just_heard(start, samples)) is not None:
             self._failures = 0
             return prompt
+        # Steps that double, then the whole block evenly: some probe misses every burst.
+        steps = np.r_[2 ** np.arange(_PROBES) - 1, np.linspace(0, len(lively) - 1, _PROBES)]
+        probes = lively[np.unique(np.minimum(steps, len(lively) - 1).astype(int))]
         best: tuple[float, _Match] | None = None
         for first, heard in self._history.haystacks(self._oldest):
             if len(heard) < _WINDOW:
