@@ -11,12 +11,12 @@ from pathlib import Path
 
 from testbed import __version__
 from testbed.agent.connection import Connection, register
-from testbed.agent.destination import Destination
 from testbed.agent.dial import Dialler, UnreachableError
 from testbed.agent.job import Context, Part
-from testbed.agent.relay import Relay
+from testbed.agent.roles.destination import Destination
+from testbed.agent.roles.relay import Relay
+from testbed.agent.roles.source import Source
 from testbed.agent.simulation import Simulation
-from testbed.agent.source import Source
 from testbed.agent.spool import Spool
 from testbed.agent.station import Station
 from testbed.agent.upload import Uploader

@@ -5,7 +5,7 @@ from typing import Any
 
 from testbed.agent import waveform
 from testbed.emulation.air import RemoteAir, Witness
-from testbed.phy.truth import Sent
+from testbed.phy.channel.truth import Sent
 from testbed.protocol.agent_plan import CapturePlan
 
 

@@ -15,9 +15,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from testbed.agent import probe
-from testbed.agent.destination import Destination
 from testbed.agent.job import LEAD_S, Context, HaltedError, Job, Part
+from testbed.agent.roles import probe
+from testbed.agent.roles.destination import Destination
 from testbed.errors import InputError, TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import Action, CapturePlan, Node

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed import phy
-from testbed.phy.oscillator import Oscillator
+from testbed.phy.channel.oscillator import Oscillator
 from testbed.protocol.agent_plan import CapturePlan
 from testbed.radios import Samples
 

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from testbed.analysis.analyser import RECEIVERS, Analyser
-    from testbed.analysis.exporting import export
     from testbed.analysis.link_file import LinkFile
-    from testbed.analysis.plotting import plot
+    from testbed.analysis.output.exporting import export
+    from testbed.analysis.output.plotting import plot
+    from testbed.analysis.output.waveform import write_waveform
     from testbed.analysis.replaying import Analysis, replay
-    from testbed.analysis.waveform import write_waveform
 
 _MODULES = {
     "RECEIVERS": "analyser",
     "Analyser": "analyser",
     "Analysis": "replaying",
     "LinkFile": "link_file",
-    "export": "exporting",
-    "plot": "plotting",
+    "export": "output.exporting",
+    "plot": "output.plotting",
     "replay": "replaying",
-    "write_waveform": "waveform",
+    "write_waveform": "output.waveform",
 }
 
 __all__ = [

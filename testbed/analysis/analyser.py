@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed import phy
-from testbed.analysis import genie
-from testbed.analysis.accuracy import Accuracy, lone_channel
-from testbed.analysis.diagnosis import diagnose
-from testbed.analysis.ledger import Ledger, Sighting
-from testbed.analysis.levels import decibels
-from testbed.analysis.repeats import RepeatFinder
-from testbed.analysis.report import CONSTELLATION_POINTS, Report
-from testbed.analysis.tally import Scores
-from testbed.analysis.trials import RUN_PACKETS, Sampler
+from testbed.analysis.diagnosis.levels import decibels
+from testbed.analysis.diagnosis.no_packets import diagnose
+from testbed.analysis.mse.accuracy import Accuracy, lone_channel
+from testbed.analysis.mse.sampling import RUN_PACKETS, Sampler
+from testbed.analysis.packets import genie
+from testbed.analysis.packets.accounting import Ledger, Sighting
+from testbed.analysis.packets.bit_errors import Scores
+from testbed.analysis.packets.repeats import RepeatFinder
+from testbed.analysis.totals import CONSTELLATION_POINTS, Report
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
-from testbed.phy.packet import packet_grid
-from testbed.phy.reception import Fit, Reception
+from testbed.phy.receivers.joint.tracking import fit_known, refit_bursts
+from testbed.phy.receivers.reception import Fit, Reception
 from testbed.phy.tables import join, take
-from testbed.phy.tracking import fit_known, refit_bursts
+from testbed.phy.waveform.packet import packet_grid
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
 

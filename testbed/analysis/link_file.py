@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from testbed import files
-from testbed.phy.link import Link
+from testbed.phy.waveform.link import Link
 
 _HEADING = """\
 Describes the waveform beside it. Score a recording of that waveform with

@@ -9,7 +9,7 @@ from testbed import recordings
 from testbed.analysis.analyser import BLOCK_SAMPLES, Analyser
 from testbed.analysis.link_file import LinkFile
 from testbed.errors import InputError
-from testbed.phy.reception import Reception
+from testbed.phy.receivers.reception import Reception
 from testbed.protocol.results import LiveView, PacketRows, Result
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.bench.probes import End, Prober
-from testbed.phy.comb import find_comb
+from testbed.phy.waveform.test_tones import find_comb
 from testbed.radios import Bench, Role, Samples, Settings, Tuning
 from testbed.radios.radio import CLIPPING_LEVEL
 

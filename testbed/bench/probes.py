@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.agent.waveform import RMS
 from testbed.client import Client
-from testbed.phy.comb import PERIOD, TONES, comb
+from testbed.phy.waveform.test_tones import PERIOD, TONES, comb
 from testbed.radios import Radio, RadioError, Role, Samples, Settings
 
 SAMPLES = 16 * PERIOD

@@ -16,7 +16,7 @@ from testbed.errors import InputError, TestbedError, unwritable
 
 if TYPE_CHECKING:
     from testbed.bench.calibrate import Outcome
-    from testbed.bench.doctor_check import Check
+    from testbed.bench.doctor.finding import Check
     from testbed.bench.reach import Reach
 
 BenchName = Annotated[
@@ -36,8 +36,8 @@ def doctor(
 
     It transmits briefly, at the bench's gains. The exit status is 1 if a check fails.
     """
-    from testbed.bench.doctor import examine
-    from testbed.bench.doctor_check import Check
+    from testbed.bench.doctor.examination import examine
+    from testbed.bench.doctor.finding import Check
 
     checks: list[Check] = []
 

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import partial
 
 from testbed.emulation.air import Port
-from testbed.emulation.iiod_pluto import PlutoBoard
-from testbed.emulation.iiod_server import IiodServer
+from testbed.emulation.pluto.board import PlutoBoard
+from testbed.emulation.pluto.iiod_server import IiodServer
 from testbed.emulation.sim import SimRadio
-from testbed.emulation.uhd_device import emulate_usrp
+from testbed.emulation.usrp.device import emulate_usrp
 from testbed.errors import InputError
 from testbed.radios import Bench, Node, Radio, Role, open_hardware
-from testbed.radios.pluto import PlutoRadio
+from testbed.radios.pluto.driver import PlutoRadio
 from testbed.radios.supervisor import SupervisedRadio
-from testbed.radios.usrp import UsrpRadio
+from testbed.radios.usrp.driver import UsrpRadio
 
 # The air waits for its slowest process, which on a busy machine is no sign of a stalled radio.
 _LEAST_TIMEOUT_S = 30.0

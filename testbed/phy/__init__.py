@@ -7,29 +7,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.phy.bounds import hcrlb, response_bound
-    from testbed.phy.channel import Channel, relay_gain
-    from testbed.phy.estimation import estimate
-    from testbed.phy.link import Link
-    from testbed.phy.metrics import response_error, squared_errors
-    from testbed.phy.model import Bound, Estimate, Model
-    from testbed.phy.one_hop import track
-    from testbed.phy.packet import Transmission, payload, relay_burst, transmit
-    from testbed.phy.reception import RECEIVERS, Reception
-    from testbed.phy.stream import Stream, is_compiled, receive, warm_up
+    from testbed.phy.channel.two_hop import Channel, relay_gain
+    from testbed.phy.receivers.estimation import estimate
+    from testbed.phy.receivers.joint.one_hop import track
+    from testbed.phy.receivers.reception import RECEIVERS, Reception
+    from testbed.phy.receivers.stream import Stream, is_compiled, receive, warm_up
+    from testbed.phy.theory.bounds import hcrlb, response_bound
+    from testbed.phy.theory.metrics import response_error, squared_errors
+    from testbed.phy.theory.model import Bound, Estimate, Model
+    from testbed.phy.waveform.link import Link
+    from testbed.phy.waveform.packet import Transmission, payload, relay_burst, transmit
 
 # No module may share a name with an entry here: importing it would replace the entry.
 _MODULES = {
-    "bounds": ["hcrlb", "response_bound"],
-    "channel": ["Channel", "relay_gain"],
-    "estimation": ["estimate"],
-    "link": ["Link"],
-    "metrics": ["response_error", "squared_errors"],
-    "model": ["Bound", "Estimate", "Model"],
-    "one_hop": ["track"],
-    "packet": ["Transmission", "payload", "relay_burst", "transmit"],
-    "reception": ["RECEIVERS", "Reception"],
-    "stream": ["Stream", "is_compiled", "receive", "warm_up"],
+    "theory.bounds": ["hcrlb", "response_bound"],
+    "channel.two_hop": ["Channel", "relay_gain"],
+    "receivers.estimation": ["estimate"],
+    "waveform.link": ["Link"],
+    "theory.metrics": ["response_error", "squared_errors"],
+    "theory.model": ["Bound", "Estimate", "Model"],
+    "receivers.joint.one_hop": ["track"],
+    "waveform.packet": ["Transmission", "payload", "relay_burst", "transmit"],
+    "receivers.reception": ["RECEIVERS", "Reception"],
+    "receivers.stream": ["Stream", "is_compiled", "receive", "warm_up"],
 }
 
 __all__ = [

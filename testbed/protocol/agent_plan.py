@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 from testbed.errors import InputError
-from testbed.phy.link import Link
+from testbed.phy.waveform.link import Link
 from testbed.radios.bench import ROLES, Role, check_permitted
 from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from testbed.files import Hertz
-from testbed.phy.constellation import ConstellationName
-from testbed.phy.link import MAX_CARRIERS, MAX_DATA_SYMBOLS, MAX_PREFIX, Link
-from testbed.phy.reception import ReceiverName
+from testbed.phy.receivers.reception import ReceiverName
+from testbed.phy.waveform.constellation import ConstellationName
+from testbed.phy.waveform.link import MAX_CARRIERS, MAX_DATA_SYMBOLS, MAX_PREFIX, Link
 from testbed.protocol.api_limits import MAX_LABEL, MAX_PACKETS, MAX_SEED
 from testbed.radios.bench import Role
 from testbed.radios.settings import Frozen, RelayMode, Settings

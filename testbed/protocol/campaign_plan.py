@@ -16,9 +16,9 @@ from pydantic import (
 )
 
 from testbed.files import Hertz, parse_hertz
-from testbed.phy.constellation import ConstellationName
-from testbed.phy.link import MAX_CARRIERS
-from testbed.phy.reception import ReceiverName
+from testbed.phy.receivers.reception import ReceiverName
+from testbed.phy.waveform.constellation import ConstellationName
+from testbed.phy.waveform.link import MAX_CARRIERS
 from testbed.protocol.api_limits import MAX_SEED
 from testbed.protocol.api_request import CaptureRequest
 from testbed.radios.settings import RelayMode

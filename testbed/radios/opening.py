@@ -2,10 +2,10 @@
 
 from testbed.errors import InputError
 from testbed.radios.bench import Node
-from testbed.radios.pluto import PlutoRadio
+from testbed.radios.pluto.driver import PlutoRadio
 from testbed.radios.radio import Radio
 from testbed.radios.supervisor import SupervisedRadio
-from testbed.radios.usrp import UsrpRadio
+from testbed.radios.usrp.driver import UsrpRadio
 
 
 def open_hardware(node: Node) -> Radio:

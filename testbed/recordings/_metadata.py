@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from testbed import files
-from testbed.phy.link import Link
-from testbed.phy.truth import Truth
+from testbed.phy.channel.truth import Truth
+from testbed.phy.waveform.link import Link
 
 Status = Literal["recording", "whole", "partial"]
 Count = Annotated[int, Field(ge=0, lt=2**62)]

@@ -5,12 +5,13 @@ from typing import Any
 
 from testbed import files
 from testbed.errors import InputError
-from testbed.recordings import _archives
-from testbed.recordings._arrays import MAT_MAGIC, NPY_MAGIC, read_mat, read_npy
 from testbed.recordings._datatypes import Datatype
-from testbed.recordings._raw import read_raw
 from testbed.recordings._recording import Contents, Options, Recording
-from testbed.recordings._sigmf import (
+from testbed.recordings._sources import Blob
+from testbed.recordings.formats import _archives
+from testbed.recordings.formats._arrays import MAT_MAGIC, NPY_MAGIC, read_mat, read_npy
+from testbed.recordings.formats._raw import read_raw
+from testbed.recordings.formats._sigmf import (
     DATA,
     META,
     data_path,
@@ -19,8 +20,7 @@ from testbed.recordings._sigmf import (
     meta_path,
     read_pair,
 )
-from testbed.recordings._sources import Blob
-from testbed.recordings._wav import is_wav, read_wav
+from testbed.recordings.formats._wav import is_wav, read_wav
 
 MAX_UNPACKED_BYTES = 64 * 2**30
 

@@ -15,7 +15,7 @@ from testbed.errors import InputError, TestbedError
 from testbed.recordings._datatypes import Datatype, encode
 from testbed.recordings._document import render_document
 from testbed.recordings._metadata import Metadata
-from testbed.recordings._sigmf import data_path, describe, meta_path
+from testbed.recordings.formats._sigmf import data_path, describe, meta_path
 
 _DOUBT = "the disk may not hold every sample"
 

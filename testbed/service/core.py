@@ -8,21 +8,21 @@ from collections.abc import Awaitable, Callable
 
 from testbed import __version__
 from testbed.errors import TestbedError
-from testbed.phy.reception import RECEIVERS
+from testbed.phy.receivers.reception import RECEIVERS
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import CaptureRequest, Status, Stopped
-from testbed.service.access import Keys
-from testbed.service.analyses import Analyses
-from testbed.service.captures import Captures
+from testbed.service.analyses.manager import Analyses
+from testbed.service.captures.lifecycle import Parts
+from testbed.service.captures.manager import Captures
+from testbed.service.captures.radio_queue import Turns
 from testbed.service.config import Config
-from testbed.service.database import Database
-from testbed.service.folder import DataFolder
-from testbed.service.inbox import Inbox
+from testbed.service.http.access import Keys
+from testbed.service.ingest.inbox import Inbox
 from testbed.service.metrics import Metrics
 from testbed.service.nodes import Nodes
-from testbed.service.run import Parts
-from testbed.service.turns import Turns
+from testbed.service.storage.database import Database
+from testbed.service.storage.folder import DataFolder
 
 log = logging.getLogger(__name__)
 

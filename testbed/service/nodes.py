@@ -11,7 +11,7 @@ from testbed.protocol import agent as wire
 from testbed.protocol import api
 from testbed.protocol.agent_plan import ROLES, Node, Role
 from testbed.service.config import Config
-from testbed.service.queries import now
+from testbed.service.storage.queries import now
 from testbed.service.waiting import Signal, first_of
 
 log = logging.getLogger(__name__)

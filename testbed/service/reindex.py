@@ -10,11 +10,19 @@ import sqlalchemy as sa
 from testbed.errors import InputError, TestbedError
 from testbed.protocol.api import CaptureRequest, State
 from testbed.recordings import read_metadata
-from testbed.service import kept, provenance, queries, tables, uploads
-from testbed.service.database import DamagedDatabaseError, Database, check_integrity, check_version
-from testbed.service.folder import DataFolder
-from testbed.service.intake import summary
-from testbed.service.provenance import Context, Upload
+from testbed.service.analyses import store as kept
+from testbed.service.http import uploads
+from testbed.service.ingest import provenance
+from testbed.service.ingest.intake import summary
+from testbed.service.ingest.provenance import Context, Upload
+from testbed.service.storage import queries, tables
+from testbed.service.storage.database import (
+    DamagedDatabaseError,
+    Database,
+    check_integrity,
+    check_version,
+)
+from testbed.service.storage.folder import DataFolder
 
 
 @dataclass

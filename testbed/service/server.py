@@ -20,8 +20,8 @@ from fastapi import FastAPI
 from testbed.errors import InputError, TestbedError
 from testbed.files import write_atomic
 from testbed.protocol.agent_chunk import MAX_FRAME_BYTES
-from testbed.service.app import create_app
 from testbed.service.config import Config
+from testbed.service.http.app import create_app
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from testbed.agent.destination import Destination
 from testbed.agent.process import describe
-from testbed.agent.relay import Relay
+from testbed.agent.roles.destination import Destination
+from testbed.agent.roles.relay import Relay
+from testbed.agent.roles.source import Source
 from testbed.agent.simulation import Simulation
-from testbed.agent.source import Source
 from testbed.agent.spool import Spool
 from testbed.agent.station import Station
 from testbed.emulation.air import RemoteAir

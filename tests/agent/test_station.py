@@ -7,9 +7,9 @@ import threading
 import numpy as np
 import pytest
 
-from testbed.agent import scribe
+from testbed.agent import disk_writer as scribe
 from testbed.agent.spool import Spool, Spooled
-from testbed.phy.comb import TONES, find_comb
+from testbed.phy.waveform.test_tones import TONES, find_comb
 from testbed.protocol import agent as wire
 from testbed.radios import RadioError, Settings, Tuning
 from tests.agent.rig import PATIENCE_S, make_plan, running_rig, samples_of, until

@@ -6,9 +6,9 @@ from testbed import phy
 from testbed.analysis import Analyser
 from testbed.emulation.air.propagation import carry, draw_rays
 from testbed.emulation.air.settings import Hop
-from testbed.phy.leg import Leg
-from testbed.phy.oscillator import Oscillator
-from testbed.phy.truth import Forward, Scene, Sent, Span, Truth
+from testbed.phy.channel.oscillator import Oscillator
+from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.truth import Forward, Scene, Sent, Span, Truth
 from testbed.protocol.results import PacketRows
 from testbed.recordings import Metadata
 

@@ -8,7 +8,7 @@ from testbed import phy
 from testbed.analysis import Analyser
 from testbed.analysis import analyser as analyser_module
 from testbed.errors import InputError
-from testbed.phy import stream
+from testbed.phy.receivers import stream
 from testbed.protocol.results import PacketRows
 from testbed.recordings import Event, Gap, Metadata
 from tests.analysis.scenes import FRACTIONAL, LINK, analyse, noise, simulate, slot

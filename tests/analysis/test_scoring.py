@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from testbed import phy
-from testbed.analysis import repeats
-from testbed.analysis.tally import Scores
-from testbed.phy.metrics import response_delay
+from testbed.analysis.packets import repeats
+from testbed.analysis.packets.bit_errors import Scores
+from testbed.phy.theory.metrics import response_delay
 from tests.analysis.scenes import noise
 
 

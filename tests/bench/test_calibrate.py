@@ -5,7 +5,7 @@ import pytest
 
 from testbed import recordings
 from testbed.errors import TestbedError
-from testbed.phy.truth import Truth
+from testbed.phy.channel.truth import Truth
 from testbed.radios import calibration_path, load_bench
 from tests.bench.checkup import calibrate, doctor, invoke, write_bench
 from tests.needs import needs

@@ -4,12 +4,12 @@ import socket
 
 import pytest
 
-from testbed.bench import doctor as examination
+from testbed.bench.doctor import examination
 from testbed.bench.probes import DirectProber, End
 from testbed.radios import RadioError, load_bench
 from testbed.radios.supervisor import SupervisedRadio
 from tests.bench.checkup import doctor, invoke, write_bench
-from tests.emulation.air_rig import rig
+from tests.emulation.air.rig import rig
 
 
 def figure(check, name):

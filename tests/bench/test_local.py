@@ -65,7 +65,7 @@ def test_a_process_that_ends_is_reported_with_its_last_words(tmp_path):
 PARENT = """
 import sys
 from pathlib import Path
-from testbed.bench.local_process import Process
+from testbed.bench.local.process import Process
 
 children = [Process("idle", [], Path(sys.argv[1], f"{n}.log"), {}) for n in "ab"]
 for child in children:

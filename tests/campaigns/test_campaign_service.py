@@ -15,7 +15,7 @@ from testbed.campaigns.report.twin import simulate_twins
 from testbed.client import Client, ServiceError
 from testbed.client.campaigns import Campaigns
 from testbed.errors import InputError
-from testbed.service.kept import load as load_kept
+from testbed.service.analyses.store import load as load_kept
 
 PLAN = {
     "seed": 5,

@@ -8,9 +8,9 @@ import pytest
 from testbed.campaigns.report import read_record
 from testbed.campaigns.report.summary import point_rows
 from testbed.errors import TestbedError
-from testbed.service import campaign_store
-from testbed.service.app import create_app
+from testbed.service.campaigns import store as campaign_store
 from testbed.service.config import Config
+from testbed.service.http.app import create_app
 
 FORMAT_1 = Path(__file__).parent / "format1"
 

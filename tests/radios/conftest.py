@@ -9,14 +9,14 @@ import pytest
 
 from testbed.emulation.air import Port, RemoteAir
 from testbed.emulation.air.server import serve_air
-from testbed.emulation.iiod_pluto import PlutoBoard
-from testbed.emulation.iiod_server import IiodServer
+from testbed.emulation.pluto.board import PlutoBoard
+from testbed.emulation.pluto.iiod_server import IiodServer
 from testbed.emulation.sim import SimRadio
-from testbed.emulation.uhd_device import emulate_usrp
+from testbed.emulation.usrp.device import emulate_usrp
 from testbed.radios import libraries, load_bench, open_hardware
-from testbed.radios.pluto import PlutoRadio
+from testbed.radios.pluto.driver import PlutoRadio
 from testbed.radios.supervisor import SupervisedRadio
-from testbed.radios.usrp import UsrpRadio
+from testbed.radios.usrp.driver import UsrpRadio
 from tests.needs import needs
 
 WIRE = {"taps": 1, "rayleigh": False, "snr_db": 80}

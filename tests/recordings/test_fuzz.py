@@ -24,7 +24,7 @@ quick = settings(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
-FIXTURE = Path(__file__).parent / "formats" / f"v{recordings.FORMAT_VERSION}"
+FIXTURE = Path(__file__).parent / "versions" / f"v{recordings.FORMAT_VERSION}"
 DATA = recordings.data_path(FIXTURE).read_bytes()
 DOCUMENT = json.loads(recordings.meta_path(FIXTURE).read_text())
 CORE = {

@@ -1,4 +1,4 @@
-"""Each format ever written stays readable. The files in formats/ are never regenerated."""
+"""Each format ever written stays readable. The files in versions/ are never regenerated."""
 
 import json
 import shutil
@@ -12,7 +12,7 @@ from testbed import phy, recordings
 from testbed.errors import InputError
 from testbed.recordings import FORMAT_VERSION, Event, Gap, Writer, _versions
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parent / "versions"
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

@@ -19,8 +19,8 @@ from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
 from testbed.protocol.agent_plan import ROLES, Defaults, Node, Safety
 from testbed.radios.settings import Limits
-from testbed.service.app import create_app
 from testbed.service.config import Config
+from testbed.service.http.app import create_app
 from testbed.service.server import Server, listen
 
 TOKEN, AGENT_TOKEN = "user-secret-0123456789", "agent-secret-0123456789"

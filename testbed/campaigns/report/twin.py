@@ -17,7 +17,7 @@ from testbed import analysis, phy
 from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.report.summary import counted, receivers_of
 from testbed.errors import InputError
-from testbed.phy.channel import Channel
+from testbed.phy.channel.two_hop import Channel
 from testbed.protocol.campaigns import Record
 from testbed.protocol.results import Channels, Result
 from testbed.recordings import Metadata

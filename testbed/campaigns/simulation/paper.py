@@ -17,8 +17,8 @@ from testbed.campaigns.simulation.studies import Studies
 from testbed.campaigns.simulation.sweep import Sweep
 from testbed.campaigns.style import PAGE, line_style, paper_style, save_figure
 from testbed.files import write_atomic
-from testbed.phy.matrices import wiener_covariance
-from testbed.phy.reference.estimator import TERMS
+from testbed.phy.receivers.paper.estimator import TERMS
+from testbed.phy.theory.matrices import wiener_covariance
 
 SNRS_DB = tuple(float(snr) for snr in range(0, 51, 5))
 CASES = 2 * len(SNRS_DB) + studies.CASES

@@ -11,9 +11,9 @@ from testbed import phy
 from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.simulation.sweep import amplitude
 from testbed.phy.arrays import ComplexArray, RealArray
-from testbed.phy.channel import TrainingPair
-from testbed.phy.matrices import noise_covariance, phase_basis, ramp, training_matrix
-from testbed.phy.reference.estimator import MAX_ITERATIONS, algorithm_1, phase_terms, rotated
+from testbed.phy.channel.two_hop import TrainingPair
+from testbed.phy.receivers.paper.estimator import MAX_ITERATIONS, algorithm_1, phase_terms, rotated
+from testbed.phy.theory.matrices import noise_covariance, phase_basis, ramp, training_matrix
 
 CARRIERS = 64
 TERMS = (2, 4, 8, 16, 24, 32, 48, 64)

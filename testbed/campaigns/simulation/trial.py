@@ -7,9 +7,9 @@ import numpy as np
 from testbed import phy
 from testbed.campaigns.simulation.sweep import Sweep, amplitude
 from testbed.phy.arrays import BitArray
-from testbed.phy.channel import Arrival
-from testbed.phy.metrics import SquaredErrors
-from testbed.phy.reference import genie
+from testbed.phy.channel.two_hop import Arrival
+from testbed.phy.receivers.paper import genie
+from testbed.phy.theory.metrics import SquaredErrors
 
 
 @dataclass(frozen=True)

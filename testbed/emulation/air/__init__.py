@@ -7,7 +7,7 @@ from testbed.emulation.air.controls import Controls, Received, Sending
 from testbed.emulation.air.port import Port
 from testbed.emulation.air.remote import RemoteAir
 from testbed.emulation.air.settings import AirSettings, air_settings
-from testbed.emulation.air.witness import Witness
+from testbed.emulation.air.truth_recorder import Witness
 
 __all__ = [
     "AirSettings",

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from testbed.emulation.air.controls import Controls
-from testbed.emulation.air.moment import Moment
 from testbed.emulation.air.settings import AirSettings
+from testbed.emulation.air.state import Moment
 from testbed.emulation.air.waveforms import Queue
 from testbed.radios import ROLES, Role
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.emulation.air.moment import Heard
+from testbed.emulation.air.state import Heard
 from testbed.radios import Samples
 
 _KEPT = 1 << 22

@@ -9,7 +9,7 @@ from scipy import fft
 
 from testbed.emulation.air.impairments import amplitude, rotate
 from testbed.emulation.air.settings import Hop
-from testbed.phy.leg import Leg, Ray
+from testbed.phy.channel.radio_path import Leg, Ray
 from testbed.radios import Samples
 
 Signal = Callable[[int, int], Samples]

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from testbed import files
 from testbed.files import Hertz
-from testbed.phy.leg import MAX_DELAY
+from testbed.phy.channel.radio_path import MAX_DELAY
 from testbed.radios.settings import Frozen
 
 # A hop has its stated SNR, and unit gain, at these gains with a waveform of this power.

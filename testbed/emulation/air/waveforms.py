@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.phy.leg import Leg
+from testbed.phy.channel.radio_path import Leg
 from testbed.radios import Samples
 
 

@@ -1,0 +1,203 @@
+"""The data-aided reference: what stands in for the truth when a recording has none.
+
+A packet's channels are predicted twice, from two disjoint halves of its neighbours and never from
+the packet itself. The two references A and B err independently of each other and of the estimate,
+so their own errors drop out of
+
+    E Re⟨A - estimate, B - estimate⟩ = E ‖truth - estimate‖².
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.theory.metrics import align_response, response_matrix, used_carriers
+from testbed.phy.waveform.link import Link
+
+FEWEST_FITS = 3
+"""The packet itself, and one for each half."""
+_SMOOTHERS = ((0, np.inf), (1, np.inf), (2, np.inf), (2, 0.3), (3, 0.3))
+"""Polynomial degree and Gaussian window, as a share of the run, from stiff to supple."""
+_RIDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Band:
+    """The carriers in use, and fits of a few taps to responses on them."""
+
+    link: Link
+
+    @cached_property
+    def carriers(self) -> IntArray:
+        """Signed numbers, [K]. They index an array in FFT bin order too."""
+        return used_carriers(self.link.source_training)
+
+    def sounded(self, shift: float) -> RealArray:
+        """1 on the carriers that meet the second hop where the relay's training sounds it."""
+        k = self.carriers
+        inside = np.abs(k + shift) <= k.max() + 0.5
+        return np.asarray(inside | (not self.link.guard_carriers), float)
+
+    def basis(self, taps: int, shift: float = 0.0, wide: bool = False) -> ComplexArray:
+        """[K, taps]. A `wide` one has more on both sides, for what the receiver's taps left out."""
+        return _basis(self, taps, shift, wide)
+
+    def smooth(self, responses: ComplexArray, taps: int, shift: float = 0.0) -> ComplexArray:
+        """The nearest responses [..., K] of a wide basis, evaluated `shift` carriers higher."""
+        return responses @ _to_taps(self, taps) @ self.basis(taps, shift, wide=True).T
+
+
+@lru_cache(maxsize=16)
+def _basis(band: Band, taps: int, shift: float, wide: bool) -> ComplexArray:
+    k, size = band.carriers + shift, band.link.carriers
+    margin = max(min(band.link.cp // 4, (len(k) - taps) // 4), 0) if wide else 0
+    early: ComplexArray = np.exp(2j * np.pi * k * margin / size)[:, None]
+    return response_matrix(k, size, taps + 2 * margin) * early
+
+
+@lru_cache(maxsize=16)
+def _to_taps(band: Band, taps: int) -> ComplexArray:
+    """`fit_taps` with equal weights on a wide basis, as a matrix [K, taps]."""
+    basis = band.basis(taps, wide=True)
+    normal = basis.conj().T @ basis + _RIDGE * len(basis) * np.eye(basis.shape[1])
+    return np.linalg.solve(normal, basis.conj().T).T
+
+
+def fit_taps(
+    basis: ComplexArray, responses: ComplexArray, weights: RealArray, ridge: float = _RIDGE
+) -> ComplexArray:
+    """The taps x that minimise Σ weights |responses - basis x|², over the last axis.
+
+    The ridge keeps down the combinations of taps that only empty carriers would see.
+    """
+    weighted = basis.conj().T * (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
+    normal = weighted @ basis + ridge * np.eye(basis.shape[1])
+    return np.linalg.solve(normal, weighted @ responses[..., None])[..., 0]
+
+
+class Track:
+    """A response over time, from `fits` [fits, K] in one frame of phase and delay.
+
+    A local polynomial follows drift. It is the stiffest that predicts left-out fits about as well
+    as any, so that a still channel gets the plain mean.
+    """
+
+    def __init__(self, fits: ComplexArray, times: RealArray) -> None:
+        self._fits, self._times = fits, times
+        own, least = np.arange(len(fits)), np.inf
+        half = (len(fits) - 1) // 2
+        for degree, width in _SMOOTHERS:
+            if degree and half < max(degree + 2, 2 * degree):
+                break
+            a, b = self._predict(own, times, degree, width) - fits
+            if (error := np.mean(np.abs(a + b) ** 2)) < 0.95 * least:
+                least, self._smoother = error, (degree, width)
+            elif degree >= 2:
+                break
+
+    @property
+    def moves(self) -> bool:
+        """Whether the response drifts enough to be followed."""
+        return self._smoother[0] > 0
+
+    def twice(self, own: IntArray, at: RealArray) -> ComplexArray:
+        """[2, targets, K]: the response at the times `at`, from either half of the fits.
+
+        Each target leaves out the fit numbered `own`.
+        """
+        return self._predict(own, at, *self._smoother)
+
+    def _predict(self, own: IntArray, at: RealArray, degree: int, width: float) -> ComplexArray:
+        place = np.arange(len(self._fits))
+        rank = place - (place > own[:, None])
+        member = (rank % 2 == np.arange(2)[:, None, None]) & (place != own[:, None])
+        lag = (self._times - at[:, None]) / (np.ptp(self._times) or 1.0)
+        powers = lag[..., None] ** np.arange(degree + 1)
+        window = member * (np.exp(-((lag / width) ** 2)) + 1e-6)
+        weighted = (powers * window[..., None]).swapaxes(-1, -2)
+        # The polynomial is centred on each target, so its constant term is the prediction.
+        weights = np.linalg.solve(weighted @ powers, weighted)[..., 0, :]
+        predicted: ComplexArray = weights @ self._fits
+        return predicted
+
+
+def split_noise(
+    in_packets: RealArray, packet_gain: RealArray, burst_noise: float, burst_gain: RealArray
+) -> tuple[float, float, RealArray]:
+    """The relay's and the destination's noise, and the share of the latter in a burst's, [K].
+
+    Each carrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
+    σ_D² alone, unless the relay forwards while it trains: then the packets' noise follows |G|²
+    by more than its excess over the bursts' explains.
+    """
+    spread = packet_gain - packet_gain.mean()
+    selective = spread.std() > 0.2 * packet_gain.mean()
+    slope = spread @ in_packets / (spread @ spread) if selective else 0.0
+    noise = burst_noise
+    excess = in_packets.mean() - noise
+    forwarded = min(slope * packet_gain.mean() - excess, 0.95 * noise)
+    share = np.ones(len(burst_gain))
+    if forwarded > max(0.2 * noise, excess):
+        noise -= forwarded
+        share = noise / (noise + forwarded * burst_gain / burst_gain.mean())
+    return float(max(in_packets.mean() - noise, 0) / packet_gain.mean()), float(noise), share
+
+
+def first_hop(
+    band: Band, combined: ComplexArray, second: ComplexArray, noise: RealArray, taps: int
+) -> ComplexArray:
+    """H [..., K] from C = H G, bridging the carriers where G fades. G is 0 where it is unknown."""
+    power = np.abs(second) ** 2
+    ratio = combined * second.conj() / np.maximum(power, 1e-30 * power.max())
+    basis = band.basis(taps, wide=True)
+    return fit_taps(basis, ratio, power / noise) @ basis.T
+
+
+def cross_error(estimate: ComplexArray, references: ComplexArray, carriers: IntArray) -> RealArray:
+    """Re⟨A - estimate, B - estimate⟩ / K for each estimate [n, K], given `references` [2, n, K].
+
+    Common phase and delay are taken out first. Given the truth twice, it is the squared error.
+    """
+    a, b = align_response(references, estimate, carriers) - estimate
+    return np.asarray(np.mean(a * b.conj(), axis=-1).real)
+
+
+def phase_posterior(
+    training: ComplexArray, expected: ComplexArray, noise: RealArray, phase_noise: float
+) -> tuple[RealArray, float]:
+    """The mean of each phase track θ [packets, N] given the channel, and the variance of θ - θ₀.
+
+        training = exp(jθ) (Fᴴ expected + w),   w with variance `noise` [N] on each carrier
+
+    No other packet saw this track, so the reference shares its noise with the estimate. But it is
+    the posterior mean given more data, so that MSE = E ‖estimate - reference‖² + its own variance.
+    """
+    n = training.shape[1]
+    lags = np.arange(n)[:, None] - np.arange(n)
+    precision = 2 * np.fft.ifft(1 / noise)[lags]
+    steps = np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)
+    prior = steps / max(phase_noise, 1e-10)
+    means = np.fft.ifft(expected, norm="ortho")
+    factors = [_cholesky((mean.conj()[:, None] * precision * mean).real + prior) for mean in means]
+    theta = np.angle(np.sum(means.conj() * training, axis=1))[:, None] * np.ones(n)
+    for _ in range(2):  # Gauss-Newton
+        residual = training * np.exp(-1j * theta) - means
+        scores = (means.conj() * (residual @ precision.T)).imag - theta @ prior
+        theta += [dpotrs(f, score)[0] for f, score in zip(factors, scores, strict=True)]
+    # The trace hardly differs from packet to packet. θ₀'s part does, with the sample that each
+    # packet's window opens on.
+    identity = np.eye(n)
+    trace = np.trace(dpotrs(factors[len(factors) // 2], identity)[0])
+    first = np.mean([dpotrs(f, identity[0])[0] for f in factors], axis=0)
+    return theta, float(trace - 2 * first.sum() + n * first[0])
+
+
+def _cholesky(matrix: RealArray) -> RealArray:
+    """By LAPACK itself: at 64 carriers, SciPy's checks cost several times the solve."""
+    factor, failed = dpotrf(matrix, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError("the phase's information matrix is not positive definite")
+    return np.asarray(factor)

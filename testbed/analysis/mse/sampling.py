@@ -1,0 +1,156 @@
+"""Chooses the packets on which MSE and the bound are worked out, and gathers what those need.
+
+The sample is fixed: packets count in runs of 16; each of the first 16 runs is taken, and every
+32nd run from then on; after run 512, every 128th. With more than 256 carriers, only the first two
+runs are all taken.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.reception import Fit, Hops
+from testbed.phy.theory.model import Estimate, Model
+from testbed.phy.waveform.link import Link
+
+RUN_PACKETS = 16
+_MAX_WAITING_RUNS = 64
+
+
+class Burst(NamedTuple):
+    """One relay burst: its place among all, first sample, response [N], noise and CFO."""
+
+    place: int
+    start: int
+    channel: ComplexArray
+    noise: float
+    cfo: float
+
+
+class Pairing(NamedTuple):
+    """The receiver's estimate from one training pair, which is what is scored."""
+
+    estimate: Estimate
+    model: Model
+    burst: Burst
+
+
+@dataclass
+class Trial:
+    """One packet of the sample. The arrays are [N], fitted with the known payload."""
+
+    start: int
+    channel: ComplexArray
+    noise: RealArray
+    training: ComplexArray
+    cfo: float
+    phase_noise: float
+    pairing: Pairing | None = None
+
+
+@dataclass
+class Run:
+    """Packets that were found one after another, and the relay bursts around them."""
+
+    number: int
+    trials: list[Trial] = field(default_factory=list)
+    bursts: list[Burst] = field(default_factory=list)
+
+
+class Sampler:
+    """Holds each run until all its packets have been paired with a relay burst."""
+
+    def __init__(self, link: Link) -> None:
+        self._dense_runs = 16 if link.carriers <= 256 else 2
+        self._runs: deque[Run] = deque()
+        self._unpaired: dict[int, Trial] = {}
+        self._bursts: dict[int, Burst] = {}
+        self._bursts_seen = 0
+
+    def wanted(self, ordinals: IntArray) -> IntArray:
+        """The positions in `ordinals` of the packets to sample. Ordinals count new trials."""
+        if len(self._runs) > _MAX_WAITING_RUNS:  # no relay burst has come: keep memory flat
+            return ordinals[:0]
+        run = ordinals // RUN_PACKETS
+        stride = np.where(run < 512, 32, 128)
+        return np.flatnonzero((run < self._dense_runs) | (run % stride == 0))
+
+    def wanted_bursts(self, starts: IntArray, found: int) -> slice:
+        """Which of the bursts that come now, after `found` new trials, may serve the sample."""
+        near = np.searchsorted(starts, [trial.start for trial in self._unpaired.values()]).tolist()
+        if len(self.wanted(found + np.arange(2))):
+            near.append(len(starts))
+        if not near:
+            return slice(0)
+        return slice(max(min(near) - RUN_PACKETS - 1, 0), max(near) + RUN_PACKETS + 1)
+
+    def add(self, ordinals: IntArray, places: IntArray, fit: Fit) -> None:
+        """Take in sampled packets. `places` count all that the receiver found, as `Hops` does."""
+        for row, (ordinal, place) in enumerate(zip(ordinals, places, strict=True)):
+            number = int(ordinal) // RUN_PACKETS
+            if not self._runs or self._runs[-1].number != number:
+                self._runs.append(Run(number))
+            trial = Trial(
+                start=int(fit.start[row]),
+                channel=fit.raw_channel[row].astype(complex),
+                noise=fit.carrier_noise[row].astype(float),
+                training=fit.training[row].astype(complex),
+                cfo=float(fit.cfo[row]),
+                phase_noise=float(fit.phase_noise[row]),
+            )
+            self._runs[-1].trials.append(trial)
+            self._unpaired[int(place)] = trial
+
+    def pair(self, found: Fit, hops: Hops) -> None:
+        """Take in a reception's bursts and estimates."""
+        self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
+        count = len(found.start)
+        for row in range(0 if self._runs else max(count - 2 * RUN_PACKETS, 0), count):
+            place, channel = self._bursts_seen + row, found.raw_channel[row]
+            noise, cfo = float(found.noise[row]), float(found.cfo[row])
+            self._bursts[place] = Burst(place, int(found.start[row]), channel, noise, cfo)
+        self._bursts_seen += count
+        for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
+            trial = self._unpaired.pop(int(hops.packet[row]))
+            if burst := self._bursts.get(int(hops.burst[row])):
+                trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
+
+    def ready(self, final: bool) -> list[Run]:
+        """The runs that are complete, or at the end all that are left."""
+        runs = []
+        while self._runs and (final or self._complete(self._runs[0])):
+            run = self._runs.popleft()
+            run.bursts = self._bursts_around(run)
+            runs.append(run)
+        return runs
+
+    def _complete(self, run: Run) -> bool:
+        if len(run.trials) < RUN_PACKETS and run is self._runs[-1]:
+            return False
+        unpaired = {id(trial) for trial in self._unpaired.values()}
+        # Packets are paired in order, so one that a later packet has overtaken never will be.
+        return id(run.trials[-1]) not in unpaired or any(
+            later.trials[-1].pairing for later in self._runs
+        )
+
+    def _bursts_around(self, run: Run) -> list[Burst]:
+        """The run's own bursts and, where its packets share them, the nearest others too."""
+        used = [trial.pairing.burst for trial in run.trials if trial.pairing]
+        bursts = {burst.place: burst for burst in used}
+        if len(bursts) < len(used):
+            middle = used[len(used) // 2].place
+            for place in sorted(range(-RUN_PACKETS, RUN_PACKETS), key=abs):
+                if len(bursts) < RUN_PACKETS and middle + place in self._bursts:
+                    bursts[middle + place] = self._bursts[middle + place]
+        return [bursts[place] for place in sorted(bursts)]
+
+
+def _estimate(hops: Hops, row: int) -> Estimate:
+    return Estimate(
+        h=hops.h[row, : hops.h_taps[row]].astype(complex),
+        g=hops.g[row, : hops.g_taps[row]].astype(complex),
+        phase=hops.phase[row].astype(float),
+    )

@@ -1,0 +1,1 @@
+"""Files for people and other tools: plots, exported arrays and waveforms."""

@@ -1,0 +1,1 @@
+"""From detected packets to BER: which were found, which count, and their bit errors."""

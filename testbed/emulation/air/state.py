@@ -1,0 +1,236 @@
+"""The bench while nobody touches it: what each receiver gets, as a function of its ticks."""
+
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from testbed.emulation.air import impairments
+from testbed.emulation.air.controls import Controls
+from testbed.emulation.air.impairments import amplitude
+from testbed.emulation.air.propagation import carry, draw_rays
+from testbed.emulation.air.settings import (
+    REFERENCE_POWER,
+    REFERENCE_RX_GAIN_DB,
+    REFERENCE_TX_GAIN_DB,
+    AirSettings,
+    Hardware,
+    Mixer,
+)
+from testbed.emulation.air.waveforms import Cycle, Mark, Origin, Waveform
+from testbed.phy.channel.oscillator import Oscillator
+from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.truth import Forward, Scene
+from testbed.phy.waveform.sequences import random_words
+from testbed.radios import ROLES, Samples
+
+_HEARS = {
+    "source": (),
+    "relay": ("source",),
+    "repeater": ("source",),
+    "destination": ("relay", "repeater"),
+}
+
+
+@dataclass(frozen=True)
+class _Device:
+    """A radio or the repeater. Its rate and carriers are the true ones."""
+
+    flaws: Mixer
+    controls: Controls
+    rate_hz: float
+    rx_hz: float
+    tx_hz: float
+
+
+@dataclass(frozen=True)
+class Heard:
+    """What a receiver's samples are made of, for the truth."""
+
+    origin: Origin | None = None  # at the relay
+    scene: Scene = Scene()  # noqa: RUF009 (frozen)
+    relay_lag: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """Every setting, knob and waveform, from `start_s` until one of them changes."""
+
+    start_s: float
+    settings: AirSettings
+    controls: Mapping[str, Controls]
+    waveforms: Mapping[str, Waveform | None]
+
+    def rate_hz(self, role: str) -> float:
+        """A radio's true sample rate."""
+        return self._devices[role].rate_hz
+
+    def tick(self, role: str, time_s: float) -> int:
+        """A radio's first tick that is not before `time_s`."""
+        return math.ceil(time_s * self.rate_hz(role) - 1e-3)
+
+    def receive(self, name: str, start: int, count: int) -> Samples:
+        """What a device's receiver puts out."""
+        samples = impairments.noise(self._seed(f"{name} noise"), start, count)
+        samples = samples * np.float32(self._noise(name) ** 0.5)
+        for sender in _HEARS[name]:
+            if (leg := self._legs.get((sender, name))) is not None:
+                samples += carry(leg, partial(self._send, sender), start, count)
+        flaws = self._devices[name].flaws
+        if not isinstance(flaws, Hardware):
+            return samples
+        samples = impairments.unbalance(samples, flaws.iq_gain_db, flaws.iq_phase_deg)
+        if flaws.dc_dbfs is not None:
+            samples += self._constant(f"{name} dc", flaws.dc_dbfs)
+        return impairments.convert(samples, flaws.bits)
+
+    def describe(self, role: str, tick: int) -> tuple[Heard, float]:
+        """What `role` hears at `tick`, and the time until which that is known to hold."""
+        time_s = tick / self.rate_hz(role)
+        source, until_s = self._mark("source", time_s)
+        if role != "destination":
+            return Heard(origin=self._origin(role, source)), until_s
+        relay, relay_until_s = self._mark("relay", time_s)
+        waveform, looping = self.waveforms["relay"], self.controls["relay"].loopback
+        training = self._legs.get(("relay", role)) if waveform and not looping else None
+        ways: list[tuple[str, Mark]] = [
+            ("repeater", Mark(origin=self._origin("repeater", source))),
+            ("relay", Mark(origin=self._origin("relay", source)) if looping else relay),
+        ]
+        forwards = []
+        for name, mark in ways:
+            if mark.origin is not None and (second := self._legs.get((name, role))) is not None:
+                replayed = mark is relay and isinstance(waveform, Cycle)
+                forward = Forward(
+                    first=mark.origin.first,
+                    gain=(mark.gain.real, mark.gain.imag),
+                    second=second,
+                    source_start=mark.origin.source_start,
+                    source_period=mark.origin.source_period,
+                    replay=(mark.burst_start, _period(waveform) or 1) if replayed else None,
+                )
+                forwards.append((forward, mark.lag))
+        # Two relays at once make a channel that the two-hop model does not describe.
+        only, lag = forwards[0] if len(forwards) == 1 else (None, 0)
+        scene = Scene(forward=only, training=training)
+        return Heard(scene=scene, relay_lag=lag), min(until_s, relay_until_s)
+
+    def _mark(self, role: str, time_s: float) -> tuple[Mark, float]:
+        if (waveform := self.waveforms[role]) is None:
+            return Mark(), math.inf
+        mark, following = waveform.mark_at(self.tick(role, time_s))
+        return mark, math.inf if following is None else following / self.rate_hz(role)
+
+    def _origin(self, receiver: str, source: Mark) -> Origin | None:
+        leg, waveform = self._legs.get(("source", receiver)), self.waveforms["source"]
+        if leg is None or waveform is None:
+            return None
+        return Origin(leg, source.burst_start, _period(waveform))
+
+    def _send(self, name: str, start: int, count: int) -> Samples:
+        """What a device's amplifier puts out, over its gain."""
+        device = self._devices[name]
+        controls, flaws = device.controls, device.flaws
+        if controls.loopback:
+            samples = self.receive(name, start, count)
+        elif (waveform := self.waveforms[name]) is not None:
+            samples = waveform.read(start, count)
+        else:
+            step = 2 * np.pi * controls.tone_hz / controls.sample_rate_hz
+            level = np.full(count, controls.tone_amplitude, np.complex64)
+            samples = impairments.rotate(level, step * np.arange(start, start + count))
+        if isinstance(flaws, Hardware):
+            samples = impairments.convert(samples, flaws.bits)
+            samples = impairments.unbalance(samples, flaws.iq_gain_db, flaws.iq_phase_deg)
+            if flaws.leak_dbfs is not None:
+                samples += self._constant(f"{name} leak", flaws.leak_dbfs)
+        if flaws.saturation_db is None:
+            return samples
+        return impairments.compress(samples, amplitude(flaws.saturation_db - controls.tx_gain_db))
+
+    @cached_property
+    def _devices(self) -> dict[str, _Device]:
+        devices: dict[str, _Device] = {}
+        for role in ROLES:
+            flaws, knobs = getattr(self.settings, role), self.controls[role]
+            fast = (1 + (0 if knobs.locked else flaws.ppm) / 1e6) / (1 + knobs.correction_ppm / 1e6)
+            nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
+            devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
+        if (repeater := self.settings.repeater) is not None:
+            # It has no clock or tuning, so it is worked out on the source's samples.
+            source, offset_hz = devices["source"], repeater.offset_hz * (1 + repeater.ppm / 1e6)
+            # A hop's response is stated about its sender's carrier. For the second hop to be one
+            # channel for both senders, the repeater's band must be centred on the relay radio's.
+            centre_hz = devices["relay"].tx_hz - offset_hz
+            if abs(centre_hz - source.tx_hz) > source.rate_hz / 4:
+                centre_hz = source.tx_hz
+            gain_db = REFERENCE_TX_GAIN_DB + repeater.gain_db
+            devices["repeater"] = replace(
+                source,
+                flaws=repeater,
+                controls=Controls(tx_gain_db=gain_db, tx_powered=True, loopback=True),
+                rx_hz=centre_hz,
+                tx_hz=centre_hz + offset_hz,
+            )
+        return devices
+
+    @cached_property
+    def _legs(self) -> dict[tuple[str, str], Leg]:
+        """The ways from each transmitter that is on to each receiver whose band it touches."""
+        legs = {}
+        for receiver, rx in self._devices.items():
+            hop_name = "second_hop" if receiver == "destination" else "first_hop"
+            hop = getattr(self.settings, hop_name)
+            for sender in _HEARS[receiver]:
+                tx = self._devices.get(sender)
+                if tx is None or not tx.controls.tx_powered:
+                    continue
+                if abs(tx.tx_hz - rx.rx_hz) >= (tx.rate_hz + rx.rate_hz) / 2:
+                    continue
+                bits = rx.flaws.bits if isinstance(rx.flaws, Hardware) else None
+                legs[sender, receiver] = Leg(
+                    rays=draw_rays(hop, self._seed(hop_name)),
+                    amplitude=amplitude(
+                        tx.controls.tx_gain_db - hop.loss_db + rx.controls.rx_gain_db
+                    ),
+                    tx_rate_hz=tx.rate_hz,
+                    rx_rate_hz=rx.rate_hz,
+                    offset_hz=tx.tx_hz - rx.rx_hz,
+                    tx_oscillator=self._oscillator(sender, "tx"),
+                    rx_oscillator=self._oscillator(receiver, "rx"),
+                    noise=self._noise(receiver) + (impairments.rounding_noise(bits) if bits else 0),
+                )
+        return legs
+
+    def _oscillator(self, name: str, chain: str) -> Oscillator:
+        device = self._devices[name]
+        mixes = name != "repeater" or chain == "tx"  # a repeater has one mixer
+        return Oscillator(
+            seed=self._seed(f"{name} {chain}"),
+            variance=device.flaws.phase_noise * mixes,
+            corner=device.flaws.pll_bandwidth_hz / device.rate_hz,
+        )
+
+    def _noise(self, name: str) -> float:
+        hop = self.settings.second_hop if name == "destination" else self.settings.first_hop
+        gain_db = self._devices[name].controls.rx_gain_db - REFERENCE_RX_GAIN_DB
+        return REFERENCE_POWER * amplitude(gain_db - hop.snr_db) ** 2
+
+    def _constant(self, name: str, level_dbfs: float) -> np.complex64:
+        return np.complex64(amplitude(level_dbfs) * np.exp(1j * self._seed(name)))
+
+    def _seed(self, name: str) -> int:
+        """A seed for one use, small enough to pass through any JSON reader."""
+        return _seed_for(self.settings.seed, name)
+
+
+@lru_cache(maxsize=64)
+def _seed_for(seed: int, name: str) -> int:
+    return int(random_words(seed, zlib.crc32(name.encode()), 0)[0]) >> 16
+
+
+def _period(waveform: Waveform | None) -> int | None:
+    return len(waveform.samples) if isinstance(waveform, Cycle) else None

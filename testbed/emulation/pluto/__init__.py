@@ -1,0 +1,1 @@
+"""An emulated Pluto, which the real libiio reaches over loopback."""

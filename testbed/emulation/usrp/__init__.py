@@ -1,0 +1,1 @@
+"""An emulated USRP, behind stand-ins for UHD's device classes."""

@@ -1,0 +1,1 @@
+"""The receivers, and what every one of them takes and returns."""

@@ -1,0 +1,48 @@
+"""Joint estimation from one training pair, by any of the methods."""
+
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy.receivers.reception import RECEIVERS
+from testbed.phy.theory.model import Estimate, Model, as_training, as_vector
+
+__all__ = ["estimate"]
+
+
+def estimate(
+    y_source: ArrayLike,
+    y_relay: ArrayLike,
+    s_source: ArrayLike,
+    s_relay: ArrayLike,
+    model: Model,
+    method: str = "joint",
+) -> Estimate:
+    """Estimate both hops and the two-hop phase track.
+
+    `y_source` and `y_relay` are the N received samples of each training symbol, prefix removed.
+    `s_source` and `s_relay` are the N carriers that were sent, with their power, in FFT bin order.
+    `method` is `joint`, `paper` (Algorithm 1), or `conventional` or `ignore`, which both fit the
+    channels and CFOs as if there were no phase noise and differ only when detecting data.
+    """
+    if method not in RECEIVERS:
+        raise InputError(f"method is {method!r}, but must be one of {', '.join(RECEIVERS)}")
+    s_source, s_relay = as_training(s_source, s_relay, model)
+    y_source = as_vector("y_source", y_source, len(s_source))
+    y_relay = as_vector("y_relay", y_relay, len(s_relay))
+    for name, samples in (("y_source", y_source), ("y_relay", y_relay)):
+        if not samples.any():
+            raise InputError(f"{name} is all zeros: there is no signal to estimate from")
+
+    # Imported here so that each method loads only its own libraries.
+    if method == "joint":
+        from testbed.phy.receivers.joint.training import estimate_joint
+
+        return estimate_joint(y_source, y_relay, s_source, s_relay, model)
+
+    from testbed.phy.receivers.paper.estimator import estimate_paper
+
+    if method != "paper":
+        model = replace(model, phase_noise=0.0)
+    return estimate_paper(y_source, y_relay, s_source, s_relay, model)

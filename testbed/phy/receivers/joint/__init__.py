@@ -1,0 +1,1 @@
+"""Receiver `joint`: synchronisation, the training fit and the decision-directed tracker."""

@@ -1,0 +1,163 @@
+"""The tracker's first pass: a channel from the lead rows, then each row's common phase in turn."""
+
+from math import pi
+
+from testbed.phy._simd.jit import inline, kernel
+from testbed.phy._simd.lanes import Buffer, Lanes, complex_of, conj, maximum, power, rint, single
+from testbed.phy._simd.maths import TINY, angle, clip, turn, wrap
+from testbed.phy.arrays import ComplexArray
+from testbed.phy.receivers.joint.kernels.initial_channel import fit_lead
+from testbed.phy.receivers.joint.kernels.state import (
+    CENTROID,
+    CLOCK,
+    CLOCK_PRECISION,
+    COMPLEXES,
+    DATA,
+    DC,
+    DRIFT,
+    GAIN,
+    KNOWN,
+    PHASE_NOISE,
+    REALS,
+    SHORT_FRAME,
+    Frame,
+    State,
+    demodulate,
+    set_slope,
+)
+from testbed.phy.receivers.joint.kernels.windows import gather, measure_gain, ramp
+
+_ASSUMED_PHASE_NOISE = 1e-3  # only weighs the previous row's phase against this row's pilots
+
+
+@kernel
+def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
+    """Cut out the rows that start at `s.starts`, and start from `cfo` and the plain mean as DC."""
+    n, rows = f.n, len(f.offsets)
+    for i in range(REALS):
+        s.real[i] = 0.0
+    for i in range(COMPLEXES):
+        s.complex[i] = 0.0
+    measure_gain(samples, s.starts, f.offsets[f.training_row], n, s.real + GAIN)
+    for i in range(n):
+        s.spare[i] = ramp(cfo, single(i), n)
+    mean, energy = single(0j), single(0.0)
+    for row in range(rows):
+        y, rotation = s.y + row * n, s.rotation + row * n
+        gather(samples, s.starts, f.offsets[row], n, s.real + GAIN, y)
+        first, total = ramp(cfo, single(f.offsets[row]), n), single(0j)
+        for i in range(n):
+            rotation[i] = s.spare[i] * first
+            total += y[i]
+        mean += total / (n * rows)
+        energy += power(total / n) / rows
+    # The signal has a mean of its own: keep only what stands out from the rows' scatter.
+    scatter = (energy - power(mean)) / max(rows - 1, 1) if rows > 1 else energy
+    if rows < SHORT_FRAME:  # too few rows to trust: add what a white signal's scatter would be
+        for i in range(rows * n):
+            scatter += power(s.y[i] - mean) / (rows * n * n)
+    s.complex[DC] = mean * maximum(1.0 - (2.0 + 20.0 / rows) * scatter / (power(mean) + TINY), 0.0)
+
+
+@inline
+def nearest(x: Lanes, f: Frame) -> Lanes:
+    """The level nearest to x."""
+    top = (len(f.levels) - 1) * f.spacing
+    return clip((rint(x * (0.5 / f.spacing) - 0.5) * 2.0 + 1.0) * f.spacing, -top, top)
+
+
+@kernel
+def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> Lanes:
+    """Each later row's common phase, from its pilots and then its decisions, and the clock offset.
+
+    Returns the mean squared error on the known cells.
+    """
+    n, rows = f.n, len(f.offsets)
+    clock_information, error, cells = single(CLOCK_PRECISION), noise, 1
+    for k in range(n):
+        s.target[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
+    for row in range(f.lead):
+        s.row_fit[row], s.row_fit[rows + row] = noise, 0.0
+    for row in range(f.lead, rows):
+        time, step = f.times[row] - origin, f.offsets[row] - f.offsets[row - 1]
+        demodulate(s, row, time)
+        mean, kinds = s.mean + row * n, f.kinds[row]
+        span = f.offsets[row - 1] - f.offsets[0]
+        phase = common[row - 1] + (common[row - 1] - common[0]) * (step / (span + 2 * n))
+        pilots, known, strength, count = single(0j), single(0.0), single(0.0), 0
+        for k in range(n):
+            s.spectrum[k] *= s.slope[k]
+            if kinds[k] == KNOWN:
+                expected = s.channel[k] * mean[k]
+                pilots += s.spectrum[k] * conj(expected)
+                known += power(s.spectrum[k])
+                strength += power(expected)
+                count += 1
+        phase += angle(pilots * turn(-phase) + noise * (0.5 / (_ASSUMED_PHASE_NOISE * step)))
+        back = turn(-phase)
+        match, tilt, spread = single(0j), single(0j), single(0.0)
+        for k in range(n):
+            z, point = s.spectrum[k] * back, mean[k]
+            if kinds[k] == DATA:
+                x = z * s.target[k]
+                point = complex_of(nearest(x.real, f), nearest(x.imag, f) * int(f.two_axes))
+                mean[k] = point
+            expected, lever = s.channel[k] * point, f.frequencies[k] - s.real[CENTROID]
+            product = z * conj(expected)
+            match += product
+            tilt += product * lever
+            spread += power(expected) * (lever * lever)
+        correction = angle(match)
+        common[row] = phase + correction
+        rate = 2 * pi * time / n
+        clock_information += spread * (2 * rate * rate) / noise
+        s.real[CLOCK] += (tilt * turn(-correction)).imag * (2 * rate) / (noise * clock_information)
+        residual = known + strength - 2.0 * (pilots * turn(-common[row])).real
+        s.row_fit[row], s.row_fit[rows + row] = residual / max(count, 1), strength / max(count, 1)
+        error += residual
+        cells += count
+    return maximum(error / cells, 0.5 * noise)
+
+
+@kernel
+def _start_phase(s: State, f: Frame, common: Buffer) -> None:
+    """Turn the rows' common phases into a ramp, a track and a first phase-noise level."""
+    n, rows = f.n, len(f.offsets)
+    span = max(f.offsets[rows - 1] - f.offsets[0], 1)
+    # The drift comes from adjacent rows; it then settles the whole turns made during a silence.
+    turned, elapsed = single(0.0), TINY
+    for row in range(1, rows):
+        step = f.offsets[row] - f.offsets[row - 1]
+        if step < 2 * n:
+            turned += common[row] - common[row - 1]
+            elapsed += step
+    drift, before, wander = turned / elapsed, common[0], single(0.0)
+    for row in range(1, rows):
+        expected = drift * (f.offsets[row] - f.offsets[row - 1])
+        surprise = wrap(common[row] - before - expected)
+        before, common[row] = common[row], common[row - 1] + expected + surprise
+        wander += surprise * surprise
+    drift = (common[rows - 1] - common[0]) / span
+    s.real[DRIFT] = drift
+    s.real[PHASE_NOISE] = 1.3 * wander / span + 1e-4 / rows**2
+    for i in range(n):
+        s.spare[i] = turn(drift * ((n - 1) / 2 - i))
+    for row in range(rows):
+        back, level = turn(-common[row]), common[row] - drift * f.times[row]
+        rotation, phase = s.rotation + row * n, s.phase + row * n
+        for i in range(n):
+            rotation[i] *= s.spare[i] * back
+            phase[i] = level
+
+
+@kernel
+def acquire(s: State, f: Frame, common: Buffer) -> None:
+    """Give every part of the state its first value. `common` is room for a number a row."""
+    origin = 0.5 * (f.times[0] + f.times[f.lead - 1])
+    noise = fit_lead(s, f, common, origin)
+    noise = _follow(s, f, common, noise, origin)
+    _start_phase(s, f, common)
+    set_slope(s, origin)
+    for k in range(f.n):
+        s.channel[k] *= s.slope[k]
+        s.variance[k], s.noise[k], s.release[k] = noise, noise, 0.0

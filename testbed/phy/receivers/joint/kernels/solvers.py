@@ -1,0 +1,76 @@
+"""The two linear solves behind every update: a dense one for taps, a tridiagonal one for phase."""
+
+from testbed.phy._simd.jit import kernel
+from testbed.phy._simd.lanes import Buffer, Lanes, conj, maximum, power, sqrt, times_j, zero_of
+from testbed.phy._simd.maths import TINY
+from testbed.phy.arrays import RealArray
+
+
+@kernel
+def cholesky(matrix: Buffer, size: int) -> None:
+    """Overwrite the lower triangle of a Hermitian matrix [size × size] with L, where A = L Lᴴ.
+
+    The diagonal holds 1/Lᵢᵢ. A column is finished at a time, so its rows need not wait for each
+    other.
+    """
+    for j in range(size):
+        top = matrix + j * size
+        pivot = top[j].real
+        for k in range(j):
+            pivot -= power(top[k])
+        scale = 1.0 / sqrt(maximum(pivot, 1e-9 * top[j].real + TINY))
+        top[j] = scale
+        for i in range(j + 1, size, 2):
+            row, other = matrix + i * size, matrix + min(i + 1, size - 1) * size
+            first, second = row[j], other[j]
+            for k in range(j):
+                # In this order each term is four fused multiply-adds, and no separate addition.
+                re, im = top[k].real, top[k].imag
+                first = first - row[k] * re + times_j(row[k]) * im
+                second = second - other[k] * re + times_j(other[k]) * im
+            row[j], other[j] = first * scale, second * scale
+
+
+@kernel
+def solve(factor: Buffer, size: int, x: Buffer) -> None:
+    """x ← (L Lᴴ)⁻¹ x."""
+    for i in range(size):
+        value = x[i] * factor[i * size + i].real
+        x[i] = value
+        for k in range(i + 1, size):
+            x[k] -= factor[k * size + i] * value
+    for i in range(size - 1, -1, -1):
+        row = factor + i * size
+        value = x[i] * row[i].real
+        x[i] = value
+        for k in range(i):
+            x[k] -= conj(row[k]) * value
+
+
+@kernel
+def smooth_wiener(
+    weight: Buffer, x: Buffer, steps: RealArray, variance: Lanes, gain: Buffer, count: int
+) -> Lanes:
+    """Solve (diag(weight) + Q⁻¹) u = x in place, where Q⁻¹ is a Wiener process's precision.
+
+    The process starts anywhere, and moves by `variance` × `steps[i]` from point i to the next.
+    This is a Kalman smoother in information form, so it holds at zero variance. It leaves each
+    point's backward gain aᵢ in `gain`, and returns the posterior variance P one step past the end;
+    the points' own are Pᵢ = aᵢ² Pᵢ₊₁ + aᵢ × variance × steps[i].
+    """
+    information, evidence = zero_of(x), zero_of(x)
+    for i in range(count):
+        information += weight[i]
+        evidence += x[i]
+        q = variance * steps[i]
+        a = 1.0 / (1.0 + q * information)
+        information *= a
+        evidence *= a
+        gain[i] = a
+        x[i] = q * evidence
+    last = 1.0 / (information + TINY)
+    u = evidence * last
+    for i in range(count - 1, -1, -1):
+        u = gain[i] * u + x[i]
+        x[i] = u
+    return last

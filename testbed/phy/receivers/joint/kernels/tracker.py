@@ -1,0 +1,214 @@
+"""The `joint` receiver's tracker: rounds until a packet settles, then its symbols and bits."""
+
+from math import sqrt
+from typing import NamedTuple
+
+from testbed.phy._simd.buffers import Arena, allocate, load_rows, store_columns, store_rows
+from testbed.phy._simd.jit import entry_point, kernel
+from testbed.phy._simd.lanes import (
+    LANES,
+    Buffer,
+    Lanes,
+    conj,
+    dot,
+    double,
+    largest,
+    maximum,
+    minimum,
+    power,
+    single,
+)
+from testbed.phy._simd.maths import TINY, turn
+from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.joint.kernels.acquire import acquire, load
+from testbed.phy.receivers.joint.kernels.fft import fft, ifft
+from testbed.phy.receivers.joint.kernels.refine import new_round, refine
+from testbed.phy.receivers.joint.kernels.state import (
+    COMPRESSION,
+    DC,
+    DRIFT,
+    FREEDOM,
+    GAIN,
+    IMAGE,
+    LEAK,
+    MIRROR,
+    Frame,
+    State,
+    demodulate,
+    new_state,
+    set_slope,
+)
+from testbed.phy.receivers.joint.kernels.windows import ramp
+
+_COMPRESSION_ROWS = 3
+
+
+class Job(NamedTuple):
+    """The packets to track, and the arrays to fill. Every first axis but `cells`' is [packets].
+
+    `complexes` and `row_fit` are in units of the samples times `reals[:, GAIN]`. The arrays of N
+    carriers are in the samples' own, and so in double precision, where no level can overflow.
+    """
+
+    starts: IntArray
+    cfo: RealArray
+    own_values: ComplexArray
+    cells: IntArray
+    """The cells to return, in order of row."""
+    symbols: ComplexArray
+    llr: RealArray
+    bits: BitArray
+    reals: RealArray
+    complexes: ComplexArray
+    channel: ComplexArray
+    raw_channel: ComplexArray
+    noise: RealArray
+    training: ComplexArray
+    row_fit: RealArray
+
+
+@kernel
+def axis_llr(x: Lanes, levels: RealArray, bits: int, scale: Lanes, result: Buffer) -> None:
+    """Max-log ratios of one axis's bits, times `scale`."""
+    for bit in range(bits):
+        zero, one = single(1e30), single(1e30)
+        for number in range(len(levels)):
+            distance = (x - levels[number]) * (x - levels[number])
+            if (number >> (bits - 1 - bit)) & 1:
+                one = minimum(distance, one)
+            else:
+                zero = minimum(distance, zero)
+        result[bit] = (one - zero) * scale
+
+
+@kernel
+def _distortion(s: State, pattern: Buffer, through_channel: bool, sums: Buffer) -> None:
+    """Add the residual's regression on the cubic term of `pattern`'s waveform to `sums`."""
+    n, x = s.plan.n, s.z
+    ifft(s.plan, pattern, x)
+    level = single(TINY)
+    for i in range(n):
+        level += power(x[i]) / n
+    for i in range(n):
+        x[i] *= power(x[i]) / level - 2.0
+    fft(s.plan, x, x)
+    for k in range(n):
+        term = x[k] * s.channel[k] if through_channel else x[k]
+        sums[0] -= dot(s.spectrum[k], term)
+        sums[1] += power(term)
+
+
+@kernel
+def _equalise(
+    s: State, f: Frame, job: Job, symbols: Buffer, llr: Buffer, first: int, last: int
+) -> None:
+    """Write the job's cells and their bits, and measure compression either side of the channel."""
+    n, rows, mirror = f.n, len(f.offsets), s.complex[MIRROR]
+    bits = 1 + (len(f.levels) > 2) + (len(f.levels) > 4)
+    per_cell = bits * (1 + f.two_axes)
+    # The phase track has absorbed a share of the noise, which the ratios must not count as gone.
+    kept = 1.0 - minimum(s.real[FREEDOM] * (0.5 / f.kinds.size), 0.5)
+    for k in range(n):
+        s.target[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
+        s.weight[k] = power(s.channel[k]) * kept / s.noise[k]
+    sums, done = s.spare_real, 0
+    for i in range(4):
+        sums[i] = TINY * (i & 1)
+    for row in range(rows):
+        end = done
+        while end < len(job.cells) and job.cells[end] < (row + 1) * n:
+            end += 1
+        if end == done and row < rows - _COMPRESSION_ROWS:
+            continue
+        demodulate(s, row, f.times[row])
+        mean = s.mean + row * n
+        for i in range(end - done):
+            k = job.cells[done + i] - row * n
+            x = s.spectrum[k] * s.slope[k] * s.target[k] - mirror * conj(mean[n - k if k else 0])
+            symbols[i] = x
+            x += (x - mean[k]) * s.release[k]
+            if per_cell == 2:
+                scale = s.weight[k] * (4 * f.spacing)
+                llr[2 * i], llr[2 * i + 1] = x.real * scale, x.imag * scale
+            else:
+                axis_llr(x.real, f.levels, bits, s.weight[k], llr + i * per_cell)
+                if f.two_axes:
+                    axis_llr(x.imag, f.levels, bits, s.weight[k], llr + (i * per_cell + bits))
+        store_columns(symbols, job.symbols, first, last, (done, end), s.starts)
+        store_columns(llr, job.llr, first, last, (done * per_cell, end * per_cell), s.starts)
+        done = end
+        if row >= rows - _COMPRESSION_ROWS:
+            for k in range(n):
+                s.spare[k] = s.channel[k] * mean[k]
+                s.spectrum[k] = s.spectrum[k] * s.slope[k] - s.spare[k]
+            _distortion(s, mean, True, sums)
+            _distortion(s, s.spare, False, sums + 2)
+    for packet in range(first, min(first + LANES, last)):
+        ratios, decided = job.llr[packet], job.bits[packet]
+        for i in range(len(ratios)):
+            decided[i] = ratios[i] < 0
+    s.real[COMPRESSION] = maximum(sums[0] / sums[1], sums[2] / sums[3])
+
+
+@kernel
+def _report(
+    s: State, f: Frame, job: Job, cfo: Lanes, wide: Buffer, noise: Buffer, first: int, last: int
+) -> None:
+    """Write the channel and the rest as they stood at the training row."""
+    n, at = f.n, f.training_row * f.n
+    set_slope(s, f.times[f.training_row])
+    leak = s.complex[LEAK] / sqrt(n)
+    start = ramp(cfo, single(f.offsets[f.training_row]), n)
+    step = ramp(cfo, single(1.0), n) * turn(-s.real[DRIFT])
+    origin, scale = s.rotation[at] * conj(start), 1.0 / double(s.real[GAIN])
+    for i in range(n):
+        y = s.y[at + i]
+        clean = y - s.complex[DC] - s.complex[IMAGE] * conj(y) - leak * conj(s.rotation[at + i])
+        wide[i] = clean * start * origin * scale
+        start *= step
+        wide[n + i] = s.channel[i] * conj(s.slope[i]) * scale
+        wide[2 * n + i] = s.raw_channel[i] * conj(s.slope[i]) * scale
+        noise[i] = s.noise[i] * (scale * scale)
+    store_rows(wide, job.training, first, last)
+    store_rows(wide + n, job.channel, first, last)
+    store_rows(wide + 2 * n, job.raw_channel, first, last)
+    store_rows(noise, job.noise, first, last)
+    store_rows(s.real, job.reals, first, last)
+    store_rows(s.complex, job.complexes, first, last)
+    store_rows(s.row_fit, job.row_fit, first, last)
+
+
+@entry_point
+def track_packets(
+    arena: Arena,
+    samples: ComplexArray,
+    f: Frame,
+    job: Job,
+    rounds: int,
+    tolerance: float,
+    begin: int,
+    last: int,
+) -> None:
+    """Do packets `begin` to `last`. Each stops when a round gains less than `tolerance`."""
+    s, w = new_state(arena, f), new_round(arena, f)
+    values = allocate(arena, max(len(f.own_cells), f.n), single(0j))
+    numbers = allocate(arena, max(len(f.offsets), 6 * f.n), single(0.0))
+    wide, noise = allocate(arena, 3 * f.n, double(0j)), allocate(arena, f.n, double(0.0))
+    for first in range(begin, last, LANES):
+        for lane in range(LANES):
+            s.starts[lane] = job.starts[min(first + lane, last - 1)]
+        for cell in range(len(f.known)):
+            s.mean[cell] = f.known[cell]
+        load_rows(values, job.own_values, first, last)
+        for i in range(len(f.own_cells)):
+            s.mean[f.own_cells[i]] = values[i]
+        load_rows(numbers, job.cfo, first, last)
+        cfo, active = numbers[0], single(1.0)
+        load(s, f, samples, cfo)
+        acquire(s, f, numbers)
+        for count in range(rounds):
+            active *= refine(s, f, w, count == 0, active) > tolerance
+            if largest(active) == 0:
+                break
+        _equalise(s, f, job, values, numbers, first, last)
+        _report(s, f, job, cfo, wide, noise, first, last)

@@ -1,0 +1,152 @@
+"""What a receiver returns.
+
+Sample positions count from the first sample received. CFOs are in carrier spacings. Responses are
+in FFT bin order, as seen from the receiver's own timing: one with a tap at delay d means that the
+path arrived d samples after `start`. Variances are per sample, in the samples' own units.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.theory.model import Estimate, Model
+
+ReceiverName: TypeAlias = Literal["joint", "paper", "conventional", "ignore"]
+RECEIVERS: tuple[ReceiverName, ...] = ("joint", "paper", "conventional", "ignore")
+
+
+@dataclass(frozen=True)
+class Search:
+    """How far synchronisation got, for telling why packets are missing."""
+
+    candidates: int = 0
+    """Places where the samples repeat as a sync mark does."""
+    marks: int = 0
+    """Those of them that match the source's mark and training."""
+    bad_headers: int = 0
+    """Marks whose header failed its check."""
+    cut: tuple[int, ...] = ()
+    """Sequence numbers of packets that ran past the end of the samples, or into a gap."""
+    broken: tuple[int, ...] = ()
+    """Sequence numbers of packets whose pilots vanish part-way: samples were lost unmarked."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The measured state of each packet or burst. Every array's first axis is [found]."""
+
+    start: IntArray
+    """The first sample, placed so that the paths lie inside the prefix."""
+    channel: ComplexArray
+    """The response fitted to all symbols, [found, N]; 0 on unused carriers."""
+    raw_channel: ComplexArray
+    """The same by least squares on each carrier alone: noisier, but with no prior in it."""
+    carrier_noise: RealArray
+    """The noise variance on each carrier, without phase noise's interference, [found, N]."""
+    noise: RealArray
+    """Its mean over the used carriers."""
+    cfo: RealArray
+    phase_noise: RealArray
+    """The variance of the phase's step from one sample to the next, rad²."""
+    clock_offset_ppm: RealArray
+    """Positive when the sender's clock runs fast."""
+    dc: ComplexArray
+    """The receiving radio's DC offset."""
+    image: ComplexArray
+    """The receiving radio's IQ imbalance: y - image × conj(y) is free of it."""
+    compression: RealArray
+    """The fall in gain at the signal's mean power, as a fraction: about 0 on a linear path."""
+    training: ComplexArray
+    """The training symbol's body, less DC, image and the ramp of `cfo`, [found, N]."""
+
+
+@dataclass(frozen=True)
+class Hops:
+    """The paper's estimate from one training pair, for each packet that has a relay burst.
+
+    Every array's first axis is [pairs]. The gain α is part of h, so the model's gain is 1 and
+    `relay_noise` is α²σ_R². Tap arrays are padded with zeros past `h_taps` and `g_taps`.
+    """
+
+    packet: IntArray
+    """The packet's place among all found so far, from 0. For `receive`, a row of the Reception."""
+    burst: IntArray
+    """The burst's place, likewise. Packets that share a burst are not independent trials of g."""
+    h: ComplexArray
+    g: ComplexArray
+    h_taps: IntArray
+    g_taps: IntArray
+    source_delay: IntArray
+    """Samples from the packet's `start` to tap 0 of h ⋆ g."""
+    relay_delay: IntArray
+    """Samples from the burst's `start` to tap 0 of g."""
+    shift: RealArray
+    """`Model.shift`: the packet's CFO less the burst's, or 0 if the paper's model fits better."""
+    phase: RealArray
+    """CFO ramp plus phase noise over the source's training, [pairs, N]."""
+    relay_noise: RealArray
+    noise: RealArray
+    phase_noise: RealArray
+
+    def model(self, pair: int) -> Model:
+        """The model that one pair was estimated under."""
+        return Model(
+            h_taps=int(self.h_taps[pair]),
+            g_taps=int(self.g_taps[pair]),
+            relay_noise=float(self.relay_noise[pair]),
+            noise=float(self.noise[pair]),
+            phase_noise=float(self.phase_noise[pair]),
+            shift=float(self.shift[pair]),
+        )
+
+
+@dataclass(frozen=True)
+class Reception:
+    """The packets found, in order of arrival. A cyclic sender's repeats are all listed."""
+
+    index: IntArray
+    """Sequence numbers, [found]."""
+    bits: BitArray
+    """[found, bits]."""
+    llr: RealArray
+    """log P(0)/P(1) of each bit, [found, bits]."""
+    symbols: ComplexArray
+    """Equalised data before any decision, [found, data symbols, data carriers]."""
+    packets: Fit
+    bursts: Fit
+    """The relay's bursts. With none, `hops` is empty and `packets.channel` is all that is known."""
+    hops: Hops
+    search: Search
+
+
+@dataclass(frozen=True)
+class PacketSamples:
+    """One synchronised packet, as the reference receivers take it.
+
+    Prefixes, DC and the coarse CFO are removed. The known symbols are already delayed to the
+    channel's tap 0: `s_source` and `s_relay` directly, and data through `delay`.
+    """
+
+    y_source: ComplexArray
+    y_relay: ComplexArray | None
+    """None with no relay burst: `model` then has one g tap and no relay noise, and h is h ⋆ g."""
+    s_source: ComplexArray
+    s_relay: ComplexArray
+    y_data: ComplexArray
+    """[data symbols, N]."""
+    data_offsets: IntArray
+    """Samples from `y_source[0]` to each `y_data[:, 0]`."""
+    delay: ComplexArray
+    """What tap 0's delay multiplies each carrier by, [N]."""
+    model: Model
+
+
+@dataclass(frozen=True)
+class PacketEstimate:
+    """A reference receiver's answer for one packet."""
+
+    estimate: Estimate
+    symbols: ComplexArray
+    """Equalised data before any decision, [data symbols, data carriers]."""
+    variance: RealArray
+    """The noise variance of `symbols`, [data carriers]."""

@@ -1,0 +1,201 @@
+"""Receiving a whole capture, at once or as it arrives."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy._simd.jit import all_compiled
+from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.receivers.joint import sync
+from testbed.phy.receivers.joint.packet_checks import is_broken, is_false
+from testbed.phy.receivers.joint.tracking import fit_bursts, track_data
+from testbed.phy.receivers.joint.training import estimate_hops
+from testbed.phy.receivers.reception import RECEIVERS, Fit, Hops, Reception, Search
+from testbed.phy.tables import join, take
+from testbed.phy.waveform.link import Link
+from testbed.phy.waveform.packet import transmit
+
+# Packets that come before any burst wait for the first one. This bounds the memory that takes.
+_MOST_WAITING = 4096
+_NOTHING = np.zeros(0, np.complex64)
+
+
+class Stream:
+    """A receiver that is given samples in chunks of any size, with the same results as `receive`.
+
+    Each call returns what has become complete. Positions, `hops.packet` and `hops.burst` count from
+    the stream's start. A packet pairs with the last relay burst before its data, or else with the
+    stream's first burst, in which case its row of `hops` may come in a later call.
+    """
+
+    def __init__(self, link: Link, receiver: str = "joint") -> None:
+        if not isinstance(link, Link):
+            raise InputError(f"link is a {type(link).__name__}, but must be a phy.Link")
+        if receiver not in RECEIVERS:
+            hint = ": it needs the truth, so only scoring can run it" if receiver == "genie" else ""
+            raise InputError(
+                f"receiver is {receiver!r}, but must be one of {', '.join(RECEIVERS)}{hint}"
+            )
+        self._link, self._receiver = link, receiver
+        self._samples = sync.as_samples(_NOTHING)
+        self._origin = 0  # the position of _samples[0]
+        self._searched = 0  # how far into _samples marks have been looked for
+        self._pending = sync.find_marks(self._samples, link, 0, 0)  # packets not yet complete
+        self._bursts = fit_bursts(self._samples, link, self._pending.start, self._pending.cfo)
+        self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
+        self._packet_count = self._early_count = self._bursts_dropped = 0
+
+    def push(self, samples: ArrayLike, *, hops: bool = True) -> Reception:
+        """Take the next samples.
+
+        With `hops` false, the packets that they complete may have no row in `Reception.hops`.
+        `joint` detects without those estimates, so that saves it a fifth of its work.
+        """
+        return self._advance(samples, final=False, with_hops=hops or self._receiver != "joint")
+
+    def gap(self, lost: int = 0) -> Reception:
+        """Say that the next samples do not continue these, and that `lost` lie between."""
+        reception = self.finish()
+        self._origin += lost
+        return reception
+
+    def finish(self, samples: ArrayLike = _NOTHING) -> Reception:
+        """Take the last samples, if any, and return all that is left."""
+        return self._advance(samples, final=True)
+
+    def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool = True) -> Reception:
+        link, samples = self._link, sync.as_samples(chunk)
+        if len(self._samples):
+            samples = sync.as_samples(np.concatenate([self._samples, samples]))
+        behind, ahead = sync.reach(link)
+        frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
+        marks = sync.find_marks(samples, link, self._searched, frontier)
+        bursts = self._take_bursts(samples, marks)
+
+        found = join([self._pending, take(marks, marks.index >= 0)])
+        # A window may overrun a little, since it can lie a few samples later than the first path.
+        end = found.start + (link.packet_samples - link.gap)
+        whole = end <= (len(samples) + link.cp // 4 if final else frontier)
+        ready, rest = take(found, whole), take(found, ~whole)
+        search = Search(
+            candidates=len(marks.start),
+            marks=int(marks.is_source.sum()),
+            bad_headers=int(np.sum(marks.is_source & (marks.index < 0))),
+            cut=tuple(rest.index.tolist()) if final else (),
+        )
+        reception = self._detect(samples, ready, bursts, search, with_hops)
+
+        block = sync.block_samples(link)
+        needed = int(np.min(rest.start, initial=frontier)) - behind
+        done = len(samples) if final else max(needed // block * block, 0)
+        self._samples, self._origin = sync.as_samples(samples[done:].copy()), self._origin + done
+        self._searched = frontier - done
+        self._pending = take(found, slice(0)) if final else replace(rest, start=rest.start - done)
+        old = max(int(np.searchsorted(self._bursts.start, self._origin)) - 1, 0)
+        self._bursts = take(self._bursts, np.arange(old, len(self._bursts.start)))
+        self._bursts_dropped += old
+        return reception
+
+    def _take_bursts(self, samples: ComplexArray, marks: sync.Marks) -> Fit:
+        whole = marks.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
+        new = take(marks, marks.is_burst & whole)
+        bursts = fit_bursts(samples, self._link, new.start, new.cfo)
+        bursts = replace(bursts, start=bursts.start + self._origin)
+        self._bursts = join([self._bursts, bursts])
+        return bursts
+
+    def _detect(
+        self, samples: ComplexArray, ready: sync.Marks, bursts: Fit, search: Search, with_hops: bool
+    ) -> Reception:
+        link = self._link
+        tracked = track_data(samples, link, ready.start, ready.cfo, ready.index)
+        false = is_false(tracked, link)
+        broken = is_broken(tracked, link) & ~false
+        keep = ~(false | broken) if np.any(false | broken) else slice(None)
+        local = take(tracked.fit, keep)
+        packets = replace(local, start=local.start + self._origin)
+        numbers = self._packet_count + np.arange(len(packets.start))
+        self._packet_count += len(numbers)
+
+        before = np.searchsorted(self._bursts.start, packets.start + link.data_start) - 1
+        paired = (before >= 0) & with_hops
+        partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
+        own = packets if paired.all() else take(packets, paired)
+        hops = estimate_hops(
+            link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
+        )
+        symbols = tracked.symbols[keep].reshape(
+            len(numbers), link.data_symbols, len(link.data_carriers)
+        )
+        llr, bits = tracked.llr[keep], tracked.bits[keep]
+        if self._receiver != "joint":
+            from testbed.phy.receivers.per_packet import detect
+
+            pairs = np.where(paired, np.cumsum(paired) - 1, -1)
+            symbols, llr = detect(
+                self._receiver, samples, link, local, ready.cfo[keep], pairs, partners, hops
+            )
+            bits = (llr < 0).astype(np.uint8)
+        early = self._pair_early(take(packets, (before < 0) & (numbers < _MOST_WAITING)))
+        return Reception(
+            index=ready.index[keep],
+            bits=bits,
+            llr=llr,
+            symbols=symbols,
+            packets=packets,
+            bursts=bursts,
+            hops=hops if early is None else join([early, hops]),
+            search=replace(
+                search,
+                bad_headers=search.bad_headers + int(false.sum()),
+                broken=tuple(ready.index[broken].tolist()),
+            ),
+        )
+
+    def _pair_early(self, packets: Fit) -> Hops | None:
+        """Hold packets that precede every burst, and pair them with the first when it has come."""
+        if len(packets.start):
+            self._waiting = join([self._waiting, packets])
+        waiting = self._waiting
+        if not len(waiting.start) or not len(self._bursts.start):
+            return None
+        self._waiting = take(waiting, slice(0))
+        first: IntArray = np.zeros(len(waiting.start), np.int64)
+        partners = take(self._bursts, first)
+        hops = estimate_hops(
+            self._link, waiting, partners, self._early_count + np.arange(len(first)), first
+        )
+        self._early_count += len(first)
+        if self._receiver != "joint":
+            from testbed.phy.receivers.per_packet import reestimate
+
+            reestimate(self._receiver, self._link, waiting, partners, hops)
+        return hops
+
+
+def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
+    """Each packet usually has a burst of its own, and a slice copies nothing."""
+    consecutive = len(rows) and np.all(np.diff(rows) == 1)
+    return slice(rows[0], rows[-1] + 1) if consecutive else rows
+
+
+def receive(samples: ArrayLike, link: Link, receiver: str = "joint") -> Reception:
+    """Find every packet in `samples`, estimate both hops and detect the data.
+
+    The receiver is told nothing else: no timing, level, noise variance or payload.
+    """
+    return Stream(link, receiver).finish(samples)
+
+
+def is_compiled() -> bool:
+    """False if the first reception will wait for the one-off compile of the kernels."""
+    return all_compiled()
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from the disk cache, now."""
+    link = Link()
+    sent = transmit(link, packets=1)
+    receive(sent.source + sent.relay, link)

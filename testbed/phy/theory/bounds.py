@@ -1,0 +1,249 @@
+"""Hybrid Cramér-Rao lower bounds for one training pair.
+
+The information matrix is III-36 plus the Wiener prior. It does not depend on the phases, so it is
+built with both tracks at zero and needs no expectation over them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.theory.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
+from testbed.phy.theory.metrics import response_matrix, used_carriers
+from testbed.phy.theory.model import Bound, Model, as_training, as_vector
+
+__all__ = ["hcrlb", "response_bound"]
+
+KINDS = ("tight", "paper")
+
+
+class _Covariance(NamedTuple):
+    """Blocks of the inverse information matrix. Taps are ordered [real parts, imaginary parts]."""
+
+    h: RealArray
+    g: RealArray
+    phase: float  # summed variance of δ - δ₀
+
+
+def hcrlb(
+    h: ArrayLike,
+    g: ArrayLike,
+    s_source: ArrayLike,
+    s_relay: ArrayLike,
+    model: Model,
+    kind: str = "tight",
+) -> Bound:
+    """Bounds on the summed squared errors III-31 and III-32, for the true taps `h` and `g`.
+
+    `paper` is the bound as printed: each first tap is real, so its phase is known.
+    `tight` takes both hops as complex and unknown, and carries the bound through the alignment on
+    tap 0 that III-31 applies. It is infinite for a hop whose first tap is zero.
+    """
+    if kind not in KINDS:
+        raise InputError(f"kind is {kind!r}, but must be one of {', '.join(KINDS)}")
+    h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
+    h, g = h * np.exp(-1j * np.angle(h[0])), g * np.exp(-1j * np.angle(g[0]))
+    covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=kind == "paper")
+    if kind == "paper":
+        return Bound(float(np.trace(covariance.h)), float(np.trace(covariance.g)), covariance.phase)
+    return Bound(_on_first_tap(h, covariance.h), _on_first_tap(g, covariance.g), covariance.phase)
+
+
+def response_bound(
+    h: ArrayLike,
+    g: ArrayLike,
+    s_source: ArrayLike,
+    s_relay: ArrayLike,
+    model: Model,
+    delay: bool = False,
+    h_carriers: ArrayLike | None = None,
+) -> Bound:
+    """The tight bound on `response_error` over the carriers that each training symbol uses.
+
+    Each hop is aligned on its best common phase and, with `delay`, on its best delay too. This
+    stays finite where empty carriers leave the taps themselves undetermined. The phase bound is
+    that of III-32. Given `h_carriers`, signed carrier numbers, h is scored on those alone.
+    """
+    h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
+    covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=False)
+    scored = used_carriers(s_source) if h_carriers is None else np.asarray(h_carriers, np.int64)
+    return Bound(
+        _on_response(h, covariance.h, scored, len(s_source), delay),
+        _on_response(g, covariance.g, used_carriers(s_relay), len(s_relay), delay),
+        covariance.phase,
+    )
+
+
+def _checked(
+    h: ArrayLike, g: ArrayLike, s_source: ArrayLike, s_relay: ArrayLike, model: Model
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray]:
+    h, g = as_vector("h", h, model.h_taps), as_vector("g", g, model.g_taps)
+    for name, taps in (("h", h), ("g", g)):
+        if not taps.any():
+            raise InputError(f"{name} is all zeros: a hop that carries nothing has no bound")
+    return h, g, *as_training(s_source, s_relay, model)
+
+
+def _on_first_tap(taps: ComplexArray, covariance: RealArray) -> float:
+    """tr(J C Jᵀ) for the map x -> x exp(-j∠x₀), whose differential is dx - j x Im(dx₀) / x₀."""
+    if taps[0] == 0:
+        return math.inf
+    jacobian = np.eye(2 * len(taps))
+    jacobian[:, len(taps)] -= _stack(1j * taps) / taps[0].real
+    return float(np.sum((jacobian @ covariance) * jacobian))
+
+
+def _on_response(
+    taps: ComplexArray, covariance: RealArray, k: IntArray, size: int, delay: bool
+) -> float:
+    """tr(J C Jᵀ) / K, where J maps taps to responses and projects out j H and perhaps j k H."""
+    transform = response_matrix(k, size, len(taps))
+    turn = 1j * (transform @ taps)
+    removed = np.linalg.qr(_stack(np.column_stack([turn, k * turn] if delay else [turn])))[0]
+    jacobian = _stack(_by_parts(transform))
+    jacobian = jacobian - removed @ (removed.T @ jacobian)
+    return float(np.sum((jacobian @ covariance) * jacobian)) / len(k)
+
+
+def _covariance(
+    h: ComplexArray,
+    g: ComplexArray,
+    s_source: ComplexArray,
+    s_relay: ComplexArray,
+    model: Model,
+    real_first_taps: bool,
+) -> _Covariance:
+    """Invert the information matrix by blocks: each symbol's phases first, then the taps.
+
+    Common phase moves freely between the taps and the tracks. Either the first taps are real, or
+    each track starts at zero, which changes nothing that is scored after alignment.
+    """
+    n = len(s_source)
+    unknowns = 2 * (model.h_taps + model.g_taps)
+    of_h, of_g = slice(0, 2 * model.h_taps), slice(2 * model.h_taps, unknowns)
+    step = np.full(n, math.sqrt(model.phase_noise))
+    if not real_first_taps:
+        step[0] = 0.0
+
+    phase_phase, phase_taps, taps_taps = _source_information(h, g, s_source, model)
+    own, cross = _to_innovations(phase_phase, phase_taps, step)
+    own_inverse = np.linalg.inv(own)
+    leverage = own_inverse @ cross
+    information = taps_taps - cross.T @ leverage
+
+    phase_phase, phase_taps, taps_taps = _relay_information(g, s_relay, model)
+    own, cross = _to_innovations(phase_phase, phase_taps, step)
+    information[of_g, of_g] += taps_taps - cross.T @ np.linalg.solve(own, cross)
+
+    free = np.arange(unknowns)
+    if real_first_taps:
+        free = np.delete(free, [model.h_taps, 2 * model.h_taps + model.g_taps])
+    taps = np.zeros((unknowns, unknowns))
+    taps[np.ix_(free, free)] = _inverse(information[np.ix_(free, free)])
+
+    innovations = own_inverse + leverage @ taps @ leverage.T
+    step[0] = 0.0  # δ - δ₀ does not hold the first step
+    phase = np.trace(_to_track(_to_track(innovations, step).T, step))
+    return _Covariance(taps[of_h, of_h], taps[of_g, of_g], float(phase))
+
+
+def _source_information(
+    h: ComplexArray, g: ComplexArray, s: ComplexArray, model: Model
+) -> tuple[RealArray, RealArray, RealArray]:
+    """III-36 for the two-hop symbol: blocks (δ, δ), (δ, taps) and (taps, taps), with h before g.
+
+    2 Re(∂μᴴ R⁻¹ ∂μ) + tr(R⁻¹ ∂R R⁻¹ ∂R), where ∂μ/∂δ_n = j E_n μ, ∂R/∂δ_n = j (E_n R - R E_n)
+    and E_n picks sample n.
+    """
+    n = len(s)
+    turn = model.forwarded(np.ones(len(g), dtype=np.complex128), n)
+    training = model.gain * training_matrix(s, model.taps)
+    by_h = training @ convolution_matrix(g * turn, len(h))
+    by_g = training @ convolution_matrix(h, len(g)) * turn
+    by_taps = np.hstack([_by_parts(by_h), _by_parts(by_g)])
+    by_phase = 1j * (by_h @ h)
+    covariance = noise_covariance(g, model, n)
+    precision = np.linalg.inv(covariance)
+
+    weighted = precision @ by_taps
+    second_moment = np.outer(by_phase.conj(), by_phase) + covariance.T
+    phase_phase = 2 * (precision * second_moment).real - 2 * np.eye(n)
+    phase_taps = 2 * (by_phase.conj()[:, None] * weighted).real
+    taps_taps = 2 * (by_taps.conj().T @ weighted).real
+
+    # R = Σ r_k Z^k with Z the delay, so g acts through the 2 L_g - 1 lags r_k alone.
+    lags = np.arange(1 - len(g), len(g))
+    mirrored = convolution_matrix((g * turn)[::-1].conj(), len(g)) * turn  # ∂r/∂g
+    by_lags = model.gain**2 * model.relay_noise * _by_parts(mirrored)
+    by_lags = by_lags + by_lags[::-1].conj()
+    padded = np.pad(precision, ((0, 0), (0, len(g))))
+    diagonals = padded[np.arange(n)[:, None], np.arange(n)[:, None] + lags]  # diag(R⁻¹ Z^k)
+    # tr(R⁻¹ Z^k R⁻¹ Z^l) is the two-dimensional autocorrelation of R⁻¹ at (-l, k).
+    size = 16 * math.ceil((n + len(g)) / 16)
+    correlation = np.fft.ifft2(np.abs(np.fft.fft2(precision, (size, size))) ** 2)
+    traces = correlation[-lags[:, None], lags]
+    of_g = slice(2 * len(h), None)
+    phase_taps[:, of_g] += 2 * (diagonals @ by_lags).imag
+    taps_taps[of_g, of_g] += (by_lags.T @ traces @ by_lags).real
+    return phase_phase, phase_taps, taps_taps
+
+
+def _relay_information(
+    g: ComplexArray, s: ComplexArray, model: Model
+) -> tuple[RealArray, RealArray, RealArray]:
+    """III-36 for the relay's symbol, whose noise is white: blocks (δ, δ), (δ, g) and (g, g)."""
+    training = training_matrix(s, len(g))
+    by_taps, by_phase = _by_parts(training), 1j * (training @ g)
+    weight = 2 / model.noise
+    return (
+        weight * np.diag(np.abs(by_phase) ** 2),
+        weight * (by_phase.conj()[:, None] * by_taps).real,
+        weight * (by_taps.conj().T @ by_taps).real,
+    )
+
+
+def _to_innovations(
+    phase_phase: RealArray, phase_taps: RealArray, step: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Change from δ to (φ, η), with δ = T (φ, η), and add the prior η ~ N(0, I).
+
+    δ_n = 2π φ n / N + Σ_{k ≤ n} step_k η_k. Unlike Ψ⁻¹, this holds with no phase noise too.
+    """
+
+    def transposed(rows: RealArray) -> RealArray:
+        tails = np.cumsum(rows[::-1], axis=0)[::-1]
+        return np.vstack([ramp(1.0, len(step)) @ rows, step[:, None] * tails])
+
+    prior = np.diag(np.concatenate([[0.0], np.ones(len(step))]))
+    return transposed(transposed(phase_phase).T) + prior, transposed(phase_taps)
+
+
+def _to_track(rows: RealArray, step: RealArray) -> RealArray:
+    """T times `rows` [1 + N, columns], with the T of `_to_innovations`."""
+    walk: RealArray = np.cumsum(step[:, None] * rows[1:], axis=0)
+    return np.outer(ramp(1.0, len(step)), rows[0]) + walk
+
+
+def _inverse(information: RealArray) -> RealArray:
+    """Invert, crediting directions that only empty carriers see with the rounding error.
+
+    More information only lowers a bound, so the result is still one.
+    """
+    scale = 1 / np.sqrt(np.abs(np.diag(information)))
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    vectors = vectors * scale[:, None]
+    inverse: RealArray = (vectors / np.maximum(values, 1e-12 * values[-1])) @ vectors.T
+    return inverse
+
+
+def _by_parts(derivative: ComplexArray) -> ComplexArray:
+    """Derivatives by real and imaginary parts, side by side, from the complex derivative."""
+    return np.hstack([derivative, 1j * derivative])
+
+
+def _stack(values: ComplexArray) -> RealArray:
+    return np.concatenate([values.real, values.imag])

@@ -1,0 +1,117 @@
+"""Estimation errors, with what no receiver can know taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.theory.model import Estimate, as_vector
+
+__all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"]
+
+
+@dataclass(frozen=True)
+class SquaredErrors:
+    """The summed squared errors of one estimate, to set against a `Bound`."""
+
+    h: float
+    g: float
+    phase: float
+
+
+def squared_errors(
+    estimate: Estimate, h: ArrayLike, g: ArrayLike, phase: ArrayLike
+) -> SquaredErrors:
+    """III-31 and III-32 for an estimate of the true `h`, `g` and `phase`."""
+    track = as_vector("phase", phase, len(estimate.phase)).real
+    return SquaredErrors(
+        h=tap_error(estimate.h, as_vector("h", h, len(estimate.h))),
+        g=tap_error(estimate.g, as_vector("g", g, len(estimate.g))),
+        phase=float(phase_error(estimate.phase, track)),
+    )
+
+
+def tap_error(estimate: ComplexArray, truth: ComplexArray) -> float:
+    """III-31: ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖²."""
+    difference = estimate * np.exp(-1j * np.angle(estimate[0])) - truth * np.exp(
+        -1j * np.angle(truth[0])
+    )
+    return float(np.sum(np.abs(difference) ** 2))
+
+
+def phase_error(estimate: RealArray, truth: RealArray) -> RealArray:
+    """III-32: ‖(δ̂ - δ̂₀) - (δ - δ₀)‖² over the last axis. Either track may be wrapped."""
+    difference = np.unwrap(np.asarray(estimate, dtype=np.float64) - truth)
+    return np.asarray(np.sum((difference - difference[..., :1]) ** 2, axis=-1))
+
+
+def used_carriers(s: ComplexArray) -> IntArray:
+    """Signed numbers, in FFT bin order, of the carriers that the symbol `s` uses."""
+    bins = np.flatnonzero(s)
+    return np.where(bins < (len(s) + 1) // 2, bins, bins - len(s))
+
+
+def carrier_power(responses: ComplexArray, used: int) -> RealArray:
+    """Mean |H|² of each response [rows, N] over its `used` carriers. The others must be 0."""
+    parts = responses.view(float)
+    return np.asarray(np.einsum("ij,ij->i", parts, parts) / used)
+
+
+def response_matrix(carriers: ArrayLike, size: int, taps: int) -> ComplexArray:
+    """[K, taps]: times the taps, it gives their response on `carriers` of a `size`-point FFT."""
+    turns = np.asarray(carriers)[:, None] * np.arange(taps) / size
+    return np.asarray(np.exp(-2j * np.pi * turns))
+
+
+def align_response(
+    estimate: ComplexArray, truth: ComplexArray, carriers: ArrayLike | None = None
+) -> ComplexArray:
+    """`estimate` [..., K] turned by the common phase that brings it nearest to `truth`.
+
+    Given the K signed `carriers` numbers, it is also moved by the best delay, which is a phase
+    slope across them. Radios need that: their timing is arbitrary.
+    """
+    ours, theirs = np.shape(estimate)[-1], np.shape(truth)[-1]
+    if ours != theirs:
+        raise InputError(f"the estimate has {ours} carriers and the truth {theirs}")
+    if carriers is not None:
+        k = np.asarray(carriers, dtype=np.intp)
+        estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)
+    overlap = np.sum(estimate * np.conj(truth), axis=-1, keepdims=True)
+    aligned: ComplexArray = estimate * np.exp(-1j * np.angle(overlap))
+    return aligned
+
+
+def response_error(
+    estimate: ComplexArray, truth: ComplexArray, carriers: ArrayLike | None = None
+) -> RealArray:
+    """Mean over the last axis of |Ĥ - H|², after `align_response`.
+
+    With every carrier in use this is the summed squared tap error, by Parseval's theorem.
+    """
+    difference = align_response(estimate, truth, carriers) - truth
+    return np.asarray(np.mean(np.abs(difference) ** 2, axis=-1))
+
+
+def response_delay(
+    response: ComplexArray, later: ComplexArray, carriers: IntArray, size: int
+) -> RealArray:
+    """The samples by which `later` [..., K] lags `response`, within ±`size` / 2."""
+    slope = _best_slope(response * np.conj(later), carriers)[..., 0]
+    return np.asarray(np.angle(np.exp(-1j * slope)) * size / (2 * np.pi))
+
+
+def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
+    """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
+    from testbed.phy.theory._slope import refine_slopes  # the bounds need no compiler
+
+    size = 4 << int(k.max() - k.min()).bit_length()
+    rows = np.array(product, np.complex128, order="C").reshape(-1, len(k))
+    spectrum = np.zeros((len(rows), size), dtype=np.complex128)
+    spectrum[:, k] = rows
+    step = 2 * np.pi / size
+    slopes: RealArray = step * np.abs(np.fft.ifft(spectrum)).argmax(axis=-1)
+    refine_slopes(rows, k.astype(float), step, slopes)
+    return slopes.reshape(*product.shape[:-1], 1)

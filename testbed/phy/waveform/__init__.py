@@ -1,0 +1,1 @@
+"""What is sent: the link, its packet and header, constellations and test tones."""

@@ -1,0 +1,55 @@
+"""Loading the receiver when the service starts, so that the first capture need not wait for it."""
+
+import gc
+import logging
+import threading
+import time
+from typing import Literal
+
+log = logging.getLogger(__name__)
+
+
+class Warmth:
+    """It happens once in a process, on a thread of its own."""
+
+    def __init__(self) -> None:
+        self.state: Literal["loading", "compiling", "ready"] = "loading"
+        self.ready = threading.Event()
+        threading.Thread(target=self._warm, name="warm-up", daemon=True).start()
+
+    def _warm(self) -> None:
+        started = time.monotonic()
+        try:
+            from testbed.phy.receivers.stream import is_compiled, warm_up
+
+            if not is_compiled():
+                self.state = "compiling"
+                log.warning(
+                    "compiling the receiver: this happens once, and takes about a minute. "
+                    "Captures are recorded meanwhile, and analysed afterwards"
+                )
+            warm_up()
+            _rehearse()
+            gc.freeze()  # or each full collection would walk every library, holding up all threads
+            log.info("the receiver is ready, after %.1f s", time.monotonic() - started)
+        except Exception:
+            log.exception("the receiver could not be warmed up")
+        finally:
+            self.state = "ready"
+            self.ready.set()
+
+
+def _rehearse() -> None:
+    """Analyse a few packets, which loads everything else that a capture's analysis needs."""
+    import numpy as np
+
+    from testbed import analysis, phy
+    from testbed.recordings import Metadata
+
+    link = phy.Link()
+    sent = phy.transmit(link, packets=4, seed=0)
+    noise = np.random.default_rng(0).normal(0, 0.02, (len(sent.source), 2)).view(complex).ravel()
+    analyser = analysis.Analyser(Metadata(link=link, payload_seed=0))
+    analyser.feed(0.1 * (sent.source + sent.relay + noise))
+    analyser.finish()
+    analyser.result()

@@ -1,0 +1,1 @@
+"""Running campaigns, and storing their state."""

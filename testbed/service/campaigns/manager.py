@@ -1,0 +1,171 @@
+"""All of a service's campaigns: checking, launching, finding and reporting them."""
+
+import asyncio
+import contextlib
+import secrets
+import tempfile
+import zipfile
+from io import BytesIO
+from pathlib import Path
+
+from testbed.campaigns.points import describe, dry_run
+from testbed.errors import InputError
+from testbed.protocol.api import Page
+from testbed.protocol.campaigns import Campaign, DryRun, Plan, Point, Record, Replayed
+from testbed.service.campaigns import store
+from testbed.service.campaigns.run import FINAL, CampaignRun
+from testbed.service.core import Service
+from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, QueueFullError
+from testbed.service.ingest.provenance import digest
+from testbed.service.storage import queries
+from testbed.service.storage.folder import new_capture_id
+from testbed.service.waiting import Tasks, in_thread
+
+MAX_RUNNING = 100
+_TIMED_CAPTURES = 20
+
+
+class Desk:
+    """A campaign is on disk before it is acknowledged. Those that run take turns on the radios."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._runs: dict[str, CampaignRun] = {}
+        self._tasks = Tasks()
+        self._accepting = asyncio.Lock()
+        self._reporting = asyncio.Lock()
+        self._last_report: tuple[str, bytes] | None = None
+
+    async def recover(self) -> None:
+        """Take up what the last service on this folder left."""
+        for stored in await asyncio.to_thread(store.load_all, self._service.folder.root):
+            await self._adopt(stored)
+
+    async def close(self) -> None:
+        await self._tasks.cancel()
+
+    def find(self, campaign_id: str) -> CampaignRun:
+        if campaign_id not in self._runs:
+            raise NotFoundError(f"there is no campaign {campaign_id[:60]!r}")
+        return self._runs[campaign_id]
+
+    def page(self, limit: int, before: int | None) -> Page[Campaign]:
+        runs = list(self._runs.values())[:before]
+        shown = [run.snapshot().model_copy(update={"points": []}) for run in runs[::-1][:limit]]
+        cursor = str(len(runs) - limit) if len(runs) > limit else None
+        return Page[Campaign](items=shown, total=len(self._runs), next=cursor)
+
+    async def check(self, plan: Plan) -> DryRun:
+        service = self._service
+        recent = await service.captures.page(_TIMED_CAPTURES, state="done")
+        free_bytes = max(service.folder.free_bytes() - service.limits.free_bytes, 0)
+        return await asyncio.to_thread(
+            dry_run, plan, service.captures.check, free_bytes, recent.items
+        )
+
+    async def launch(self, plan: Plan, key: str | None) -> Campaign:
+        """Start a campaign, unless `key` has started it before."""
+
+        async def accept() -> Campaign | Exception:
+            async with self._accepting:
+                try:
+                    return await self._accept(plan, key and digest(key))
+                except Exception as error:
+                    return error
+
+        # A caller who leaves must not leave a campaign on disk that nobody runs.
+        outcome = await asyncio.shield(self._tasks.start(accept()))
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    async def pause_all(self) -> None:
+        """Stopping everything must also stop what would key the transmitters next."""
+        async with self._accepting:
+            for run in self._runs.values():
+                if run.state == "running":
+                    with contextlib.suppress(ConflictError, LowDiskError):
+                        await run.pause("everything was stopped")
+
+    async def log_result(self, campaign_id: str, replayed: Replayed) -> None:
+        """Keep a result that was worked out elsewhere. An earlier one of its receiver stands."""
+        self.find(campaign_id)
+        result = replayed.result
+        capture = await self._service.captures.get(replayed.capture_id)
+        if capture.campaign_id != campaign_id or not capture.result or not capture.recording:
+            raise ConflictError(f"capture {capture.id} is no finished capture of this campaign")
+        if result.samples != capture.result.samples:
+            raise InputError(
+                f"the result is of {result.samples} samples, but capture {capture.id} has "
+                f"{capture.result.samples}"
+            )
+        if capture.result_of(result.receiver) is None:
+            await self._service.analyses.add(capture.id, result.receiver, result)
+
+    async def report(self, campaign_id: str, twin_packets: int) -> bytes:
+        """Every file of the report, zipped. The latest is kept, since a twin takes a while."""
+        run = self.find(campaign_id)
+        async with self._reporting:
+            entries = [entry async for page in run.ledger() for entry in page]
+            record = Record(campaign=run.snapshot(), entries=entries)
+            key = digest(f"{twin_packets} {await asyncio.to_thread(record.model_dump_json)}")
+            if self._last_report is None or self._last_report[0] != key:
+                self._last_report = (
+                    key,
+                    await in_thread(lambda: _zipped(record, twin_packets), "report"),
+                )
+            return self._last_report[1]
+
+    async def _accept(self, plan: Plan, key: str | None) -> Campaign:
+        fingerprint = digest(plan.model_dump_json(exclude_defaults=True))
+        for run in self._runs.values():
+            if key is not None and run.stored.key == key:
+                if run.stored.fingerprint != fingerprint:
+                    raise ConflictError(
+                        f"this idempotency key launched campaign {run.id} with another plan: "
+                        "use a new key"
+                    )
+                return run.snapshot()
+        if sum(run.state == "running" for run in self._runs.values()) >= MAX_RUNNING:
+            raise QueueFullError(f"{MAX_RUNNING} campaigns are running, which is the limit")
+        checked = await self.check(plan)
+        if not checked.ok:
+            raise InputError("\n".join(checked.problems))
+        if plan.seed is None:
+            plan = plan.model_copy(update={"seed": secrets.randbits(31)})
+        usable = [(point.values, point.request) for point in checked.points if point.request]
+        campaign = Campaign(
+            id=new_capture_id(),
+            state="running",
+            plan=plan,
+            simulated=checked.simulated,
+            skipped=[f"{describe(p.values)}: {p.problem}" for p in checked.points if p.problem],
+            created_at=queries.now(),
+            points_total=len(usable),
+            points=[Point(index=n, values=v, request=r) for n, (v, r) in enumerate(usable)],
+        )
+        stored = store.Stored(campaign=campaign, key=key, fingerprint=fingerprint)
+        await asyncio.to_thread(store.save, self._service.folder.root, stored)
+        return (await self._adopt(stored)).snapshot()
+
+    async def _adopt(self, stored: store.Stored) -> CampaignRun:
+        run = CampaignRun(self._service, stored)
+        if run.state not in FINAL:
+            await run.recount()
+            self._tasks.start(run.live())
+        self._runs[run.id] = run
+        return run
+
+
+def _zipped(record: Record, twin_packets: int) -> bytes:
+    from testbed.campaigns.report import write_report  # the service starts without Matplotlib
+
+    content = BytesIO()
+    with (
+        tempfile.TemporaryDirectory(prefix="testbed-report-") as scratch,
+        zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        write_report(record, Path(scratch), twin_packets=twin_packets)
+        for path in sorted(Path(scratch).iterdir()):
+            archive.write(path, path.name)
+    return content.getvalue()

@@ -1,0 +1,208 @@
+"""One campaign under way: it launches a capture, counts it, and decides on the next."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import Any
+
+from testbed.campaigns.progress import Progress, entry_of
+from testbed.errors import InputError
+from testbed.protocol.api import Capture
+from testbed.protocol.campaigns import Campaign, CampaignState, Entry
+from testbed.service.campaigns import store
+from testbed.service.core import Service
+from testbed.service.errors import ConflictError, LowDiskError, UnavailableError
+from testbed.service.storage.queries import now
+
+log = logging.getLogger(__name__)
+
+FINAL: tuple[CampaignState, ...] = ("done", "cancelled")
+_PAGE = 200
+_RETRY_S = 2.0
+_LONGEST_BACKOFF_S = 60.0
+
+
+class CampaignRun:
+    """At most one of a campaign's captures is open at a time."""
+
+    def __init__(self, service: Service, stored: store.Stored) -> None:
+        self.stored = stored
+        self.id = stored.campaign.id
+        self._service = service
+        self._progress: Progress | None = None
+        self._last = "start"
+        self._open: str | None = None
+        self._adopted: str | None = None
+        self._backed_off_after: str | None = None
+        self._waiting_for: str | None = None
+        self._changed = asyncio.Event()
+        # Held from reading the state to launching, so that nothing is launched after a pause.
+        self._lock = asyncio.Lock()
+
+    @property
+    def state(self) -> CampaignState:
+        return self.stored.campaign.state
+
+    def snapshot(self) -> Campaign:
+        """The campaign as it stands."""
+        campaign = self.stored.campaign
+        if self._progress is not None:
+            campaign = self._progress.summary(campaign)
+        note = campaign.note
+        if self.state == "running":
+            run = self._service.captures.runs.get(self._open or "")
+            note = self._waiting_for or (run.progress().note if run else None)
+        return campaign.model_copy(update={"capture_id": self._open, "note": note})
+
+    async def ledger(self) -> AsyncIterator[list[Entry]]:
+        """Every capture so far, a page at a time."""
+        cursor: str | None = "0"
+        while cursor is not None:
+            read = partial(store.entries, campaign_id=self.id, start=int(cursor), limit=_PAGE)
+            page = await self._service.db.run(read)
+            yield page.items
+            cursor = page.next
+
+    async def recount(self) -> None:
+        """Work out where the campaign stands from its captures alone."""
+        campaign = self.stored.campaign
+        progress = Progress(campaign.plan, campaign.points, self.stored.forgiven)
+        open_ = None
+        async for page in self.ledger():
+            # Past an open capture nothing is counted yet: the count is taken again once it ends.
+            ended = []
+            for entry in page:
+                open_ = open_ or (entry.capture_id if entry.outcome == "open" else None)
+                if open_ is None:
+                    ended.append(entry)
+                    self._last = entry.capture_id
+            progress.add(ended)
+        self._progress, self._open, self._adopted = progress, open_, open_
+
+    async def live(self) -> None:
+        """Run until the campaign is done or cancelled."""
+        while self.state not in FINAL or self._open:
+            self._changed.clear()
+            try:
+                await self._step()
+            except UnavailableError as error:
+                await self._wait(_RETRY_S, str(error))
+            except Exception as error:
+                if not isinstance(error, InputError):
+                    log.exception("campaign %s stopped on an internal error", self.id)
+                await self._halt(f"the next capture could not be launched: {error}")
+
+    async def pause(self, note: str | None = None) -> None:
+        """Launch nothing more. A capture that is on the air ends, and counts."""
+        async with self._lock:
+            self._require("paused", "running", "paused")
+            try:
+                await self._change("paused", note=note)
+            finally:
+                if self._open and (await self._service.captures.get(self._open)).state == "queued":
+                    await self._service.captures.cancel(self._open, "its campaign was paused")
+
+    async def resume(self) -> None:
+        async with self._lock:
+            self._require("resumed", "paused", "failed", "running")
+            if self.state != "running" and self._progress is not None:
+                self._progress.forgive()
+                self.stored.forgiven = self._progress.entries
+                await self._change("running", note=None, finished_at=None)
+
+    async def cancel(self) -> None:
+        """End for good. What has been captured is kept, and can be reported."""
+        async with self._lock:
+            self._require("cancelled", "running", "paused", "failed", "cancelled")
+            if self.state != "cancelled":
+                # The capture first: after a crash, none must be left to a campaign that has ended.
+                if self._open:
+                    await self._service.captures.cancel(self._open, "its campaign was cancelled")
+                    await self.recount()
+                await self._change("cancelled", note=None, finished_at=now())
+
+    async def _step(self) -> None:
+        if (capture_id := self._open) is not None:
+            capture = await self._service.captures.wait(capture_id)
+            if not capture.ended:  # the service is closing
+                await self._wait(_RETRY_S)
+                return
+            async with self._lock:
+                await self._count(capture)
+        elif self.state != "running" or self._progress is None:
+            await self._changed.wait()
+        elif (delay := self._delay(self._progress)) is not None:
+            await self._wait(*delay)
+            self._backed_off_after = self._last
+        else:
+            async with self._lock:
+                if self.state == "running":
+                    await self._launch(self._progress)
+
+    async def _launch(self, progress: Progress) -> None:
+        if (request := progress.next_request()) is None:
+            await self._finish(progress)
+            return
+        # The key names the capture before, so a second try can only find the same successor.
+        key = f"campaign/{self.id}/after/{self._last}"
+        self._open = (await self._service.captures.submit(request, key, self.id)).id
+
+    async def _count(self, capture: Capture) -> None:
+        if self._open == capture.id and self._progress is not None:
+            if capture.id == self._adopted:
+                await self.recount()
+            else:
+                self._progress.add([entry_of(self._progress.entries, capture)])
+                self._last, self._open = capture.id, None
+            if self.state in FINAL:
+                await self._change(self.state)
+
+    async def _finish(self, progress: Progress) -> None:
+        aside = sum(point.ended == "max_failures" for point in progress.points)
+        note = (
+            f"{aside} of {len(progress.points)} points were set aside for spoilt captures; "
+            f"resume to try them again. The last failure: {progress.last_failure}"
+        )
+        await self._change(
+            "failed" if aside else "done", note=note if aside else None, finished_at=now()
+        )
+
+    async def _halt(self, note: str) -> None:
+        """Pause on what only the user can mend, such as an agent that now has other limits."""
+        if self.state == "running":
+            with contextlib.suppress(LowDiskError):
+                await self.pause(note)
+        await self._wait(_RETRY_S)
+
+    def _delay(self, progress: Progress) -> tuple[float, str | None] | None:
+        """How long to hold the next capture back, and why."""
+        if all(point.ended for point in progress.points):
+            return None
+        if progress.failures > 1 and self._backed_off_after != self._last:
+            seconds = min(2.0 ** min(progress.failures - 2, 10), _LONGEST_BACKOFF_S)
+            return seconds, f"{progress.failures} spoilt captures in a row: {progress.last_failure}"
+        if (interval_s := self.stored.campaign.plan.interval_s) and progress.starts:
+            left = interval_s - (now() - progress.starts[-1]).total_seconds()
+            if 0 < left <= interval_s:  # more means that the clock was set back
+                return left, None
+        return None
+
+    async def _wait(self, seconds: float, why: str | None = None) -> None:
+        self._waiting_for = why
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._changed.wait(), seconds)
+        self._waiting_for = None
+
+    def _require(self, verb: str, *states: CampaignState) -> None:
+        if self.state not in states:
+            raise ConflictError(f"campaign {self.id} is {self.state}, so it cannot be {verb}")
+
+    async def _change(self, state: CampaignState, **fields: Any) -> None:
+        """The change holds even if it cannot be saved: a full disk must not prevent a pause."""
+        campaign = self.stored.campaign.model_copy(update={"state": state, **fields})
+        self.stored.campaign = self._progress.summary(campaign) if self._progress else campaign
+        self._changed.set()
+        log.info("campaign %s is %s", self.id, state)
+        await asyncio.to_thread(store.save, self._service.folder.root, self.stored)

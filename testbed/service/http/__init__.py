@@ -1,0 +1,1 @@
+"""The REST API: the application, its access control and its routes."""

@@ -1,0 +1,1 @@
+"""Recordings on their way from the destination's agent to the data folder."""

@@ -1,0 +1,235 @@
+"""One recording on its way from the destination's spool to the data folder."""
+
+import asyncio
+import logging
+import os
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import TestbedError
+from testbed.protocol import agent as wire
+from testbed.protocol.agent_chunk import Chunk
+from testbed.protocol.api import RecordingInfo
+from testbed.recordings import Metadata, Writer, data_path
+from testbed.service.errors import LowDiskError
+from testbed.service.ingest import provenance
+from testbed.service.ingest.provenance import Context
+from testbed.service.metrics import Metrics
+from testbed.service.storage.folder import DataFolder
+from testbed.service.waiting import Signal, settle
+
+log = logging.getLogger(__name__)
+
+Piece = wire.Offer | wire.Marked | Chunk | wire.Finished
+
+MAX_GAPS = 10_000
+"""Beyond this the radio is not keeping up, and the metadata would outgrow its readers."""
+
+
+def summary(folder: DataFolder, path: Path, metadata: Metadata) -> RecordingInfo:
+    """The index's entry for a recording that the radios made."""
+    data = data_path(path)
+    return RecordingInfo(
+        path=folder.relative(path),
+        status=metadata.status,
+        samples=data.stat().st_size // wire.SAMPLE_BYTES if data.exists() else 0,
+        partial_reason=metadata.partial_reason,
+    )
+
+
+class Intake:
+    """Takes chunks in any order and any number of times, and writes each sample once."""
+
+    def __init__(
+        self, writer: Writer, folder: DataFolder, metrics: Metrics, floor_bytes: int
+    ) -> None:
+        self.path = writer.path
+        self.context = Context.model_validate(writer.metadata.context)
+        self.finished: wire.Finished | None = None
+        self.over: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
+        """Done when all has arrived, or with the reason why no more can be taken."""
+        self.progressed = Signal()
+        self.progressed_at = time.monotonic()
+        self.grew = threading.Event()
+        """For the analysis's thread, like the next two."""
+        self.sealed = False
+        self.rewritten = False
+        self._writer, self._folder, self._metrics = writer, folder, metrics
+        self._floor_bytes = floor_bytes
+        self._marks: list[wire.Mark] = []
+        self._marks_seen = False
+        self._asked_again_at: int | None = None
+        self._lock = asyncio.Lock()
+
+    @property
+    def length(self) -> int:
+        return self._writer.length
+
+    @property
+    def metadata(self) -> Metadata:
+        return self._writer.metadata
+
+    async def take(self, piece: Piece) -> wire.Ack | None:
+        """Act on one message of the upload, and give its answer."""
+        async with self._lock:
+            if self.over.done():
+                return None
+            try:
+                resend = await self._take(piece)
+            except (OSError, TestbedError) as error:
+                self._break(error)
+                return None
+        self.progressed_at = time.monotonic()
+        self.progressed.fire()
+        return None if resend is None else self.ack(piece.capture_id, resend)
+
+    def ack(self, name: str, resend: bool) -> wire.Ack:
+        return wire.Ack(capture_id=name, offset=self.length * wire.SAMPLE_BYTES, resend=resend)
+
+    async def describe(self, truth: dict[str, Any] | None = None, **changes: Any) -> None:
+        """Add to the metadata."""
+        async with self._lock:
+            changes |= self._longer_truth(truth)
+            try:
+                await asyncio.to_thread(self._writer.update, **changes, context=self._context())
+            except (OSError, TestbedError) as error:
+                self._break(error)
+
+    async def seal(self, missing: str, **changes: Any) -> RecordingInfo:
+        """Close the recording, whole or partial. `missing` says why, if its end never came."""
+        async with self._lock:
+            settle(self.over, missing)
+            self.context.received = self.finished is not None
+            while True:
+                try:
+                    await asyncio.to_thread(self._finish, changes)
+                    break
+                except OSError as error:
+                    log.error("cannot close the recording (%s); trying again", error.strerror)
+                    self._folder.spend_reserve()
+                    await asyncio.sleep(1)
+        self.sealed = True
+        self.grew.set()
+        return summary(self._folder, self.path, self.metadata)
+
+    def close(self) -> None:
+        self._writer.close()
+
+    async def _take(self, piece: Piece) -> bool | None:
+        """Whether to ask for everything after what is held; None for no answer."""
+        match piece:
+            case Chunk():
+                return await self._take_chunk(piece)
+            case wire.Marked():
+                return await self._take_marks(piece)
+            case wire.Finished():
+                return await self._take_end(piece)
+        self._asked_again_at = None
+        return True
+
+    async def _take_chunk(self, chunk: Chunk) -> bool:
+        held = self.length * wire.SAMPLE_BYTES
+        aligned = chunk.offset % wire.SAMPLE_BYTES == len(chunk.data) % wire.SAMPLE_BYTES == 0
+        if chunk.offset > held or not aligned:
+            self._metrics.chunks.labels("out_of_order").inc()
+            # The rest of the window is on its way too. Asking for each would multiply the traffic.
+            resend, self._asked_again_at = self._asked_again_at != held, held
+            return resend
+        fresh = memoryview(chunk.data)[held - chunk.offset :]
+        self._metrics.chunks.labels("written" if fresh else "duplicate").inc()
+        if fresh:
+            await asyncio.to_thread(self._append, fresh)
+            self._metrics.samples.inc(len(fresh) // wire.SAMPLE_BYTES)
+        return False
+
+    def _append(self, data: memoryview) -> None:
+        self._folder.require_space(len(data), self._floor_bytes)
+        self._writer.append(data)
+        self.grew.set()
+
+    async def _take_marks(self, marked: wire.Marked) -> bool | None:
+        if marked.first > len(self._marks):
+            return True
+        self._marks_seen = True
+        self._marks += marked.marks[len(self._marks) - marked.first :]
+        changes = self._longer_truth(marked.truth)
+        if any(mark.kind != "clipping" for mark in marked.marks):
+            gaps = provenance.gaps(self._marks)
+            if len(gaps) > MAX_GAPS:
+                raise TestbedError(f"it has over {MAX_GAPS} gaps: lower the sample rate")
+            if len(gaps) > len(self.metadata.gaps):
+                changes["gaps"] = gaps
+        if changes:
+            await asyncio.to_thread(self._writer.update, **changes)
+        return None
+
+    def _longer_truth(self, truth: dict[str, Any] | None) -> dict[str, Any]:
+        """The truth only grows, but several messages carry it, and they can overtake each other."""
+        held = self.metadata.truth
+        longer = truth and (held is None or len(truth.get("spans") or ()) > len(held.spans))
+        return {"truth": truth} if longer else {}
+
+    async def _take_end(self, finished: wire.Finished) -> bool | None:
+        held = self.length * wire.SAMPLE_BYTES
+        if finished.size_bytes > held:
+            return True
+        if finished.size_bytes == held and finished.sha512 != self._writer.sha512:
+            if not self.rewritten:
+                log.warning("the recording fails its checksum: fetching it again")
+                self.rewritten = True
+                await asyncio.to_thread(self._rewind)
+                return True
+            log.error("the recording fails its checksum again")
+        self.finished = finished
+        self.grew.set()
+        settle(self.over, None)
+        return None
+
+    @property
+    def verified(self) -> bool:
+        """Once it is sealed, whether the destination can delete its copy."""
+        end, checksum = self.finished, self.metadata.sha512
+        if end is None or checksum is None:
+            return False
+        return end.sha512 == checksum or end.size_bytes < self.length * wire.SAMPLE_BYTES
+
+    def _rewind(self) -> None:
+        self._writer.close()
+        os.truncate(data_path(self.path), 0)
+        self._writer = Writer.resume(self.path)
+
+    def _break(self, error: Exception) -> None:
+        if isinstance(error, OSError):
+            self._folder.spend_reserve()
+            reason = f"the service cannot write to its disk: {error.strerror}"
+        elif isinstance(error, LowDiskError):
+            reason = "the service's disk is nearly full"
+        else:
+            reason = f"the recording cannot go on: {error}"
+        log.error("%s", reason)
+        settle(self.over, reason)
+
+    def _context(self) -> dict[str, Any]:
+        return self.context.model_dump(mode="json")
+
+    def _finish(self, changes: dict[str, Any]) -> None:
+        end, context = self.finished, self.context
+        reason = context.spoilt or (end.partial if end else self.over.result())
+        if end and not reason and end.unattended and not context.vouched:
+            reason = "the service was away during recording, so the transmitters may have stopped"
+        metadata = self.metadata.replace(**changes)
+        changes |= {"gaps": tuple(gap for gap in metadata.gaps if gap.sample < self.length)}
+        if self._marks_seen:
+            changes |= provenance.clipping(metadata, (m for m in self._marks if self._holds(m)))
+        changes |= self._longer_truth(end.truth if end else None)
+        self._writer.finish(
+            sha512=end.sha512 if end else None,
+            partial_reason=reason,
+            context=self._context(),
+            **changes,
+        )
+
+    def _holds(self, mark: wire.Mark) -> bool:
+        return mark.start < self.length

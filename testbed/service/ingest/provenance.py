@@ -1,0 +1,146 @@
+"""What the service writes into a recording, so that the recording alone is the record."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, JsonValue
+
+from testbed.protocol import agent as wire
+from testbed.protocol.agent_plan import CapturePlan, Node, Role
+from testbed.protocol.api import CaptureRequest, RecordingInfo, ServiceLimits, UploadOptions
+from testbed.radios.settings import Settings
+from testbed.recordings import Event, Gap, Metadata
+from testbed.service.storage.queries import now
+
+UPLOAD_FILE = "upload.json"
+_MAX_EVENTS = 1000
+
+
+class Context(BaseModel):
+    """A recording's `context`: what `reindex` and a resumed upload need to know."""
+
+    created_at: datetime
+    attempt: int = 1
+    campaign_id: str | None = None
+    key_hash: str | None = None
+    """Of the idempotency key."""
+    fingerprint: str | None = None
+    settings: dict[str, JsonValue] | None = None
+    spoilt: str | None = None
+    """Why the recording is partial even if every sample arrives."""
+    cancelled: bool = False
+    vouched: bool = False
+    """Both transmitters confirmed that they were on until they were told to stop."""
+    late: bool = False
+    """Its upload was resumed after the capture had ended."""
+    received: bool = False
+    """The destination has nothing more to send."""
+
+
+class Upload(BaseModel):
+    """`upload.json`, beside files that a user sent, which stay as they came."""
+
+    format_version: Literal[1] = 1
+    created_at: datetime
+    key_hash: str | None = None
+    fingerprint: str | None = None
+    options: UploadOptions
+    recording: RecordingInfo
+    link: str | None = None
+    """The link file, relative to the data folder."""
+
+    @property
+    def request(self) -> CaptureRequest:
+        options = self.options
+        return CaptureRequest(label=options.label, receivers=(options.receiver,), seed=options.seed)
+
+
+def reader_options(options: UploadOptions, limits: ServiceLimits) -> dict[str, Any]:
+    """The keywords with which the analysis opens an upload."""
+    return options.model_dump(exclude={"label", "receiver"}) | {"max_bytes": limits.upload_bytes}
+
+
+def digest(text: str) -> str:
+    """Keys are kept hashed: they end up in recordings, and a user may have put a secret in one."""
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def recording_name(attempt: int) -> str:
+    return "capture.sigmf-meta" if attempt == 1 else f"capture-{attempt}.sigmf-meta"
+
+
+def wire_id(capture_id: str, attempt: int) -> str:
+    """What the agents call an attempt, so that no late message is filed under the next one."""
+    return capture_id if attempt == 1 else f"{capture_id}.{attempt}"
+
+
+def split_wire_id(name: str) -> tuple[str, int]:
+    capture_id, _, attempt = name.partition(".")
+    return (capture_id, int(attempt)) if attempt.isdigit() and len(attempt) < 6 else (name, 1)
+
+
+def opening(
+    capture_id: str,
+    request: CaptureRequest,
+    plan: CapturePlan,
+    context: Context,
+    radios: Mapping[Role, tuple[Node, Settings]],
+) -> Metadata:
+    """What is known once the radios are tuned."""
+    heard = radios["destination"][1]
+    identity = {"name", "driver", "radio", "simulated", "software"}
+    return Metadata(
+        datatype=wire.DATATYPE,
+        sample_rate_hz=heard.sample_rate_hz,
+        frequency_hz=heard.rx.frequency_hz if heard.rx else None,
+        started_at=now(),
+        description=request.label,
+        link=plan.link,
+        payload_seed=plan.seed,
+        packets_sent=plan.packets,
+        noise_repeats=plan.relay_mode == "store",
+        relay_mode=plan.relay_mode,
+        radios={
+            role: node.model_dump(mode="json", include=identity) | settings.model_dump(mode="json")
+            for role, (node, settings) in radios.items()
+        },
+        simulated=any(node.simulated for node, _ in radios.values()),
+        capture_id=capture_id,
+        request=request.model_dump(mode="json"),
+        context=context.model_dump(mode="json"),
+    )
+
+
+def reported(metadata: Metadata, reports: Mapping[Role, wire.Report]) -> dict[str, Any]:
+    """The fields that the transmitters' reports fill."""
+    radios = dict(metadata.radios)
+    for role, report in reports.items():
+        radios[role] = radios[role] | report.model_dump(mode="json", exclude_defaults=True)
+    incidents = tuple(
+        Event(kind=incident.kind, role=role, detail=f"{incident.count} times. {incident.detail}")
+        for role, report in reports.items()
+        for incident in report.incidents
+    )
+    cycle = reports["source"].cycle_packets if "source" in reports else None
+    return {"radios": radios, "events": incidents, "cyclic": metadata.cyclic or cycle is not None}
+
+
+def gaps(marks: Iterable[wire.Mark]) -> tuple[Gap, ...]:
+    return tuple(
+        Gap(sample=mark.start, lost=mark.samples, reason=mark.kind)
+        for mark in marks
+        if mark.kind != "clipping"
+    )
+
+
+def clipping(metadata: Metadata, marks: Iterable[wire.Mark]) -> dict[str, Any]:
+    """The fields that the destination's clipping marks fill. The count has all, the list a part."""
+    clipped = [mark for mark in marks if mark.kind == "clipping"]
+    events = [e for e in metadata.events if (e.role, e.kind) != ("destination", "clipping")]
+    events += [
+        Event(kind="clipping", sample=mark.start, count=mark.samples or 0, role="destination")
+        for mark in clipped[:_MAX_EVENTS]
+    ]
+    return {"events": tuple(events), "clipped_samples": sum(mark.samples or 0 for mark in clipped)}
