@@ -10,7 +10,7 @@ import time
 
 from gnuradio import blocks, digital, gr
 
-PAYLOAD_BYTES = 236  # with the CRC's four, 20 QPSK symbols of 48 carriers
+PAYLOAD_BYTES = 236  # with the CRC's four, 20 QPSK symbols of 48 subcarriers
 MODEM = {"packet_length_tag_key": "length", "bps_payload": 2}
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from testbed import cli
 from testbed.agent import process
-from testbed.agent.job import Context, Part
+from testbed.agent.job import JobContext, Part
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Bench, Block, Event, Limits, Role, Samples, Settings
 from testbed.radios.supervisor import SupervisedRadio
@@ -80,7 +80,7 @@ class Playback:
 
 
 class Idle(Part):
-    def __init__(self, context: Context, plan: CapturePlan, **_: object) -> None:
+    def __init__(self, context: JobContext, plan: CapturePlan, **_: object) -> None:
         super().__init__(context, plan)
 
     def start(self, action: Action) -> None:

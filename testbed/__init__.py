@@ -6,4 +6,4 @@ from testbed._moved import Finder
 
 __version__ = "0.1.0"
 
-sys.meta_path.append(Finder())
+sys.meta_path.insert(0, Finder())

@@ -119,10 +119,13 @@ def _new_path(old: str) -> str | None:
 
 
 class Finder:
-    """Last on `sys.meta_path`, so it is asked only for modules that no file provides."""
+    """First on `sys.meta_path`, or a folder that an upgrade left behind would be found instead."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if _new_path(name) else None  # type: ignore[arg-type]
+        new = _new_path(name)
+        if new is None or new.startswith(f"{name}."):  # a package now: see `former_names`
+            return None
+        return ModuleSpec(name, self)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

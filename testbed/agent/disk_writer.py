@@ -8,7 +8,7 @@ BACKLOG_BYTES = 128 << 20
 """Three seconds at 5 MS/s. A radio's own buffers hold a fraction of one."""
 
 
-class Scribe:
+class DiskWriter:
     """Does writes in order. After one has failed it does no more, which would leave a hole."""
 
     def __init__(self) -> None:

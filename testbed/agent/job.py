@@ -28,7 +28,7 @@ class HaltedError(TestbedError):
 
 
 @dataclass(frozen=True)
-class Context:
+class JobContext:
     """What a job works with. `tell` sends a message to the service, from any thread."""
 
     capture_id: str
@@ -42,7 +42,7 @@ class Context:
 class Job:
     """Work on the radio. Any thread may halt and interrupt it. Nothing else is thread-safe."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: JobContext) -> None:
         self.context = context
         self.radio = context.radio
         self.transmitting = False
@@ -166,7 +166,7 @@ class Job:
 class Part(Job, ABC):
     """A role's part in a capture."""
 
-    def __init__(self, context: Context, plan: CapturePlan) -> None:
+    def __init__(self, context: JobContext, plan: CapturePlan) -> None:
         super().__init__(context)
         self.plan = plan
 

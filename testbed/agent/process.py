@@ -12,7 +12,7 @@ from pathlib import Path
 from testbed import __version__
 from testbed.agent.connection import Connection, register
 from testbed.agent.dial import Dialler, UnreachableError
-from testbed.agent.job import Context, Part
+from testbed.agent.job import JobContext, Part
 from testbed.agent.roles.destination import Destination
 from testbed.agent.roles.relay import Relay
 from testbed.agent.roles.source import Source
@@ -93,7 +93,7 @@ async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: s
             await (await register(dialler, node, enquiry=True))[0].close()
 
     uploader = None
-    cast: Callable[[Context, CapturePlan], Part] = Source
+    cast: Callable[[JobContext, CapturePlan], Part] = Source
     if node.role == "relay":
         cast = partial(Relay, stream_delay_s=bench.stream_delay_s)
     elif node.role == "destination":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from testbed.agent import waveform
-from testbed.emulation.air import RemoteAir, Witness
+from testbed.emulation.air import RemoteAir, TruthRecorder
 from testbed.phy.channel.truth import Sent
 from testbed.protocol.agent_plan import CapturePlan
 
@@ -16,7 +16,7 @@ class Simulation:
     address: str
     table: dict[str, Any]
 
-    def begin(self, plan: CapturePlan) -> Witness:
+    def begin(self, plan: CapturePlan) -> TruthRecorder:
         """Set the air up for `plan`, and return what will gather the recording's truth.
 
         Each seed draws its own channel, unless the bench file fixes one.
@@ -36,4 +36,4 @@ class Simulation:
             source_period=cycle and cycle * plan.link.packet_samples,
             added_phase_noise=waveform.added_phase_noise(plan),
         )
-        return Witness(self.address, sent)
+        return TruthRecorder(self.address, sent)

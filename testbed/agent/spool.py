@@ -3,7 +3,7 @@
 Each is a folder named after its capture:
 
     samples.cf32    the samples, as they arrived
-    marks.jsonl     one `Mark` a line, written before the samples that it concerns
+    marks.jsonl     one `Annotation` a line, written before the samples that it concerns
     truth.json      on a simulated radio, the truth so far
     finished.json   the `Finished` message, once the recording has ended
 """
@@ -23,14 +23,14 @@ from pydantic import JsonValue, ValidationError
 
 from testbed.errors import TestbedError
 from testbed.files import Flusher, write_atomic
-from testbed.protocol.agent import SAMPLE_BYTES, Finished, Mark
+from testbed.protocol.agent import SAMPLE_BYTES, Annotation, Finished
 from testbed.protocol.agent_chunk import CAPTURE_ID_PATTERN, CHUNK_BYTES
 from testbed.radios import Samples
 
 log = logging.getLogger(__name__)
 
 RESERVE_BYTES = 64 << 20
-_SAMPLES, _MARKS = "samples.cf32", "marks.jsonl"
+_SAMPLES, _ANNOTATIONS = "samples.cf32", "marks.jsonl"
 _TRUTH, _FINISHED = "truth.json", "finished.json"
 
 
@@ -41,17 +41,17 @@ class Spooled:
         self.folder = folder
         self.capture_id = folder.name
         self.size_bytes = 0
-        self.marks: list[Mark] = []
+        self.annotations: list[Annotation] = []
         self.truth: dict[str, JsonValue] | None = None
         self.finished: Finished | None = None
         self.changed: Callable[[], None] = lambda: None
         self._hash = hashlib.sha512()
         self._flusher = Flusher(folder / _SAMPLES)
 
-    def mark(self, mark: Mark) -> None:
-        with (self.folder / _MARKS).open("a", encoding="utf-8") as file:
-            file.write(mark.model_dump_json() + "\n")
-        self.marks.append(mark)
+    def annotate(self, annotation: Annotation) -> None:
+        with (self.folder / _ANNOTATIONS).open("a", encoding="utf-8") as file:
+            file.write(annotation.model_dump_json() + "\n")
+        self.annotations.append(annotation)
 
     def set_truth(self, truth: dict[str, JsonValue]) -> None:
         (self.folder / _TRUTH).write_text(json.dumps(truth), encoding="utf-8")
@@ -95,8 +95,8 @@ class Spooled:
         """Read back what an earlier process left."""
         self.size_bytes = (self.folder / _SAMPLES).stat().st_size // SAMPLE_BYTES * SAMPLE_BYTES
         with suppress(FileNotFoundError, ValidationError):  # a crash can cut the last line
-            for line in (self.folder / _MARKS).read_bytes().splitlines():
-                self.marks.append(Mark.model_validate_json(line))
+            for line in (self.folder / _ANNOTATIONS).read_bytes().splitlines():
+                self.annotations.append(Annotation.model_validate_json(line))
         with suppress(FileNotFoundError, ValueError):
             self.truth = json.loads((self.folder / _TRUTH).read_bytes())
         with suppress(FileNotFoundError, ValidationError):
@@ -174,7 +174,7 @@ class Spool:
     def remove(self, recording: Spooled) -> None:
         """Delete our own files, and the folder if nothing else is in it."""
         with suppress(OSError):
-            for name in (_SAMPLES, _MARKS, _TRUTH, _FINISHED):
+            for name in (_SAMPLES, _ANNOTATIONS, _TRUTH, _FINISHED):
                 (recording.folder / name).unlink(missing_ok=True)
             recording.folder.rmdir()
             self._known.discard(recording.capture_id)

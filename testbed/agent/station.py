@@ -15,7 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from testbed.agent.job import LEAD_S, Context, HaltedError, Job, Part
+from testbed.agent.job import LEAD_S, HaltedError, Job, JobContext, Part
 from testbed.agent.roles import probe
 from testbed.agent.roles.destination import Destination
 from testbed.errors import InputError, TestbedError
@@ -43,7 +43,11 @@ class Station:
     """No method blocks but `close`, and all are called from one thread."""
 
     def __init__(
-        self, node: Node, bench: Bench, radio: Radio, cast: Callable[[Context, CapturePlan], Part]
+        self,
+        node: Node,
+        bench: Bench,
+        radio: Radio,
+        cast: Callable[[JobContext, CapturePlan], Part],
     ) -> None:
         """`cast` makes this role's part in a capture, once the radio is tuned."""
         self.node = node
@@ -181,9 +185,9 @@ class Station:
         else:
             self.tell(probe.listen(job, command, actual))
 
-    def _tune(self, capture: _Capture, settings: Settings) -> tuple[Context, Settings]:
+    def _tune(self, capture: _Capture, settings: Settings) -> tuple[JobContext, Settings]:
         actual = self._radio.configure(settings.model_copy(update={"ppm": self._ppm}))
-        context = Context(
+        context = JobContext(
             capture.id, self._radio, actual.sample_rate_hz, self._lead_s, self.tell, self._leased
         )
         return context, actual
@@ -235,7 +239,7 @@ class Station:
         report = wire.Report() if job is None else job.report()
         if capture.reason is not None:
             report = report.model_copy(update={"interrupted": capture.reason})
-        self.tell(wire.Stopped(capture_id=capture.id, report=report))
+        self.tell(wire.JobStopped(capture_id=capture.id, report=report))
 
     def _confirm_silence(self) -> None:
         try:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from testbed.agent.spool import Spool, Spooled
-from testbed.protocol.agent import Ack, Declined, FromAgent, Marked, Offer, Stored
+from testbed.protocol.agent import Ack, Annotations, Declined, FromAgent, Offer, Stored
 from testbed.protocol.agent_chunk import CHUNK_BYTES, Chunk
 
 log = logging.getLogger(__name__)
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 Send = Callable[[FromAgent | Chunk], Awaitable[None]]
 
 _WINDOW_BYTES = 8 * CHUNK_BYTES
-_MARKS_AT_ONCE = 500
+_ANNOTATIONS_AT_ONCE = 500
 _PATIENCE_S = 5.0
 
 
@@ -27,7 +27,7 @@ class _Transfer:
         self.wake = asyncio.Event()
         self.acknowledged = 0
         self._sent: int | None = None  # None until the service answers an offer
-        self._marks_sent = 0
+        self._annotations_sent = 0
         self._truth_sent: object = None
         self._finish_sent = False
         self._heard_at = 0.0
@@ -36,7 +36,7 @@ class _Transfer:
         self._heard_at = time.monotonic()
         self.acknowledged = ack.offset if ack.resend else max(ack.offset, self.acknowledged)
         if ack.resend:
-            self._sent, self._marks_sent, self._finish_sent = ack.offset, 0, False
+            self._sent, self._annotations_sent, self._finish_sent = ack.offset, 0, False
             self._truth_sent = None
         self.wake.set()
 
@@ -63,16 +63,18 @@ class _Transfer:
 
     def _next(self) -> FromAgent | Chunk | None:
         recording = self.recording
-        # In this order: the size is final if it has finished, and marks precede their samples.
+        # In this order: a finished size is final, and annotations precede their samples.
         finished, size = recording.finished, recording.size_bytes
         if self._sent is None:
             return None
-        first, truth = self._marks_sent, recording.truth
-        marks = tuple(recording.marks[first : first + _MARKS_AT_ONCE])
+        first, truth = self._annotations_sent, recording.truth
+        annotations = tuple(recording.annotations[first : first + _ANNOTATIONS_AT_ONCE])
         news = None if truth is self._truth_sent else truth
-        if marks or news:
-            self._marks_sent, self._truth_sent = first + len(marks), truth
-            return Marked(capture_id=recording.capture_id, first=first, marks=marks, truth=news)
+        if annotations or news:
+            self._annotations_sent, self._truth_sent = first + len(annotations), truth
+            return Annotations(
+                capture_id=recording.capture_id, first=first, marks=annotations, truth=news
+            )
         if self._sent < size:
             if self._sent - self.acknowledged >= _WINDOW_BYTES:
                 return None

@@ -33,5 +33,5 @@ def packets(plan: CapturePlan, first: int, count: int) -> Samples:
 
 
 def burst(link: phy.Link) -> Samples:
-    """The relay's sync mark and training."""
+    """The relay's preamble and training."""
     return (phy.relay_burst(link) * scale(link)).astype(np.complex64)

@@ -13,10 +13,10 @@ from testbed.analysis.diagnosis.no_packets import diagnose
 from testbed.analysis.mse.accuracy import Accuracy, lone_channel
 from testbed.analysis.mse.sampling import RUN_PACKETS, Sampler
 from testbed.analysis.packets import genie
-from testbed.analysis.packets.accounting import Ledger, Sighting
+from testbed.analysis.packets.accounting import PacketAccounting, Sighting
 from testbed.analysis.packets.bit_errors import Scores
 from testbed.analysis.packets.repeats import RepeatFinder
-from testbed.analysis.totals import CONSTELLATION_POINTS, Report
+from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers.joint.tracking import fit_known, refit_bursts
@@ -65,8 +65,8 @@ class Analyser:
         self._recording = recording
         self._on_reception = on_reception
         self._stream = phy.Stream(link, "joint" if receiver == "genie" else receiver)
-        self._ledger = Ledger(link, _in_order(metadata))
-        self._report = Report(link, receiver, self._ledger, Accuracy(link))
+        self._accounting = PacketAccounting(link, _in_order(metadata))
+        self._report = Totals(link, receiver, self._accounting, Accuracy(link))
         self._sampler = Sampler(link)
         # The testbed's own recordings say when a relay repeats its noise. That leaves buffers
         # that were delivered twice, which match exactly.
@@ -86,7 +86,7 @@ class Analyser:
 
     def update(self, metadata: Metadata) -> None:
         """Take newer gaps, truth and status. Give each before the samples that it concerns."""
-        self._ledger.metadata = _in_order(metadata)
+        self._accounting.metadata = _in_order(metadata)
 
     def feed(self, samples: ArrayLike) -> PacketRows:
         """Take the next samples, and return the packets that have been settled since last time."""
@@ -102,7 +102,7 @@ class Analyser:
                 self._push(self._enter(self._block))
                 length = min(2 * len(self._block), self._longest_block)
                 self._block, self._filled = np.empty(length, np.complex64), 0
-        return self._ledger.take_rows()
+        return self._accounting.take_rows()
 
     def drain(self) -> None:
         """Say that no more samples will come, and work through those that are held back.
@@ -120,11 +120,11 @@ class Analyser:
         self.drain()
         if not self._finished:
             self._finished = True
-            self._ledger.close(self._position, last_cut=bool(self._last_cut))
+            self._accounting.close(self._position, last_cut=bool(self._last_cut))
             if not self._seen["packets"]:
                 levels = self._report.levels
                 self._diagnosis = diagnose(self._link, levels, self._seen, self._loudest)
-        return self._ledger.take_rows()
+        return self._accounting.take_rows()
 
     def result(self) -> Result:
         """The figures so far. They are final after `finish`."""
@@ -154,7 +154,7 @@ class Analyser:
             self._recent.popleft()
 
         done = 0
-        for gap in self._ledger.gap_records(first - 1, self._position - 1):
+        for gap in self._accounting.gap_records(first - 1, self._position - 1):
             self._push(block[done : gap.sample - first])
             self._take(self._stream.gap())
             self._seen["gaps"] += 1
@@ -179,7 +179,7 @@ class Analyser:
         self._seen.update(
             packets=len(reception.index),
             bursts=len(reception.bursts.start),
-            marks=search.marks,
+            preambles=search.marks,
             cut=len(search.cut) + len(search.broken),
         )
         report.tally.add_bursts(reception.bursts)
@@ -188,11 +188,11 @@ class Analyser:
         for run in self._sampler.ready(final):
             if report.accuracy.channels is None and not self._seen["bursts"]:
                 report.accuracy.channels = lone_channel(run, report.accuracy.band)
-            report.accuracy.add(run, self._ledger.metadata.truth)
+            report.accuracy.add(run, self._accounting.metadata.truth)
             if (end := run.number * RUN_PACKETS + len(run.trials)) > found:
-                report.mark_history(end, int(running_errors[end - found - 1]))
+                report.add_history(end, int(running_errors[end - found - 1]))
         if not self._seen["bursts"] and not final:
-            report.mark_history(report.tally.packets, report.tally.errors)
+            report.add_history(report.tally.packets, report.tally.errors)
 
     def _count(self, reception: Reception) -> IntArray:
         """Score and enter the packets of a reception. Returns the new trials' bit errors."""
@@ -200,11 +200,11 @@ class Analyser:
         scores = Scores.of(
             link, self._seed, reception.index, reception.bits, reception.symbols, fit
         )
-        numbers, rate = reception.index.tolist(), self._ledger.metadata.sample_rate_hz
+        numbers, rate = reception.index.tolist(), self._accounting.metadata.sample_rate_hz
         columns = (
             numbers,
             fit.start.tolist(),
-            self._repeats.mark(numbers, reception.symbols, scores.sent),
+            self._repeats.find(numbers, reception.symbols, scores.sent),
             (scores.errors > 0.4 * link.bits_per_packet).tolist(),
             scores.errors.tolist(),
             (decibels(scores.signal) - decibels(fit.noise)).round(2).tolist(),
@@ -214,14 +214,14 @@ class Analyser:
             else [None] * len(numbers),
         )
         sightings = [Sighting(*row) for row in zip(*columns, strict=True)]
-        # Samples lost with no mark leave a packet's end garbled, and bring the next one early.
+        # Samples lost unannounced leave a packet's end garbled, and bring the next one early.
         spliced = {
             row
             for row in np.flatnonzero(scores.garbled_end[:-1])
-            if self._ledger.lost_samples_between(sightings[row], sightings[row + 1])
+            if self._accounting.lost_samples_between(sightings[row], sightings[row + 1])
         }
         counted = [
-            row not in spliced and self._ledger.enter(packet)
+            row not in spliced and self._accounting.enter(packet)
             for row, packet in enumerate(sightings)
         ]
         rows = np.flatnonzero(counted)
@@ -260,7 +260,7 @@ class Analyser:
         return join([before, replace(fit, start=starts), after])
 
     def _with_the_truth(self, reception: Reception) -> Reception:
-        link, fit, truth = self._link, reception.packets, self._ledger.metadata.truth
+        link, fit, truth = self._link, reception.packets, self._accounting.metadata.truth
         symbols = reception.symbols.copy()
         for row, start in enumerate(fit.start.tolist()):
             samples = self._samples(start, start + link.packet_samples) - fit.dc[row]

@@ -6,8 +6,8 @@ import numpy as np
 
 from testbed.analysis.diagnosis.levels import BINS, Levels, decibels
 from testbed.analysis.mse.accuracy import Accuracy
-from testbed.analysis.packets.accounting import Ledger, is_planned
-from testbed.analysis.packets.bit_errors import Tally
+from testbed.analysis.packets.accounting import PacketAccounting, is_planned
+from testbed.analysis.packets.bit_errors import PacketTotals
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.waveform.link import Link
 from testbed.protocol.results import Errors, Flag, History, LiveView, Result
@@ -19,15 +19,15 @@ _DISTORTING = 5e-3
 
 
 @dataclass
-class Report:
+class Totals:
     """Everything that an analysis has summed so far."""
 
     link: Link
     receiver: str
-    ledger: Ledger
+    accounting: PacketAccounting
     accuracy: Accuracy
     levels: Levels = field(default_factory=Levels)
-    tally: Tally = field(default_factory=Tally)
+    tally: PacketTotals = field(default_factory=PacketTotals)
     symbols: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
     """The latest equalised data."""
     channel: ComplexArray | None = None
@@ -35,7 +35,7 @@ class Report:
     _history: History = field(default_factory=History)
     _history_step: int = 1
 
-    def mark_history(self, found: int, errors: int) -> None:
+    def add_history(self, found: int, errors: int) -> None:
         """Add a point to the running curves: `errors` wrong bits in the first `found` packets."""
         history = self._history
         if found < (history.packets[-1] if history.packets else 0) + self._history_step:
@@ -47,7 +47,7 @@ class Report:
 
     def result(self) -> Result:
         """The figures so far."""
-        metadata, counts, tally = self.ledger.metadata, self.ledger.counts, self.tally
+        metadata, counts, tally = self.accounting.metadata, self.accounting.counts, self.tally
         size, rate = self.link.bits_per_packet, metadata.sample_rate_hz
         offered = tally.packets + counts["missed"]
         mse, bound, ratio, notes = self._figures(tally.packets)
@@ -63,7 +63,7 @@ class Report:
             simulated=bool(metadata.simulated or metadata.truth),
             samples=self.levels.samples,
             sample_rate_hz=rate,
-            packets_sent=self.ledger.sent,
+            packets_sent=self.accounting.sent,
             packets_found=tally.packets,
             packets_missed=counts["missed"],
             packets_cut=counts["cut"],
@@ -146,7 +146,7 @@ class Report:
         return self._garbled() and self.receiver != "ignore"
 
     def _flag(self, result: Result) -> None:
-        metadata, measured = self.ledger.metadata, result.measured
+        metadata, measured = self.accounting.metadata, result.measured
         gaps = sum(not is_planned(gap) for gap in metadata.gaps)
         clipped = measured.clipped_fraction or 0
 
@@ -205,9 +205,10 @@ class Report:
             ),
             (
                 None,
-                played and stated is not None and self.ledger.highest >= stated,
-                f"The sequence numbers reach {self.ledger.highest:,}, but `packets` is {stated}, "
-                "so the count of missed packets may be wrong. Use the waveform's own link file.",
+                played and stated is not None and self.accounting.highest >= stated,
+                f"The sequence numbers reach {self.accounting.highest:,}, but `packets` is "
+                f"{stated}, so the count of missed packets may be wrong. Use the waveform's own "
+                "link file.",
             ),
             (
                 None,

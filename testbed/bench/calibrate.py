@@ -23,7 +23,7 @@ _MOST_COMPRESSION_DB = 0.3
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CalibrationOutcome:
     """The figures to save, each hop's last reading, and what the user should know."""
 
     calibration: Calibration
@@ -31,7 +31,7 @@ class Outcome:
     warnings: list[str]
 
 
-def calibrate(reach: Reach) -> Outcome:
+def calibrate(reach: Reach) -> CalibrationOutcome:
     """Calibrate a bench that was loaded without its calibration.
 
     The relay is measured against the destination, and then the source against the relay, so the
@@ -70,7 +70,7 @@ def calibrate(reach: Reach) -> Outcome:
     warnings = _overruled(bench, figures)
     if reach.agents:
         warnings.append("agents read the calibration when they start: restart them")
-    return Outcome(calibration, [first, second], warnings)
+    return CalibrationOutcome(calibration, [first, second], warnings)
 
 
 def _settle(

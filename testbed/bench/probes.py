@@ -26,7 +26,7 @@ class End(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Probe:
+class ProbeSamples:
     """Samples with no gap among them, and both radios' settings as read back."""
 
     samples: Samples
@@ -37,7 +37,7 @@ class Probe:
 class Prober(Protocol):
     """Some way to a bench's radios."""
 
-    def probe(self, listener: End, emitter: End | None = None) -> Probe:
+    def probe(self, listener: End, emitter: End | None = None) -> ProbeSamples:
         """Listen to the emitter's comb, or to silence. The emitter is silent again afterwards."""
 
 
@@ -47,7 +47,7 @@ class DirectProber:
     def __init__(self, radios: Mapping[Role, Radio]) -> None:
         self._radios = radios
 
-    def probe(self, listener: End, emitter: End | None = None) -> Probe:
+    def probe(self, listener: End, emitter: End | None = None) -> ProbeSamples:
         with contextlib.ExitStack() as cleanup:
             receiver, emitted = self._radios[listener.role], None
             heard = receiver.configure(listener.settings)
@@ -57,7 +57,7 @@ class DirectProber:
                 emitted = sender.configure(emitter.settings)
                 sender.transmit_cyclic(comb(TONES, RMS))
             cleanup.callback(receiver.stop_receiving)
-            return Probe(_take(receiver, listener.role), heard, emitted)
+            return ProbeSamples(_take(receiver, listener.role), heard, emitted)
 
 
 def _take(radio: Radio, role: Role) -> Samples:
@@ -84,7 +84,7 @@ class AgentProber:
     def __init__(self, client: Client) -> None:
         self._client = client
 
-    def probe(self, listener: End, emitter: End | None = None) -> Probe:
+    def probe(self, listener: End, emitter: End | None = None) -> ProbeSamples:
         body = {
             "listen": _as_json(listener) | {"samples": _SETTLING + SAMPLES},
             "emit": None if emitter is None else _as_json(emitter) | {"tones": TONES},
@@ -92,7 +92,7 @@ class AgentProber:
         answer = self._client.request("POST", "/probes", json=body).json()
         samples = np.frombuffer(base64.b64decode(answer["samples"]), "<c8")[_SETTLING:]
         emitted = None if emitter is None else Settings.model_validate(answer["emitted"])
-        return Probe(samples, Settings.model_validate(answer["heard"]), emitted)
+        return ProbeSamples(samples, Settings.model_validate(answer["heard"]), emitted)
 
 
 def _as_json(end: End) -> dict[str, Any]:

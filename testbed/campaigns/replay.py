@@ -31,7 +31,7 @@ class Replay:
 
 
 @dataclass(frozen=True)
-class _Task:
+class _ReplayTask:
     path: Path
     receiver: str
     link: Path | None
@@ -66,7 +66,7 @@ def replay_files(
 ) -> Iterator[Replay]:
     """Yield each file's outcome as it comes. The workers must see the files at the same paths."""
     link = link and link.absolute()
-    tasks = (_Task(path.absolute(), receiver, link, datatype) for path in paths)
+    tasks = (_ReplayTask(path.absolute(), receiver, link, datatype) for path in paths)
     for _, replay in cluster.map(_replay, tasks):
         yield replay
 
@@ -122,7 +122,7 @@ def replay_rows(replays: Iterable[Replay], folder: Path) -> list[Row]:
     return rows
 
 
-def _replay(task: _Task) -> Replay:
+def _replay(task: _ReplayTask) -> Replay:
     """One bad file must not cost the rest their results."""
     try:
         done = analysis.replay(task.path, task.receiver, link=task.link, datatype=task.datatype)

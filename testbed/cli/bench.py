@@ -15,8 +15,8 @@ from testbed.cli.remote import AsJson, CaFile, Token, Url
 from testbed.errors import InputError, TestbedError, unwritable
 
 if TYPE_CHECKING:
-    from testbed.bench.calibrate import Outcome
-    from testbed.bench.doctor.finding import Check
+    from testbed.bench.calibrate import CalibrationOutcome
+    from testbed.bench.doctor.finding import Finding
     from testbed.bench.reach import Reach
 
 BenchName = Annotated[
@@ -37,11 +37,11 @@ def doctor(
     It transmits briefly, at the bench's gains. The exit status is 1 if a check fails.
     """
     from testbed.bench.doctor.examination import examine
-    from testbed.bench.doctor.finding import Check
+    from testbed.bench.doctor.finding import Finding
 
-    checks: list[Check] = []
+    checks: list[Finding] = []
 
-    def report(check: Check) -> None:
+    def report(check: Finding) -> None:
         checks.append(check)
         if not as_json:
             _print_check(check)
@@ -51,7 +51,7 @@ def doctor(
             for check in examine(reach, _calibration_path(bench)):
                 report(check)
     except TestbedError as error:
-        report(Check("bench file", "failed", str(error)))
+        report(Finding("bench file", "failed", str(error)))
     failed, warned = (sum(c.status == status for c in checks) for status in ("failed", "warning"))
     if as_json:
         print(json.dumps({"ok": not failed, "checks": list(map(dataclasses.asdict, checks))}))
@@ -130,14 +130,14 @@ def _reach(
         yield stack.enter_context(Reach(bench, client))
 
 
-def _print_check(check: "Check") -> None:
+def _print_check(check: "Finding") -> None:
     colour = {"ok": "green", "warning": "yellow", "failed": "red"}.get(check.status)
     typer.echo(f"{typer.style(f'{check.status:8}', fg=colour)} {check.name:18} {check.detail}")
     if check.remedy:
         typer.echo(f"{'':27} To mend it, {check.remedy}.")
 
 
-def _print_outcome(outcome: "Outcome") -> None:
+def _print_outcome(outcome: "CalibrationOutcome") -> None:
     from testbed.radios import ROLES
 
     columns = ("ppm", "tx_gain_db", "rx_gain_db", "noise_floor_dbfs")

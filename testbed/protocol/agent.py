@@ -29,7 +29,7 @@ A capture
 
     3. The destination sends `Recorded` when its window is full. A continuous capture has no
        window: `Stop` to the destination ends it, whole.
-    4. `Stop` to the destination, then to the source and relay -> `Stopped`. It is safe at any
+    4. `Stop` to the destination, then to the source and relay -> `JobStopped`. It is safe at any
        stage, and more than once.
 
     The source sends throughout the window, so the first packet in it can have any number.
@@ -38,7 +38,7 @@ Upload
     It runs beside the capture and may outlast it, and both processes. The destination sends
     `Offer` when it starts a recording, for each one in its spool whenever it connects, and again if
     acknowledgements cease. The service answers `Ack(resend=True)` with what it holds, or
-    `Declined`. Chunks follow, each after any `Marked` that concerns it, and each gets an `Ack`. A
+    `Declined`. Chunks follow, each after its `Annotations`, and each gets an `Ack`. A
     chunk that is damaged or starts past the end gets `resend=True`; one already held is
     acknowledged and dropped. `Finished` ends the upload. The service answers `Stored`, on which
     the spool is deleted, or `Ack(resend=True)` if it lacks anything.
@@ -57,7 +57,7 @@ from testbed.protocol.agent_chunk import (
     Chunk,
     ProtocolError,
 )
-from testbed.protocol.agent_plan import Action, CapturePlan, Model, Node
+from testbed.protocol.agent_plan import Action, CapturePlan, Node, WireModel
 from testbed.radios.settings import Settings
 
 PATH = "/api/v1/agent"
@@ -70,12 +70,12 @@ Count = Annotated[int, Field(ge=0, lt=1 << 63)]
 Text = Annotated[str, Field(max_length=4000)]
 
 
-class _OfCapture(Model):
+class _OfCapture(WireModel):
     capture_id: CaptureId
     """A capture that is run again needs a new id here."""
 
 
-class Mark(Model):
+class Annotation(WireModel):
     """Something that happened at a place in a recording.
 
     With clipping, `samples` of those in the block at `start` were at full scale. Every other kind
@@ -89,7 +89,7 @@ class Mark(Model):
     detail: Text = ""
 
 
-class Incident(Model):
+class Incident(WireModel):
     """How often one kind of event spoilt a source's or a relay's samples."""
 
     kind: Text
@@ -97,7 +97,7 @@ class Incident(Model):
     detail: Text = ""
 
 
-class Report(Model):
+class Report(WireModel):
     """What a source or a relay has done in a capture so far."""
 
     packets_sent: Count | None = None
@@ -114,7 +114,7 @@ class Report(Model):
 # From an agent.
 
 
-class Hello(Model):
+class Hello(WireModel):
     type: Literal["hello"] = "hello"
     version: int = VERSION
     instance: Annotated[str, Field(min_length=1, max_length=64)]
@@ -127,7 +127,7 @@ class Hello(Model):
     """
 
 
-class Heartbeat(Model):
+class Heartbeat(WireModel):
     type: Literal["heartbeat"] = "heartbeat"
     beat: Count
     transmitting: bool = False
@@ -159,7 +159,7 @@ class Recorded(_OfCapture):
     type: Literal["recorded"] = "recorded"
 
 
-class Stopped(_OfCapture):
+class JobStopped(_OfCapture):
     type: Literal["stopped"] = "stopped"
     report: Report = Report()
 
@@ -171,7 +171,7 @@ class Failed(_OfCapture):
     """The plan is at fault, so trying it again cannot help."""
 
 
-class Silenced(Model):
+class Silenced(WireModel):
     type: Literal["silenced"] = "silenced"
     error: Text | None = None
     """Set if the radio could not be reached, and so may still be transmitting."""
@@ -181,12 +181,12 @@ class Offer(_OfCapture):
     type: Literal["offer"] = "offer"
 
 
-class Marked(_OfCapture):
-    """The recording's marks from number `first` on. They are sent again after each `resend`."""
+class Annotations(_OfCapture):
+    """The recording's annotations from number `first` on. They follow each `resend` again."""
 
     type: Literal["marked"] = "marked"
     first: Count
-    marks: tuple[Mark, ...]
+    marks: tuple[Annotation, ...]
     truth: dict[str, JsonValue] | None = None
     """On a simulated radio, whenever it grows: the whole truth so far."""
 
@@ -212,25 +212,25 @@ class Heard(_OfCapture):
 # From the service.
 
 
-class Welcome(Model):
+class Welcome(WireModel):
     type: Literal["welcome"] = "welcome"
     lease_s: float = Field(default=10.0, gt=0, le=60)
     heartbeat_s: float = Field(default=1.0, gt=0, le=60)
 
 
-class Refused(Model):
+class Refused(WireModel):
     """The agent prints the reason and exits."""
 
     type: Literal["refused"] = "refused"
     reason: Text
 
 
-class Renew(Model):
+class Renew(WireModel):
     type: Literal["renew"] = "renew"
     beat: Count
 
 
-class Ping(Model):
+class Ping(WireModel):
     """Asks for a `Heartbeat` now."""
 
     type: Literal["ping"] = "ping"
@@ -254,7 +254,7 @@ class Stop(_OfCapture):
     """Marks an unfinished recording as partial, even a continuous one."""
 
 
-class StopAll(Model):
+class StopAll(WireModel):
     """Go silent, whatever is running -> `Silenced`."""
 
     type: Literal["stop_all"] = "stop_all"
@@ -297,8 +297,8 @@ class Listen(_OfCapture):
 
 
 FromAgent = (
-    Hello | Heartbeat | Prepared | Started | Recorded | Stopped | Failed | Silenced
-    | Offer | Marked | Finished | Heard
+    Hello | Heartbeat | Prepared | Started | Recorded | JobStopped | Failed | Silenced
+    | Offer | Annotations | Finished | Heard
 )  # fmt: skip
 FromService = (
     Welcome | Refused | Renew | Ping | Prepare | Start | Stop | StopAll

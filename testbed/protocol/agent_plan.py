@@ -29,7 +29,7 @@ MAX_CYCLE_SAMPLES = 1 << 22
 _TRAINING_BURSTS = 8
 
 
-class Model(BaseModel):
+class WireModel(BaseModel):
     """Unknown fields are ignored, so that a newer peer may add some."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     action: Action
 
 
-class CapturePlan(Model):
+class CapturePlan(WireModel):
     """One capture, with every default resolved but the gains."""
 
     link: Link = Link()
@@ -114,7 +114,7 @@ class CapturePlan(Model):
         return send, forward, record
 
 
-class Defaults(Model):
+class Defaults(WireModel):
     """An agent's bench file, for whatever a request leaves open. The gains are its own role's."""
 
     frequency_hz: float
@@ -126,7 +126,7 @@ class Defaults(Model):
     tx_gain_db: float | None = None
 
 
-class Safety(Model):
+class Safety(WireModel):
     """Where and how loud an agent's own file lets it transmit. No request can change this."""
 
     bands_hz: tuple[Range, ...] = Field(max_length=100)
@@ -137,7 +137,7 @@ class Safety(Model):
         check_permitted(settings, self.bands_hz, self.max_tx_gain_db)
 
 
-class Node(Model):
+class Node(WireModel):
     """An agent, as it registers."""
 
     role: Role

@@ -110,7 +110,7 @@ class Campaign(BaseModel):
 
 
 class Entry(BaseModel):
-    """One capture in a campaign's ledger."""
+    """One capture of a campaign."""
 
     number: int
     point: int

@@ -86,13 +86,13 @@ class Channels(BaseModel):
     relay_noise: float
     noise: float
     phase_noise: float
-    shift: float = Field(default=0.0, description="The first hop's CFO, in carrier spacings.")
+    shift: float = Field(default=0.0, description="The first hop's CFO, in subcarrier spacings.")
     relay_power: float = Field(
         default=1.0, description="Relay burst over forwarded signal, in power."
     )
-    cfo: float = Field(default=0.0, description="Of the forwarded signal, in carrier spacings.")
+    cfo: float = Field(default=0.0, description="Of the forwarded signal, in subcarrier spacings.")
     relay_cfo: float = Field(
-        default=0.0, description="Of the relay's training, in carrier spacings."
+        default=0.0, description="Of the relay's training, in subcarrier spacings."
     )
 
 
@@ -205,9 +205,9 @@ class LiveView(BaseModel):
     spectrum_db: list[float] = Field(default_factory=list, description="dBFS, at each frequency.")
     constellation_i: list[float] = Field(default_factory=list)
     constellation_q: list[float] = Field(default_factory=list)
-    carriers: list[int] = Field(default_factory=list, description="Used carriers, from -N/2 up.")
-    h_db: list[float] = Field(default_factory=list, description="First hop, at each carrier.")
-    g_db: list[float] = Field(default_factory=list, description="Second hop, at each carrier.")
+    carriers: list[int] = Field(default_factory=list, description="Used subcarriers, from -N/2 up.")
+    h_db: list[float] = Field(default_factory=list, description="First hop, at each subcarrier.")
+    g_db: list[float] = Field(default_factory=list, description="Second hop, at each subcarrier.")
     combined_db: list[float] = Field(default_factory=list)
     phase: list[float] = Field(
         default_factory=list, description="Estimated over one training symbol, less CFO, radians."

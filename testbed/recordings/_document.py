@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from testbed import files
 from testbed.errors import InputError
 from testbed.recordings._metadata import Count, Gap, Metadata
-from testbed.recordings._tuning import Tuning
+from testbed.recordings._tuning import CentreFrequency
 from testbed.recordings._versions import FORMAT_VERSION, VERSION_KEY, Document, upgrade
 
 MAX_METADATA_BYTES = 32 * 2**20
@@ -86,7 +86,7 @@ class Description:
     segments: list[Segment]
     """In order, with `sample_start` counted from the data file's first sample."""
     metadata: Metadata
-    retunings: list[Tuning]
+    retunings: list[CentreFrequency]
     ours: bool
 
 
@@ -216,7 +216,7 @@ def _from_zero(segments: list[Segment], offset: int) -> list[Segment]:
     return [s.model_copy(update={"sample_start": s.sample_start - offset}) for s in segments]
 
 
-def _breaks(segments: list[Segment]) -> tuple[list[Gap], list[Tuning]]:
+def _breaks(segments: list[Segment]) -> tuple[list[Gap], list[CentreFrequency]]:
     """Where the sample counter jumps or the frequency changes. Other segments run on unbroken."""
     gaps, retunings = [], []
     frequency = segments[0].frequency
@@ -228,7 +228,7 @@ def _breaks(segments: list[Segment]) -> tuple[list[Gap], list[Tuning]]:
             skipped += lost
         if segment.frequency and segment.frequency != frequency:
             frequency = segment.frequency
-            retunings.append(Tuning(start, frequency))
+            retunings.append(CentreFrequency(start, frequency))
             gaps.append(Gap(sample=start, reason=f"retuned to {files.format_hertz(frequency)}"))
         elif lost:
             known = lost if 0 < lost < 2**62 else None

@@ -9,8 +9,8 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.recordings._datatypes import Samples
 from testbed.recordings._metadata import Metadata
-from testbed.recordings._sources import Source
-from testbed.recordings._tuning import Tuning, tune
+from testbed.recordings._sources import SampleSource
+from testbed.recordings._tuning import CentreFrequency, tune
 
 BLOCK_SAMPLES = 2**18
 
@@ -31,10 +31,10 @@ class Options:
 class Contents:
     """What a format's reader found in a file."""
 
-    source: Source
+    source: SampleSource
     metadata: Metadata
     warnings: list[str] = field(default_factory=list)
-    retunings: list[Tuning] = field(default_factory=list)
+    retunings: list[CentreFrequency] = field(default_factory=list)
     """Each later change of centre frequency."""
 
     def refresh(self) -> None:

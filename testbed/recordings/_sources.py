@@ -23,7 +23,7 @@ DAMAGE = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, l
 _CHUNK_BYTES = 2**22
 
 
-class Source(Protocol):
+class SampleSource(Protocol):
     """A sequence of samples."""
 
     @property

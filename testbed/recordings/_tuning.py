@@ -12,7 +12,7 @@ from testbed.errors import InputError
 from testbed.files import format_hertz
 from testbed.recordings._datatypes import Samples
 from testbed.recordings._metadata import Metadata
-from testbed.recordings._sources import Source
+from testbed.recordings._sources import SampleSource
 
 MAX_DECIMATION = 1000
 MAX_INTERPOLATION = 16
@@ -27,7 +27,7 @@ _SAME_RATE = 1e-6
 _SAME_FREQUENCY_HZ = 10.0
 
 
-class Tuning(NamedTuple):
+class CentreFrequency(NamedTuple):
     """The centre frequency from one sample on."""
 
     sample: int
@@ -40,7 +40,7 @@ class Shifted:
     Where the shift is None the wanted band was not recorded, and y is zero.
     """
 
-    def __init__(self, source: Source, starts: Sequence[int], shifts: Sequence[float | None]):
+    def __init__(self, source: SampleSource, starts: Sequence[int], shifts: Sequence[float | None]):
         self.length = source.length
         self._source = source
         self._edges = [*starts, source.length]
@@ -65,7 +65,7 @@ class Shifted:
 class Resampled:
     """y[m] = Σₙ x[n] f[m·down - n·up], with the filter f centred so that it adds no delay."""
 
-    def __init__(self, source: Source, ratio: Fraction) -> None:
+    def __init__(self, source: SampleSource, ratio: Fraction) -> None:
         self.length = math.ceil(source.length * ratio)
         self._source = source
         self._up, self._down = ratio.numerator, ratio.denominator
@@ -96,12 +96,12 @@ class Resampled:
 
 
 def tune(
-    source: Source,
+    source: SampleSource,
     metadata: Metadata,
-    retunings: Sequence[Tuning],
+    retunings: Sequence[CentreFrequency],
     sample_rate_hz: float | None,
     frequency_hz: float | None,
-) -> tuple[Source, Metadata, list[str]]:
+) -> tuple[SampleSource, Metadata, list[str]]:
     """`source` at a new rate and centre frequency, its metadata there, and notes for the user."""
     target = Metadata().replace(sample_rate_hz=sample_rate_hz, frequency_hz=frequency_hz)
     rate = metadata.sample_rate_hz or target.sample_rate_hz
@@ -111,7 +111,7 @@ def tune(
     if ratio > 1:
         source = Resampled(source, ratio)
     if target.frequency_hz and metadata.frequency_hz:
-        tunings = [Tuning(0, metadata.frequency_hz), *retunings]
+        tunings = [CentreFrequency(0, metadata.frequency_hz), *retunings]
         source, notes = _shift(source, tunings, target.frequency_hz, rate, max(ratio, Fraction(1)))
         metadata = metadata.replace(frequency_hz=target.frequency_hz)
     if ratio < 1:
@@ -138,8 +138,12 @@ def _ratio(recorded_hz: float, wanted_hz: float) -> Fraction:
 
 
 def _shift(
-    source: Source, tunings: list[Tuning], wanted_hz: float, rate: float | None, up: Fraction
-) -> tuple[Source, list[str]]:
+    source: SampleSource,
+    tunings: list[CentreFrequency],
+    wanted_hz: float,
+    rate: float | None,
+    up: Fraction,
+) -> tuple[SampleSource, list[str]]:
     offsets = [tuning.frequency_hz - wanted_hz for tuning in tunings]
     if max(map(abs, offsets)) <= _SAME_FREQUENCY_HZ:
         return source, []

@@ -15,10 +15,10 @@ from testbed.protocol.api import CaptureRequest, Status, Stopped
 from testbed.service.analyses.manager import Analyses
 from testbed.service.captures.lifecycle import Parts
 from testbed.service.captures.manager import Captures
-from testbed.service.captures.radio_queue import Turns
+from testbed.service.captures.radio_queue import RadioQueue
 from testbed.service.config import Config
-from testbed.service.http.access import Keys
 from testbed.service.ingest.inbox import Inbox
+from testbed.service.keys import Keys
 from testbed.service.metrics import Metrics
 from testbed.service.nodes import Nodes
 from testbed.service.storage.database import Database
@@ -40,9 +40,9 @@ class Service:
         self.metrics = Metrics()
         self.nodes = Nodes(config)
         self.inbox = Inbox(config, folder, self.db, self.nodes, self.metrics)
-        self.turns = Turns(config, folder, self.nodes, self.inbox)
+        self.radio_queue = RadioQueue(config, folder, self.nodes, self.inbox)
         self.analyses = Analyses(config, folder, self.db, self.metrics)
-        shared = self.db, self.nodes, self.inbox, self.turns, self.analyses, self.metrics
+        shared = self.db, self.nodes, self.inbox, self.radio_queue, self.analyses, self.metrics
         self.captures = Captures(Parts(config, folder, *shared))
 
     async def start(self) -> None:
@@ -70,7 +70,7 @@ class Service:
     async def stop_all(self) -> Stopped:
         """Silence every transmitter, and cancel whatever would key one again."""
         log.warning("stopping everything")
-        with self.turns.hold():
+        with self.radio_queue.hold():
             runs = {run.id: run for run in self.captures.runs.values() if run.needs_radios}
             for run in runs.values():
                 run.cancel(_STOP_REASON)
@@ -94,12 +94,12 @@ class Service:
         defaults = None
         with contextlib.suppress(TestbedError):
             defaults = self.captures.check(CaptureRequest()).settings
-        obstacle, runs = self.turns.obstacle(), self.captures.runs.values()
+        obstacle, runs = self.radio_queue.obstacle(), self.captures.runs.values()
         return Status(
             version=__version__,
             ready=obstacle is None,
             waiting_for=obstacle,
-            receiver=self.analyses.warmth.state,
+            receiver=self.analyses.warmup.state,
             receivers=list(RECEIVERS),
             queued=sum(run.queued for run in runs),
             running=[run.id for run in runs if not run.queued],

@@ -86,7 +86,7 @@ class Agent:
                 self.last_error = None
             case wire.Started():
                 self.transmitting = self.role != "destination" and message.action != "pause"
-            case wire.Stopped() | wire.Silenced(error=None):
+            case wire.JobStopped() | wire.Silenced(error=None):
                 self.transmitting = False
             case wire.Failed() | wire.Silenced():
                 self.last_error = message.error

@@ -10,11 +10,11 @@ import sqlalchemy as sa
 from testbed.errors import InputError, TestbedError
 from testbed.protocol.api import CaptureRequest, State
 from testbed.recordings import read_metadata
-from testbed.service.analyses import store as kept
+from testbed.service.analyses import store as analysis_store
 from testbed.service.http import uploads
 from testbed.service.ingest import provenance
 from testbed.service.ingest.intake import summary
-from testbed.service.ingest.provenance import Context, Upload
+from testbed.service.ingest.provenance import CaptureContext, Upload
 from testbed.service.storage import queries, tables
 from testbed.service.storage.database import (
     DamagedDatabaseError,
@@ -101,7 +101,7 @@ def _created_at(home: Path) -> str:
         if (described := home / provenance.UPLOAD_FILE).exists():
             moment = Upload.model_validate_json(described.read_bytes()).created_at
         else:
-            moment = Context(**read_metadata(_recordings(home)[0]).context).created_at
+            moment = CaptureContext(**read_metadata(_recordings(home)[0]).context).created_at
     except (TestbedError, OSError, ValueError, IndexError):
         return home.name[:15]
     return f"{moment:%Y%m%d-%H%M%S%f}"
@@ -135,7 +135,7 @@ def _index_recordings(
         raise InputError(
             f"its recording is of capture {last.capture_id}: give the folder that name"
         )
-    context = Context.model_validate(last.context)
+    context = CaptureContext.model_validate(last.context)
     queries.add_capture(
         db,
         CaptureRequest.model_validate(last.request),
@@ -151,7 +151,7 @@ def _index_recordings(
     )
     for path, metadata in attempts:
         if metadata.status != "recording":
-            attempt = Context.model_validate(metadata.context).attempt
+            attempt = CaptureContext.model_validate(metadata.context).attempt
             queries.put_recording(db, home.name, attempt, summary(folder, path, metadata))
     if last.status == "recording":
         return "running", None
@@ -164,9 +164,9 @@ def _index_recordings(
 
 def _index_analyses(home: Path, db: sa.Connection) -> None:
     places = {a.receiver: a.id for a in queries.requested_analyses(db, home.name)}
-    for path in sorted(home.glob(kept.PATTERN)):
+    for path in sorted(home.glob(analysis_store.PATTERN)):
         try:
-            found = kept.load(path)
+            found = analysis_store.load(path)
         except InputError:
             continue  # the recording is the record: its analysis can be made again
         analysis = found.analysis

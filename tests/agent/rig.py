@@ -90,7 +90,7 @@ class Rig:
 
     def stop(self):
         stop = wire.Stop(capture_id=self.id)
-        return {role: self.ask(role, stop, wire.Stopped).report for role in ROLES[::-1]}
+        return {role: self.ask(role, stop, wire.JobStopped).report for role in ROLES[::-1]}
 
     def capture(self, plan, skip=()):
         self.begin(plan, skip)

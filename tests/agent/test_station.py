@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 
-from testbed.agent import disk_writer as scribe
+from testbed.agent import disk_writer
 from testbed.agent.spool import Spool, Spooled
 from testbed.phy.waveform.test_tones import TONES, find_comb
 from testbed.protocol import agent as wire
@@ -69,7 +69,7 @@ def test_a_start_needs_its_own_capture_and_its_turn(rig):
 
 def test_a_late_stop_leaves_the_next_capture_running(rig):
     rig.begin(make_plan(), skip=["forward", "record"])
-    stopped = rig.ask("source", wire.Stop(capture_id="earlier"), wire.Stopped)
+    stopped = rig.ask("source", wire.Stop(capture_id="earlier"), wire.JobStopped)
     assert stopped.report.interrupted
     assert rig.air.transmitters() == {"source": "cyclic"}
 
@@ -153,7 +153,7 @@ def test_a_relays_delay_may_be_longer_than_the_sources_queue(rig, rate_hz):
     rig.begin(make_plan(packets=None, sample_rate_hz=rate_hz))
     until(lambda: rig.recordings[0].size_bytes > 8 * 600_000)
     assert not any(report.incidents or report.interrupted for report in rig.stop().values())
-    assert not rig.recordings[0].marks
+    assert not rig.recordings[0].annotations
 
 
 def test_a_stalled_disk_does_not_hold_up_the_radio(rig, monkeypatch):
@@ -184,7 +184,7 @@ def test_a_stalled_disk_does_not_hold_up_the_radio(rig, monkeypatch):
 @pytest.mark.parametrize("backlog_bytes", [1 << 20, 1 << 27])
 @pytest.mark.parametrize("stopped_first", [False, True])
 def test_nothing_is_written_after_a_failed_write(rig, monkeypatch, stopped_first, backlog_bytes):
-    monkeypatch.setattr(scribe, "BACKLOG_BYTES", backlog_bytes)
+    monkeypatch.setattr(disk_writer, "BACKLOG_BYTES", backlog_bytes)
     append, calls, moving = Spooled.append, [], threading.Event()
 
     def second_fails(recording, samples):
@@ -219,5 +219,5 @@ def test_one_hop_can_be_tested_alone(rig):
     samples = np.frombuffer(base64.b64decode(rig.ask("relay", listen, wire.Heard).samples), "<c8")
     # The shipped bench's crystals are 1.3 ppm apart.
     assert find_comb(samples) * 1e6 == pytest.approx(1.3e-6 * 2.41e9, abs=30)
-    rig.ask("source", wire.Stop(capture_id="t"), wire.Stopped)
+    rig.ask("source", wire.Stop(capture_id="t"), wire.JobStopped)
     assert rig.air.transmitters() == {}

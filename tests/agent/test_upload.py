@@ -18,7 +18,7 @@ from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
 
 SAMPLES = np.arange(2000, dtype=np.float32).view(np.complex64)
-GAP = wire.Mark(kind="overflow", start=400)
+GAP = wire.Annotation(kind="overflow", start=400)
 
 
 class Service:
@@ -57,7 +57,7 @@ class Service:
 
     def answer(self, message):
         match message:
-            case wire.Marked():
+            case wire.Annotations():
                 self.marks[message.first :] = message.marks
                 return None
             case Chunk() if message.offset <= len(self.data):
@@ -96,7 +96,7 @@ class Service:
 def spooled(folder, finish=True):
     recording = Spool(folder).create("c")
     recording.append(SAMPLES[:400])
-    recording.mark(GAP)
+    recording.annotate(GAP)
     recording.append(SAMPLES[400:])
     if finish:
         recording.finish(None, False)

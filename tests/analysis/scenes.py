@@ -1,13 +1,13 @@
-"""Recordings with a known truth: the simulated air's two legs, with no radios or server."""
+"""Recordings with a known truth: the simulated air's two paths, with no radios or server."""
 
 import numpy as np
 
 from testbed import phy
 from testbed.analysis import Analyser
 from testbed.emulation.air.propagation import carry, draw_rays
-from testbed.emulation.air.settings import Hop
+from testbed.emulation.air.settings import HopSettings
 from testbed.phy.channel.oscillator import Oscillator
-from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.radio_path import RadioPath
 from testbed.phy.channel.truth import Forward, Scene, Sent, Span, Truth
 from testbed.protocol.results import PacketRows
 from testbed.recordings import Metadata
@@ -38,8 +38,8 @@ def simulate(
     rng = np.random.default_rng(seed)
     variance = SCALE**2 * 10 ** (-snr_db / 10)
     first, second = (
-        Leg(
-            rays=draw_rays(Hop(**hop), 2 * seed + place),
+        RadioPath(
+            rays=draw_rays(HopSettings(**hop), 2 * seed + place),
             amplitude=1.0,
             tx_rate_hz=RATE * (1 + ppm * 1e-6 * (place == 0)),
             rx_rate_hz=RATE,

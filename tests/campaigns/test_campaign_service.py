@@ -15,7 +15,7 @@ from testbed.campaigns.report.twin import simulate_twins
 from testbed.client import Client, ServiceError
 from testbed.client.campaigns import Campaigns
 from testbed.errors import InputError
-from testbed.service.analyses.store import load as load_kept
+from testbed.service.analyses.store import load as load_analysis
 
 PLAN = {
     "seed": 5,
@@ -142,7 +142,7 @@ def test_from_a_plan_to_a_replay_and_a_report(testbed, campaigns, tmp_path):
     entry = campaigns.record(campaign["id"]).entries[0]
     # Beside the recording, where a rebuilt index finds it.
     (kept,) = (testbed.data / entry.capture_id).glob("analysis-*-ignore.json")
-    assert load_kept(kept).analysis.result == entry.results["ignore"]
+    assert load_analysis(kept).analysis.result == entry.results["ignore"]
     by_the_service = testbed.client.replay(entry.capture_id, "ignore").result
     assert entry.results["ignore"].bit_errors == by_the_service.bit_errors
     assert entry.results["ignore"].mse.h == pytest.approx(by_the_service.mse.h)

@@ -20,7 +20,7 @@ class Faults:
     phase_noise: float = 1e-4
     taps: int = 6
     fractional: bool = False
-    cfo: float = 0.4  # the largest, in carrier spacings; each packet draws its own
+    cfo: float = 0.4  # the largest, in subcarrier spacings; each packet draws its own
     relay_cfo: float = 0.2
     ppm: float = 0
     dc: float = 0  # against the signal's mean amplitude
@@ -128,7 +128,7 @@ def capture(link, packets, seed=0, **settings):
 
 
 def hop_ratios_db(link, truth, reception):
-    """The mean over packets of error / bound for h and g, on the carriers that the burst shows."""
+    """The mean of error / bound for h and g, on the subcarriers that the burst shows."""
     hops, n, ratios = reception.hops, link.carriers, []
     signed = np.fft.fftfreq(n, 1 / n)
     for pair, index in enumerate(reception.index[hops.packet]):

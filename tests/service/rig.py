@@ -156,7 +156,7 @@ class Puppet:
                 if self.data and not self.manual and not self.plan.packets:
                     self.send(self.finished(partial=reason))
                 report = report.model_copy(update={"interrupted": self.interrupted})
-                self.send(wire.Stopped(**about, report=report))
+                self.send(wire.JobStopped(**about, report=report))
             case wire.StopAll():
                 self.transmitting = False
                 self.send(wire.Silenced())

@@ -6,12 +6,12 @@ from functools import partial
 
 from pydantic import JsonValue
 
-from testbed.agent.disk_writer import Scribe
-from testbed.agent.job import Context, Part
+from testbed.agent.disk_writer import DiskWriter
+from testbed.agent.job import JobContext, Part
 from testbed.agent.simulation import Simulation
 from testbed.agent.spool import RESERVE_BYTES, Spool, Spooled
 from testbed.errors import TestbedError
-from testbed.protocol.agent import SAMPLE_BYTES, Mark, Recorded
+from testbed.protocol.agent import SAMPLE_BYTES, Annotation, Recorded
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Block, Samples
 
@@ -21,7 +21,7 @@ class Destination(Part):
 
     def __init__(
         self,
-        context: Context,
+        context: JobContext,
         plan: CapturePlan,
         spool: Spool,
         upload: Callable[[Spooled], None],
@@ -30,9 +30,9 @@ class Destination(Part):
         super().__init__(context, plan)
         spool.require_room((plan.training_samples + (plan.window_samples or 0)) * SAMPLE_BYTES)
         self._spool, self._upload = spool, upload
-        self._witness = None if simulation is None else simulation.begin(plan)
+        self._truth_recorder = None if simulation is None else simulation.begin(plan)
         self._recording: Spooled | None = None
-        self._scribe = Scribe()
+        self._disk_writer = DiskWriter()
         self._length = 0
         self._truth: dict[str, JsonValue] | None = None
         self.unattended = False
@@ -44,7 +44,7 @@ class Destination(Part):
                 self._upload(self._recording)
             if action == "record_training":
                 self._take(self._recording, Block(self.take(self.plan.training_samples)))
-                self._scribe.wait()
+                self._disk_writer.wait()
                 self.started(action)
             else:
                 self._record(self._recording)
@@ -52,13 +52,13 @@ class Destination(Part):
     def _record(self, recording: Spooled) -> None:
         left = self.plan.window_samples
         if self.plan.trains_apart:
-            recording.mark(Mark(kind="slot", start=self._length))
+            recording.annotate(Annotation(kind="slot", start=self._length))
         with self.receiving(left) as blocks:
             for block in blocks:
                 self._take(recording, block, left, announce=not self.answered)
                 if left is not None and (left := left - len(block.samples)) <= 0:
                     break
-        self._scribe.wait()
+        self._disk_writer.wait()
         self.context.tell(Recorded(capture_id=self.context.capture_id))
         recording.finish(None, self.unattended)
 
@@ -66,7 +66,7 @@ class Destination(Part):
         self, recording: Spooled, block: Block, most: int | None = None, announce: bool = False
     ) -> None:
         samples, start = block.samples[:most], self._length
-        marks, truth = [], None
+        annotations, truth = [], None
         for event in block.events:
             if event.kind == "underflow" or event.kind == "late":
                 self.note([event])  # it is no gap, so it goes in the report
@@ -76,28 +76,30 @@ class Destination(Part):
                 count = min(count or 1, len(samples))
             elif start == 0:
                 continue  # nothing is missing from a recording that has not begun
-            marks.append(
-                Mark(kind=event.kind, start=start, samples=count, detail=event.detail[:1000])
+            annotations.append(
+                Annotation(kind=event.kind, start=start, samples=count, detail=event.detail[:1000])
             )
-        if self._witness is not None and self._witness.see(samples):
-            truth = self._truth = self._witness.truth.model_dump(mode="json")
+        if self._truth_recorder is not None and self._truth_recorder.see(samples):
+            truth = self._truth = self._truth_recorder.truth.model_dump(mode="json")
         if announce:  # ahead of the upload, so that the service describes the recording once
             self.started("record", self._truth)
         self._length += len(samples)
-        self._scribe.add(partial(self._write, recording, marks, truth, samples), samples.nbytes)
+        self._disk_writer.add(
+            partial(self._write, recording, annotations, truth, samples), samples.nbytes
+        )
 
     def _write(
         self,
         recording: Spooled,
-        marks: list[Mark],
+        annotations: list[Annotation],
         truth: dict[str, JsonValue] | None,
         samples: Samples,
     ) -> None:
-        """On the scribe's thread."""
+        """On the disk writer's thread."""
         if self._spool.free_bytes < RESERVE_BYTES:
             raise TestbedError(f"the disk of the destination's spool {self._spool.folder} is full")
-        for mark in marks:
-            recording.mark(mark)
+        for annotation in annotations:
+            recording.annotate(annotation)
         if truth is not None:
             recording.set_truth(truth)
         recording.append(samples)
@@ -112,14 +114,14 @@ class Destination(Part):
             ) from None
 
     def finish(self) -> None:
-        if self._witness is not None:
-            self._witness.close()
-        self._scribe.close()
+        if self._truth_recorder is not None:
+            self._truth_recorder.close()
+        self._disk_writer.close()
         if self._recording is not None and self._recording.finished is None:
             reason = self.halt_reason
             try:
                 with self._blaming_the_spool():
-                    self._scribe.wait()
+                    self._disk_writer.wait()
             except Exception as error:
                 reason = reason or str(error) or repr(error)
             if reason is None and self.plan.packets is not None:

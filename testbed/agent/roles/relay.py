@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.agent import waveform
-from testbed.agent.job import Context, Part
+from testbed.agent.job import JobContext, Part
 from testbed.agent.roles import timing
 from testbed.phy import Link
 from testbed.protocol.agent import Report
@@ -21,7 +21,7 @@ class Relay(Part):
     and `external` the samples bypass the host, so the bursts go first, in a slot of their own.
     """
 
-    def __init__(self, context: Context, plan: CapturePlan, stream_delay_s: float) -> None:
+    def __init__(self, context: JobContext, plan: CapturePlan, stream_delay_s: float) -> None:
         super().__init__(context, plan)
         self._delay = max(round(stream_delay_s * self.plan.sample_rate_hz), 1)
         self._burst = waveform.burst(self.plan.link)

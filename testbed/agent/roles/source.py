@@ -1,7 +1,7 @@
 """The source: packets back to back, until it is stopped."""
 
 from testbed.agent import waveform
-from testbed.agent.job import Context, Part
+from testbed.agent.job import JobContext, Part
 from testbed.protocol.agent import Report
 from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action, CapturePlan
 
@@ -14,7 +14,7 @@ class Source(Part):
     Otherwise it makes packets as it goes, and their numbers count on.
     """
 
-    def __init__(self, context: Context, plan: CapturePlan) -> None:
+    def __init__(self, context: JobContext, plan: CapturePlan) -> None:
         super().__init__(context, plan)
         self._sent = 0
         self._cycle: int | None = None

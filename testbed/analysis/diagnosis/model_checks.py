@@ -5,14 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.analysis.mse.data_aided import Band, fit_taps
-from testbed.analysis.mse.references import Standard
-from testbed.analysis.mse.sampling import Run
+from testbed.analysis.mse.references import Reference
+from testbed.analysis.mse.sampling import PacketRun
 from testbed.phy.arrays import ComplexArray, RealArray
 
 _SPUR_RATIO = 10
 
 
-def model_misfits(run: Run, band: Band, measured: Standard, bound: RealArray) -> Iterator[str]:
+def model_misfits(
+    run: PacketRun, band: Band, measured: Reference, bound: RealArray
+) -> Iterator[str]:
     """A note for each sign in this run. `bound` starts with those of h and g."""
     link, model = band.link, measured.model
     left_out = (
@@ -22,7 +24,7 @@ def model_misfits(run: Run, band: Band, measured: Standard, bound: RealArray) ->
     # The measured responses are noisy, by less than the bound on a single estimate.
     if np.any(left_out > 3 * bound[:2]):
         cause = (
-            "The link fixes the taps, or uses every carrier, and the paths do not fall on those "
+            "The link fixes the taps, or uses every subcarrier, and the paths do not fall on those "
             "whole samples. Use preset radio, which leaves the taps to the receiver."
             if link.h_taps or link.g_taps or not link.guard_carriers
             else "The channel may be longer than the prefix: raise cp."
@@ -38,8 +40,8 @@ def model_misfits(run: Run, band: Band, measured: Standard, bound: RealArray) ->
     excess = noise / np.median(around, axis=1)
     if excess.max() > _SPUR_RATIO:
         yield (
-            f"A tone or spur near carrier {k[np.argmax(excess)]:+d} raises the noise there, which "
-            "the bound does not allow for. A transmitter's carrier leak is the usual cause."
+            f"A tone or spur near subcarrier {k[np.argmax(excess)]:+d} raises the noise there, "
+            "which the bound does not allow for. A transmitter's carrier leak is the usual cause."
         )
 
 

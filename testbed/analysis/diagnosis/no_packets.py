@@ -12,14 +12,14 @@ from testbed.phy.waveform.link import MAX_CARRIERS, Link
 from testbed.protocol.results import Diagnosis
 
 _CLIPPED = 0.01
-_SETTINGS = "(carriers, cp, guard_carriers), the sample rate and the centre frequency"
+_SETTINGS = "(subcarriers, cp, guard_carriers), the sample rate and the centre frequency"
 _CHECK_CHAIN = (
     "Check that the source and the relay are transmitting, and the frequency and offset of each."
 )
 
 
 def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArray) -> Diagnosis:
-    """`seen` counts the receiver's `marks`, `bursts` and `cut` packets over the recording.
+    """`seen` counts the receiver's `preambles`, `bursts` and `cut` packets over the recording.
 
     `loudest` is the block of samples with the most power.
     """
@@ -38,7 +38,7 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
         message = "Every sample is zero: the radio or the file delivered nothing."
         return Diagnosis(stage="signal", cause="no-signal", message=message)
     if levels.clipped_fraction > _CLIPPED:
-        stage = "header" if seen["marks"] else "sync"
+        stage = "header" if seen["preambles"] else "sync"
         return Diagnosis.model_validate({"stage": stage, "cause": "clipping", "message": clipping})
     if seen["cut"]:
         return Diagnosis(
@@ -50,13 +50,13 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
         )
     if len(phy.receive(1j * loudest.conj(), link).index):
         return Diagnosis(
-            stage="header" if seen["marks"] else "sync",
+            stage="header" if seen["preambles"] else "sync",
             cause="swapped-iq",
             message="Packets are found only with I and Q swapped (the spectrum is mirrored). "
             "Pass --swap-iq, or leave it out if it was given.",
         )
-    if seen["marks"]:
-        found = f"{seen['marks']:,} sync marks were found, but no header passed its check."
+    if seen["preambles"]:
+        found = f"{seen['preambles']:,} preambles were found, but no header passed its check."
         if _contrast(loudest) > 15:
             message = f"{found} The signal is strong, so check the link settings {_SETTINGS}."
             return Diagnosis(stage="header", cause="wrong-link", message=message)
@@ -95,7 +95,7 @@ def _from_the_samples(link: Link, levels: Levels, loudest: ComplexArray, level: 
         return Diagnosis(
             stage="sync",
             cause="weak-signal",
-            message=f"There is something at {level}, but no sync mark, and no silences as a packet "
+            message=f"There is something at {level}, but no preamble, and no silences as a packet "
             "has. Either the signal is hardly above the noise, so raise the transmit gains, or it "
             f"is not of this link, so check the link settings {_SETTINGS}.",
         )
@@ -105,7 +105,7 @@ def _from_the_samples(link: Link, levels: Levels, loudest: ComplexArray, level: 
     return Diagnosis(
         stage="sync",
         cause="wrong-link",
-        message=f"There is a signal at {level}, but no sync mark of this link.{hint} Check the "
+        message=f"There is a signal at {level}, but no preamble of this link.{hint} Check the "
         f"link settings {_SETTINGS}.",
     )
 
@@ -122,7 +122,7 @@ def _symbol_body(samples: ComplexArray) -> int | None:
         return None
     first = lags[np.argmax(peaks)]
     lag = int(first + np.argmax(correlation[first : first + 8]))
-    # A sync mark repeats at half the symbol's length.
+    # A preamble repeats at half the symbol's length.
     return 2 * lag if correlation[2 * lag] > 0.4 * correlation[lag] else lag
 
 

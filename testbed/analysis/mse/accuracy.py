@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 
 from testbed.analysis.diagnosis.model_checks import model_misfits
-from testbed.analysis.mse import references as standards
+from testbed.analysis.mse import references
 from testbed.analysis.mse.data_aided import FEWEST_FITS, Band, cross_error, fit_taps
-from testbed.analysis.mse.references import Estimates, Standard
-from testbed.analysis.mse.sampling import RUN_PACKETS, Run
+from testbed.analysis.mse.references import Estimates, Reference
+from testbed.analysis.mse.sampling import RUN_PACKETS, PacketRun
 from testbed.analysis.mse.windows import first_sample_shares, window_delays
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
@@ -66,7 +66,7 @@ class Accuracy:
         self._sums, self._weights = np.zeros((2, 4, 4))
         self._notes: dict[str, None] = {}
 
-    def add(self, run: Run, truth: Truth | None) -> None:
+    def add(self, run: PacketRun, truth: Truth | None) -> None:
         """Score one run. One that cannot be scored is noted, and never costs the bit counts."""
         if not any(trial.pairing for trial in run.trials):
             return
@@ -75,31 +75,31 @@ class Accuracy:
         except (np.linalg.LinAlgError, InputError):
             self._notes["Some packets have no MSE or bound: their fit is degenerate."] = None
 
-    def _add(self, run: Run, truth: Truth | None) -> None:
+    def _add(self, run: PacketRun, truth: Truth | None) -> None:
         estimates = Estimates(run, self.band)
         if self.reference == "data-aided":
             truth = None
-        measured = standards.from_data(estimates, run, self.band, references=truth is None)
-        standard = (
-            standards.from_truth(estimates, self.band, truth, measured) if truth else measured
+        measured = references.from_data(estimates, run, self.band, references=truth is None)
+        reference = (
+            references.from_truth(estimates, self.band, truth, measured) if truth else measured
         )
-        if standard is None:
+        if reference is None:
             if self.reference is None:
                 self._add(run, None)
             return
-        self.reference = "data-aided" if standard is measured else "truth"
+        self.reference = "data-aided" if reference is measured else "truth"
 
         self._sounded = self.band.sounded(estimates.model.shift) > 0
-        mse, bound = self._errors(estimates, standard), self._open[1]
+        mse, bound = self._errors(estimates, reference), self._open[1]
         taps = estimates.model.h_taps, estimates.model.g_taps
         if run.number % _BOUND_STRIDE == 0 or self.drifts or taps != self._taps:
-            bound, self._taps = self._bound(standard, window_delays(estimates, self.band)), taps
+            bound, self._taps = self._bound(reference, window_delays(estimates, self.band)), taps
         model, g_power = measured.model, _power(measured.mean_g)
         others = [
             model.relay_noise / _power(measured.mean_h[self._sounded]),
             model.noise / g_power,
             model.relay_noise / (model.relay_noise + model.noise / g_power),
-            standard.misfit,
+            reference.misfit,
         ]
         self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
         self._open = np.array([mse, bound, mse / bound, others])
@@ -109,7 +109,7 @@ class Accuracy:
         self.packets += len(estimates.trials)
         self.bursts += sum(place > self._last_burst for place in places)
         self._last_burst = max(places)
-        self._keep(run, estimates, measured, standard)
+        self._keep(run, estimates, measured, reference)
         if run.number % _BOUND_STRIDE == 0:
             self._notes |= dict.fromkeys(model_misfits(run, self.band, measured, bound))
 
@@ -152,7 +152,7 @@ class Accuracy:
         return _named(mse), _named(bound), _named(10 * np.log10(ratio)), notes + list(self._notes)
 
     def hop_snrs_db(self, found: int) -> list[float | None]:
-        """Each hop's measured SNR on the carriers in use."""
+        """Each hop's measured SNR on the subcarriers in use."""
         first, second, relay_share, _ = self._means(found)[3]
         inverse = first * (relay_share >= _LEAST_RELAY_SHARE), second
         return [float(-10 * np.log10(value)) if value > 0 else None for value in inverse]
@@ -166,36 +166,36 @@ class Accuracy:
         sums, weights = self._totals(found)
         return np.asarray(sums / np.where(weights > 0, weights, np.nan))
 
-    def _errors(self, estimates: Estimates, standard: Standard) -> RealArray:
+    def _errors(self, estimates: Estimates, reference: Reference) -> RealArray:
         k, errors = self.band.carriers, np.full(4, np.nan)
         everywhere = np.ones(len(k), bool)
-        for column, estimate, references, on in (
-            (0, estimates.h, standard.h, self._sounded),
-            (1, estimates.g, standard.g, everywhere),
-            (3, estimates.combined, standard.combined, everywhere),
+        for column, estimate, responses, on in (
+            (0, estimates.h, reference.h, self._sounded),
+            (1, estimates.g, reference.g, everywhere),
+            (3, estimates.combined, reference.combined, everywhere),
         ):
-            if references is not None:
-                error = cross_error(estimate[:, on], references[..., on], k[on])
-                inner = error[standard.edge : len(error) - standard.edge]
-                errors[column] = inner.mean() / _power(references[..., on].mean(axis=0))
-        if standard.phase is not None:
+            if responses is not None:
+                error = cross_error(estimate[:, on], responses[..., on], k[on])
+                inner = error[reference.edge : len(error) - reference.edge]
+                errors[column] = inner.mean() / _power(responses[..., on].mean(axis=0))
+        if reference.phase is not None:
             tracks = np.array([pairing.estimate.phase for pairing in estimates.pairings])
-            squared = phase_error(tracks[: len(standard.phase)], standard.phase)
-            errors[2] = squared.mean() + standard.phase_variance
+            squared = phase_error(tracks[: len(reference.phase)], reference.phase)
+            errors[2] = squared.mean() + reference.phase_variance
         return errors
 
-    def _bound(self, standard: Standard, delays: RealArray) -> RealArray:
+    def _bound(self, reference: Reference, delays: RealArray) -> RealArray:
         link = self.band.link
-        if link.carriers > standards.MAX_DENSE_CARRIERS:
+        if link.carriers > references.MAX_DENSE_CARRIERS:
             self._notes[
                 f"No bound, and without the truth no phase MSE, above "
-                f"{standards.MAX_DENSE_CARRIERS} carriers: their cost grows as N³."
+                f"{references.MAX_DENSE_CARRIERS} subcarriers: their cost grows as N³."
             ] = None
             return np.full(4, np.nan)
-        h, g, model, burst_amplitude = self._unit_hops(standard)
-        # Noise that the relay forwards during its burst weakens that training, carrier by carrier.
+        h, g, model, burst_amplitude = self._unit_hops(reference)
+        # Noise that the relay forwards during its burst weakens each subcarrier of that training.
         burst = burst_amplitude * link.relay_training
-        burst[self.band.carriers] *= np.sqrt(standard.burst_share)
+        burst[self.band.carriers] *= np.sqrt(reference.burst_share)
         sources = link.source_training * np.exp(
             -2j * np.pi * np.outer(np.sort(delays), np.fft.fftfreq(link.carriers))
         )
@@ -204,20 +204,22 @@ class Accuracy:
         shares = first_sample_shares(sources, h, g, model)
         return np.array([bound.h, bound.g, bound.phase + shares.mean() - shares[middle], np.nan])
 
-    def _unit_hops(self, standard: Standard) -> tuple[ComplexArray, ComplexArray, Model, float]:
+    def _unit_hops(self, reference: Reference) -> tuple[ComplexArray, ComplexArray, Model, float]:
         """Taps of unit power, the model that goes with them, and the burst's relative amplitude."""
-        model, band = standard.model, self.band
-        h_power, g_power = _power(standard.mean_h[self._sounded]), _power(standard.mean_g)
-        h = fit_taps(band.basis(model.h_taps), standard.mean_h, 1.0 * self._sounded, _TAP_RIDGE)
+        model, band = reference.model, self.band
+        h_power, g_power = _power(reference.mean_h[self._sounded]), _power(reference.mean_g)
+        h = fit_taps(band.basis(model.h_taps), reference.mean_h, 1.0 * self._sounded, _TAP_RIDGE)
         g = fit_taps(
-            band.basis(model.g_taps), standard.mean_g, np.ones(len(band.carriers)), _TAP_RIDGE
+            band.basis(model.g_taps), reference.mean_g, np.ones(len(band.carriers)), _TAP_RIDGE
         )
         model = replace(
             model, relay_noise=model.relay_noise / h_power, noise=model.noise / (h_power * g_power)
         )
         return h / h_power**0.5, g / g_power**0.5, model, h_power**-0.5
 
-    def _keep(self, run: Run, estimates: Estimates, measured: Standard, standard: Standard) -> None:
+    def _keep(
+        self, run: PacketRun, estimates: Estimates, measured: Reference, reference: Reference
+    ) -> None:
         """Note the twin's channels, any drift since the first run, and the curves to plot."""
         combined = measured.mean_h * self.band.smooth(
             measured.mean_g, measured.model.g_taps, measured.model.shift
@@ -251,11 +253,11 @@ class Accuracy:
             h=estimates.h[-1],
             g=estimates.g[-1],
             phase=less_cfo(estimates.pairings[0].estimate.phase),
-            phase_reference=None if standard.phase is None else less_cfo(standard.phase[0]),
+            phase_reference=None if reference.phase is None else less_cfo(reference.phase[0]),
         )
 
 
-def lone_channel(run: Run, band: Band) -> Channels:
+def lone_channel(run: PacketRun, band: Band) -> Channels:
     """The twin of a capture with no relay burst: both hops as one, from its first packet."""
     trial, k = run.trials[0], band.carriers
     power = _power(trial.channel[k])

@@ -26,7 +26,7 @@ _RIDGE = 1e-7
 
 @dataclass(frozen=True)
 class Band:
-    """The carriers in use, and fits of a few taps to responses on them."""
+    """The subcarriers in use, and fits of a few taps to responses on them."""
 
     link: Link
 
@@ -36,7 +36,7 @@ class Band:
         return used_carriers(self.link.source_training)
 
     def sounded(self, shift: float) -> RealArray:
-        """1 on the carriers that meet the second hop where the relay's training sounds it."""
+        """1 on the subcarriers that meet the second hop where the relay's training sounds it."""
         k = self.carriers
         inside = np.abs(k + shift) <= k.max() + 0.5
         return np.asarray(inside | (not self.link.guard_carriers), float)
@@ -46,7 +46,7 @@ class Band:
         return _basis(self, taps, shift, wide)
 
     def smooth(self, responses: ComplexArray, taps: int, shift: float = 0.0) -> ComplexArray:
-        """The nearest responses [..., K] of a wide basis, evaluated `shift` carriers higher."""
+        """The nearest responses [..., K] of a wide basis, evaluated `shift` subcarriers higher."""
         return responses @ _to_taps(self, taps) @ self.basis(taps, shift, wide=True).T
 
 
@@ -71,14 +71,14 @@ def fit_taps(
 ) -> ComplexArray:
     """The taps x that minimise Σ weights |responses - basis x|², over the last axis.
 
-    The ridge keeps down the combinations of taps that only empty carriers would see.
+    The ridge keeps down the combinations of taps that only empty subcarriers would see.
     """
     weighted = basis.conj().T * (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
     normal = weighted @ basis + ridge * np.eye(basis.shape[1])
     return np.linalg.solve(normal, weighted @ responses[..., None])[..., 0]
 
 
-class Track:
+class ResponseTrack:
     """A response over time, from `fits` [fits, K] in one frame of phase and delay.
 
     A local polynomial follows drift. It is the stiffest that predicts left-out fits about as well
@@ -129,7 +129,7 @@ def split_noise(
 ) -> tuple[float, float, RealArray]:
     """The relay's and the destination's noise, and the share of the latter in a burst's, [K].
 
-    Each carrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
+    Each subcarrier of a packet has noise σ_D² + σ_R² |G|², with |G|² its `packet_gain`. A burst has
     σ_D² alone, unless the relay forwards while it trains: then the packets' noise follows |G|²
     by more than its excess over the bursts' explains.
     """
@@ -149,7 +149,7 @@ def split_noise(
 def first_hop(
     band: Band, combined: ComplexArray, second: ComplexArray, noise: RealArray, taps: int
 ) -> ComplexArray:
-    """H [..., K] from C = H G, bridging the carriers where G fades. G is 0 where it is unknown."""
+    """H [..., K] from C = H G, bridging the subcarriers where G fades. An unknown G is 0."""
     power = np.abs(second) ** 2
     ratio = combined * second.conj() / np.maximum(power, 1e-30 * power.max())
     basis = band.basis(taps, wide=True)
@@ -170,7 +170,7 @@ def phase_posterior(
 ) -> tuple[RealArray, float]:
     """The mean of each phase track θ [packets, N] given the channel, and the variance of θ - θ₀.
 
-        training = exp(jθ) (Fᴴ expected + w),   w with variance `noise` [N] on each carrier
+        training = exp(jθ) (Fᴴ expected + w),   w with variance `noise` [N] on each subcarrier
 
     No other packet saw this track, so the reference shares its noise with the estimate. But it is
     the posterior mean given more data, so that MSE = E ‖estimate - reference‖² + its own variance.
@@ -196,7 +196,7 @@ def phase_posterior(
 
 
 def _cholesky(matrix: RealArray) -> RealArray:
-    """By LAPACK itself: at 64 carriers, SciPy's checks cost several times the solve."""
+    """By LAPACK itself: at 64 subcarriers, SciPy's checks cost several times the solve."""
     factor, failed = dpotrf(matrix, clean=False)
     if failed:
         raise np.linalg.LinAlgError("the phase's information matrix is not positive definite")

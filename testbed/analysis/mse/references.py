@@ -7,12 +7,12 @@ import numpy as np
 from testbed.analysis.mse.data_aided import (
     FEWEST_FITS,
     Band,
-    Track,
+    ResponseTrack,
     first_hop,
     phase_posterior,
     split_noise,
 )
-from testbed.analysis.mse.sampling import Run, Trial
+from testbed.analysis.mse.sampling import PacketRun, SampledPacket
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.truth import Truth
 from testbed.phy.theory.metrics import align_response, response_matrix
@@ -25,7 +25,7 @@ MAX_DENSE_CARRIERS = 1024
 class Estimates:
     """A run's paired packets, with the receiver's estimates as responses [packets, K]."""
 
-    def __init__(self, run: Run, band: Band) -> None:
+    def __init__(self, run: PacketRun, band: Band) -> None:
         self.trials = [trial for trial in run.trials if trial.pairing]
         self.pairings = [trial.pairing for trial in run.trials if trial.pairing]
         models = [pairing.model for pairing in self.pairings]
@@ -58,13 +58,13 @@ class Estimates:
 
 
 @dataclass(frozen=True)
-class Standard:
-    """References for each of a run's estimates. None marks one that cannot be had.
+class Reference:
+    """References for each of a run's estimates. None stands for one that cannot be had.
 
     h, g, combined: two independent references [2, packets, K], or the truth twice.
     mean_h, mean_g: the responses [K] in the middle of the run, on which the bound is worked out.
     model: with the noise levels for the bound.
-    burst_share: the part of each carrier's noise in a burst that is the destination's, [K].
+    burst_share: the part of each subcarrier's noise in a burst that is the destination's, [K].
     phase: tracks [packets, N], of the first few packets alone where N is large.
     phase_variance: the error of those tracks themselves.
     misfit: the relative error of the references that comes from drift too fast to follow.
@@ -85,8 +85,8 @@ class Standard:
 
 
 def from_truth(
-    estimates: Estimates, band: Band, truth: Truth, measured: Standard
-) -> Standard | None:
+    estimates: Estimates, band: Band, truth: Truth, measured: Reference
+) -> Reference | None:
     """The simulated channel at each training symbol, or None if the truth does not cover them."""
     link, k = band.link, band.carriers
     body = link.training_start + link.cp
@@ -103,7 +103,7 @@ def from_truth(
     )
     row = estimates.typical
     true = snapshots[row]
-    return Standard(
+    return Reference(
         h=np.stack([h, h]),
         g=np.stack([g, g]),
         combined=np.stack([combined, combined]),
@@ -121,7 +121,9 @@ def from_truth(
     )
 
 
-def from_data(estimates: Estimates, run: Run, band: Band, references: bool = True) -> Standard:
+def from_data(
+    estimates: Estimates, run: PacketRun, band: Band, references: bool = True
+) -> Reference:
     """References from the known payload of the run's packets, and from the bursts around them.
 
     Without `references`, only the mean responses and the noise levels are measured.
@@ -147,7 +149,7 @@ def from_data(estimates: Estimates, run: Run, band: Band, references: bool = Tru
     if references and len(trials) >= FEWEST_FITS:
         # A packet's fit stands for its middle, and the estimate for its training symbol.
         middles, own = starts + link.symbol_starts.mean() + link.carriers, np.arange(len(trials))
-        track = Track(packets, middles)
+        track = ResponseTrack(packets, middles)
         combined = track.twice(own, starts + link.training_start + link.carriers)
         edge = int(track.moves)
         mean_combined = combined[:, estimates.typical].mean(axis=0)
@@ -159,7 +161,7 @@ def from_data(estimates: Estimates, run: Run, band: Band, references: bool = Tru
         places = [burst.place for burst in run.bursts]
         own = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
         at = np.clip(starts, times[0] - link.burst_start, times[-1])
-        g = Track(bursts, times).twice(own, at)
+        g = ResponseTrack(bursts, times).twice(own, at)
         mean_g = g[:, estimates.typical].mean(axis=0)
         h = first(combined, g)
 
@@ -175,7 +177,7 @@ def from_data(estimates: Estimates, run: Run, band: Band, references: bool = Tru
         _phase_references(trials, band, model, noise, packets) if references else (None, 0.0)
     )
     mean_h = first(mean_combined, mean_g)
-    return Standard(
+    return Reference(
         h, g, combined, mean_h, mean_g, model, share, phase, variance, float(misfit), edge
     )
 
@@ -189,7 +191,7 @@ def _fit_variance(band: Band, model: Model, noise: RealArray, packets: ComplexAr
 
 
 def _phase_references(
-    trials: list[Trial], band: Band, model: Model, noise: RealArray, smoothed: ComplexArray
+    trials: list[SampledPacket], band: Band, model: Model, noise: RealArray, smoothed: ComplexArray
 ) -> tuple[RealArray | None, float]:
     link, k = band.link, band.carriers
     size = link.carriers

@@ -1,8 +1,8 @@
 """Chooses the packets on which MSE and the bound are worked out, and gathers what those need.
 
 The sample is fixed: packets count in runs of 16; each of the first 16 runs is taken, and every
-32nd run from then on; after run 512, every 128th. With more than 256 carriers, only the first two
-runs are all taken.
+32nd run from then on; after run 512, every 128th. With more than 256 subcarriers, only the first
+two runs are all taken.
 """
 
 from collections import deque
@@ -39,7 +39,7 @@ class Pairing(NamedTuple):
 
 
 @dataclass
-class Trial:
+class SampledPacket:
     """One packet of the sample. The arrays are [N], fitted with the known payload."""
 
     start: int
@@ -52,11 +52,11 @@ class Trial:
 
 
 @dataclass
-class Run:
+class PacketRun:
     """Packets that were found one after another, and the relay bursts around them."""
 
     number: int
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[SampledPacket] = field(default_factory=list)
     bursts: list[Burst] = field(default_factory=list)
 
 
@@ -65,8 +65,8 @@ class Sampler:
 
     def __init__(self, link: Link) -> None:
         self._dense_runs = 16 if link.carriers <= 256 else 2
-        self._runs: deque[Run] = deque()
-        self._unpaired: dict[int, Trial] = {}
+        self._runs: deque[PacketRun] = deque()
+        self._unpaired: dict[int, SampledPacket] = {}
         self._bursts: dict[int, Burst] = {}
         self._bursts_seen = 0
 
@@ -92,8 +92,8 @@ class Sampler:
         for row, (ordinal, place) in enumerate(zip(ordinals, places, strict=True)):
             number = int(ordinal) // RUN_PACKETS
             if not self._runs or self._runs[-1].number != number:
-                self._runs.append(Run(number))
-            trial = Trial(
+                self._runs.append(PacketRun(number))
+            trial = SampledPacket(
                 start=int(fit.start[row]),
                 channel=fit.raw_channel[row].astype(complex),
                 noise=fit.carrier_noise[row].astype(float),
@@ -118,7 +118,7 @@ class Sampler:
             if burst := self._bursts.get(int(hops.burst[row])):
                 trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
 
-    def ready(self, final: bool) -> list[Run]:
+    def ready(self, final: bool) -> list[PacketRun]:
         """The runs that are complete, or at the end all that are left."""
         runs = []
         while self._runs and (final or self._complete(self._runs[0])):
@@ -127,7 +127,7 @@ class Sampler:
             runs.append(run)
         return runs
 
-    def _complete(self, run: Run) -> bool:
+    def _complete(self, run: PacketRun) -> bool:
         if len(run.trials) < RUN_PACKETS and run is self._runs[-1]:
             return False
         unpaired = {id(trial) for trial in self._unpaired.values()}
@@ -136,7 +136,7 @@ class Sampler:
             later.trials[-1].pairing for later in self._runs
         )
 
-    def _bursts_around(self, run: Run) -> list[Burst]:
+    def _bursts_around(self, run: PacketRun) -> list[Burst]:
         """The run's own bursts and, where its packets share them, the nearest others too."""
         used = [trial.pairing.burst for trial in run.trials if trial.pairing]
         bursts = {burst.place: burst for burst in used}

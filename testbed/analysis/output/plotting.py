@@ -81,7 +81,7 @@ def _constellation(axes: Axes, view: LiveView) -> None:
 
 
 def _responses(axes: Axes, view: LiveView) -> None:
-    axes.set(title="Estimated responses", xlabel="Carrier", ylabel="dB about the mean")
+    axes.set(title="Estimated responses", xlabel="Subcarrier", ylabel="dB about the mean")
     for name, values in (("combined", view.combined_db), ("h", view.h_db), ("g", view.g_db)):
         if values:
             axes.plot(view.carriers, values, label=name, color=_COLOURS[name])

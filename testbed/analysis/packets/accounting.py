@@ -36,7 +36,7 @@ def is_planned(gap: Gap) -> bool:
     return gap.reason.startswith("slot")
 
 
-class Ledger:
+class PacketAccounting:
     """Takes sightings in order of arrival. Three kinds of recording are told apart.
 
     window: made by the testbed, with the source on throughout. It holds the first `packets_sent`

@@ -23,14 +23,14 @@ class Scores:
     bits: BitArray
     """As sent."""
     sent: ComplexArray
-    """[packets, data symbols, data carriers]."""
+    """[packets, data symbols, data subcarriers]."""
     errors: IntArray
     garbled_end: BoolArray
     """The last symbol's bits are about as good as chance."""
     evm: RealArray
     """Mean squared distance of the equalised symbols from the sent ones."""
     signal: RealArray
-    """Mean received power of a carrier in use."""
+    """Mean received power of a subcarrier in use."""
 
     @classmethod
     def of(
@@ -86,7 +86,7 @@ def _compare(
         errors[packet, 0], errors[packet, 1], evm[packet] = wrong, wrong_at_end, total / cells
 
 
-class Tally:
+class PacketTotals:
     """Running sums. Nothing in it grows with the recording."""
 
     def __init__(self) -> None:
@@ -133,7 +133,7 @@ class Tally:
         return mean > least + 3 * math.sqrt(variance / (self.packets - 1))
 
     def measurements(self, spacing_hz: float | None) -> Measurements:
-        """The means so far. CFOs are absent if the carrier spacing is not known."""
+        """The means so far. CFOs are absent if the subcarrier spacing is not known."""
         measured = Measurements()
         if self.bursts and spacing_hz:
             measured.relay_cfo_hz = self._sums["relay_cfo"] / self.bursts * spacing_hz

@@ -8,7 +8,7 @@ from testbed.phy.waveform.link import Link
 
 
 def equalise(samples: ComplexArray, start: int, link: Link, truth: Truth) -> ComplexArray | None:
-    """One packet's data [symbols, data carriers], or None where the truth does not cover it.
+    """One packet's data [symbols, data subcarriers], or None where the truth does not cover it.
 
     `samples` are the packet's, free of DC and image. They begin at `start` in the recording.
     """

@@ -23,8 +23,8 @@ class RepeatFinder:
         self._threshold = 2 / math.pi * math.asin(correlation)
         self._signs: dict[int, int] = {}
 
-    def mark(self, numbers: list[int], symbols: ComplexArray, sent: ComplexArray) -> list[bool]:
-        """Which packets repeat an earlier one. Both arrays are [packets, symbols, carriers]."""
+    def find(self, numbers: list[int], symbols: ComplexArray, sent: ComplexArray) -> list[bool]:
+        """Which packets repeat an earlier one. Both arrays are [packets, symbols, subcarriers]."""
         carriers = min(symbols.shape[2], _CELLS // min(symbols.shape[1], 6))
         rows = min(symbols.shape[1], -(-_CELLS // carriers))
         signs = np.empty((len(symbols), 2 * rows * carriers), bool)
@@ -51,7 +51,7 @@ def _noise_signs(
 ) -> None:
     """The signs of the relative error's two parts, in as many first cells as `ratio` has room for.
 
-    A wrong phase for a whole symbol, or gain for a whole carrier, would match by chance, so both
+    A wrong phase for a whole symbol, or gain for a whole subcarrier, would match by chance, so both
     are taken out.
     """
     rows, carriers = ratio.shape

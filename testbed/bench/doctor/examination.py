@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from testbed import files
-from testbed.bench.doctor.finding import Check
+from testbed.bench.doctor.finding import Finding
 from testbed.bench.doctor.hop_checks import check_hops
 from testbed.bench.hops import level_dbfs
 from testbed.bench.probes import End
@@ -19,14 +19,14 @@ from testbed.radios.libraries import check_library
 _USB_RATE_HZ = 5e6
 
 
-def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
+def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
     """Each check as it is made. One that depends on a failed one is skipped."""
     bench = reach.bench
     try:
         if any(node.simulated for node in bench.nodes.values()):
             air_settings(air_table(bench))
     except TestbedError as error:
-        yield Check("bench file", "failed", str(error))
+        yield Finding("bench file", "failed", str(error))
         return
     yield _bench_file(bench)
     if calibration is not None and calibration.exists():
@@ -37,15 +37,15 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
     for driver in ("pluto", "usrp"):
         if driver in local:
             try:
-                yield Check(f"{driver} libraries", "ok", check_library(driver))
+                yield Finding(f"{driver} libraries", "ok", check_library(driver))
             except TestbedError as error:
                 broken.add(driver)
-                yield Check(f"{driver} libraries", "failed", str(error))
+                yield Finding(f"{driver} libraries", "failed", str(error))
 
     working: set[Role] = set()
     for role, node in bench.nodes.items():
         if node.profile.driver in broken and role not in reach.agents:
-            yield Check(f"{role} radio", "skipped", "its libraries do not work")
+            yield Finding(f"{role} radio", "skipped", "its libraries do not work")
             continue
         check = _radio(reach, role)
         if check.status != "failed":
@@ -56,32 +56,32 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Check]:
     yield from check_hops(reach, working, bench.default_link)
 
 
-def _bench_file(bench: Bench) -> Check:
+def _bench_file(bench: Bench) -> Finding:
     bands = (bench.frequency_hz, bench.frequency_hz + bench.offset_hz)
     detail = (
         f"{' then '.join(map(format_hertz, bands))}, {bench.sample_rate_hz / 1e6:g} MS/s, "
         f"relay mode {bench.relay_mode}"
     )
     if not bench.nodes:
-        return Check("bench file", "failed", "it names no radio", "start from `testbed init`")
+        return Finding("bench file", "failed", "it names no radio", "start from `testbed init`")
     addresses = [node.address for node in bench.nodes.values() if not node.simulated]
     for address in addresses:
         if addresses.count(address) > 1 and "FILL-IN" not in address:
             remedy = "give each its own, unless each is attached to a different host"
-            return Check("bench file", "warning", f"two radios have address {address!r}", remedy)
-    return Check("bench file", "ok", detail)
+            return Finding("bench file", "warning", f"two radios have address {address!r}", remedy)
+    return Finding("bench file", "ok", detail)
 
 
-def _calibration(bench: Bench, saved: Calibration) -> Check:
+def _calibration(bench: Bench, saved: Calibration) -> Finding:
     for role, node in bench.nodes.items():
         figures = getattr(saved, role)
         if figures is None or figures.address != node.address:
             detail = f"it is not used for the {role}, whose address has changed"
-            return Check("calibration", "warning", detail, "run `testbed calibrate`")
-    return Check("calibration", "ok", f"measured {saved.measured}")
+            return Finding("calibration", "warning", detail, "run `testbed calibrate`")
+    return Finding("calibration", "ok", f"measured {saved.measured}")
 
 
-def _radio(reach: Reach, role: Role) -> Check:
+def _radio(reach: Reach, role: Role) -> Finding:
     """Open it, set it as a capture would, and receive on it if its role does."""
     bench, name = reach.bench, f"{role} radio"
     settings = bench.settings(role)
@@ -99,34 +99,34 @@ def _radio(reach: Reach, role: Role) -> Check:
             floor_dbfs = level_dbfs(reach.prober(role).probe(listener).samples)
             detail += f"; noise floor {floor_dbfs:.1f} dBFS at {settings.rx.gain_db:g} dB of gain"
     except TestbedError as error:
-        return Check(name, "failed", str(error))
+        return Finding(name, "failed", str(error))
     if bench.node(role).profile.driver == "pluto" and bench.sample_rate_hz > _USB_RATE_HZ:
         remedy = "lower sample_rate_hz to 5 MS/s, or long captures will have gaps"
-        return Check(name, "warning", f"{detail}; USB cannot carry this rate", remedy)
-    return Check(name, "ok", detail)
+        return Finding(name, "warning", f"{detail}; USB cannot carry this rate", remedy)
+    return Finding(name, "ok", detail)
 
 
-def _service(reach: Reach) -> Check:
+def _service(reach: Reach) -> Finding:
     url, error = reach.client.url, reach.service_error
     if error is not None:
         if error.status in (401, 403):
             remedy = "set TESTBED_TOKEN to the token that `testbed serve` printed or was given"
-            return Check("service", "failed", f"{url}: {error}", remedy)
+            return Finding("service", "failed", f"{url}: {error}", remedy)
         if error.status is not None:
             remedy = "set `service` in the bench file to the address that `testbed serve` prints"
-            return Check("service", "failed", f"{url} is not a working service: {error}", remedy)
+            return Finding("service", "failed", f"{url} is not a working service: {error}", remedy)
         if "CERTIFICATE" in str(error) or "SSL" in str(error):
-            return Check("service", "failed", str(error))
+            return Finding("service", "failed", str(error))
         remedy = "start `testbed serve`, or mend `service` in the bench file"
-        return Check("service", "warning", f"nothing answers at {url}", remedy)
+        return Finding("service", "warning", f"nothing answers at {url}", remedy)
     try:
         status = reach.client.status()
     except TestbedError as failure:
-        return Check("service", "failed", str(failure))
+        return Finding("service", "failed", str(failure))
     detail = f"version {status.version} at {url}"
     if missing := [role for role in ROLES if all(node.role != role for node in reach.nodes)]:
         remedy = f"start `testbed agent --role {missing[0]}` with this bench file"
-        return Check("service", "warning", f"{detail}; no agent for {', '.join(missing)}", remedy)
+        return Finding("service", "warning", f"{detail}; no agent for {', '.join(missing)}", remedy)
     if not status.ready:
-        return Check("service", "warning", f"{detail}; it is waiting: {status.waiting_for}")
-    return Check("service", "ok", f"{detail}, with all three agents")
+        return Finding("service", "warning", f"{detail}; it is waiting: {status.waiting_for}")
+    return Finding("service", "ok", f"{detail}, with all three agents")

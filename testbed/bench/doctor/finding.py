@@ -7,7 +7,7 @@ Status = Literal["ok", "warning", "failed", "skipped"]
 
 
 @dataclass(frozen=True)
-class Check:
+class Finding:
     """One finding. A warning or a failure has a `remedy`, unless `detail` already gives it."""
 
     name: str

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from testbed import phy
 from testbed.agent.waveform import RMS
-from testbed.bench.doctor.finding import Check, Status
+from testbed.bench.doctor.finding import Finding, Status
 from testbed.bench.hops import Hop, Reading, measure, silence_remedy
 from testbed.bench.reach import Reach
 from testbed.errors import TestbedError
@@ -22,7 +22,7 @@ _RESTART = "give each agent this bench file and its calibration, and restart it"
 _CALIBRATE = "run `testbed calibrate`"
 
 
-def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Check]:
+def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Finding]:
     """Send the comb over each hop whose radios are `working`."""
     bench = reach.bench
     ways: dict[str, tuple[Role, Role]] = {
@@ -36,13 +36,13 @@ def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Che
     for name, roles in ways.items():
         if absent := [role for role in roles if role not in working]:
             why = "is not working" if absent[0] in bench.nodes else "is not in this bench file"
-            yield Check(name, "skipped", f"the {absent[0]}'s radio {why}")
+            yield Finding(name, "skipped", f"the {absent[0]}'s radio {why}")
             continue
         try:
             hop = Hop.between(bench, *roles)
             reading = measure(reach.prober(*roles), hop)
         except TestbedError as error:
-            yield Check(name, "failed", str(error))
+            yield Finding(name, "failed", str(error))
             continue
         check = _judge(reading, hop, link)
         if check.status != "failed":
@@ -52,20 +52,20 @@ def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Che
         yield _both_hops(bench, heard[0], heard[1], link)
 
 
-def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Check:
+def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Finding:
     hop = reading.hop
     lower = f"{_CALIBRATE}, lower the {hop.receiver}'s rx_gain_db, or add an attenuator"
     if reading.clipped:
         detail = f"the {hop.receiver} clips, at {reading.level_dbfs:.1f} dBFS"
         if reading.noise_dbfs > _LOUDEST_DBFS:
             detail += f", and is at {reading.noise_dbfs:.1f} dBFS with the {hop.sender} silent"
-        return Check(hop.name, "failed", detail, lower)
+        return Finding(hop.name, "failed", detail, lower)
     if reading.cfo_hz is None:
         detail = (
             f"the {hop.receiver} does not hear the {hop.sender}, which sends on "
             f"{format_hertz(hop.tx.frequency_hz)} at {hop.tx.gain_db:g} dB of gain"
         )
-        return Check(hop.name, "failed", detail, silence_remedy(hop))
+        return Finding(hop.name, "failed", detail, silence_remedy(hop))
     detail = (
         f"SNR {reading.snr_db:.1f} dB, level {reading.level_dbfs:.1f} dBFS, "
         f"{_offset(reading.cfo_hz, hop.sample_rate_hz, link)}"
@@ -83,7 +83,7 @@ def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Check:
     return _worst(hop.name, detail, findings)
 
 
-def _both_hops(bench: Bench, first: Reading, second: Reading, link: phy.Link) -> Check:
+def _both_hops(bench: Bench, first: Reading, second: Reading, link: phy.Link) -> Finding:
     """What the two readings imply for a packet that is amplified and forwarded."""
     cfo_hz = (first.cfo_hz or 0.0) + (second.cfo_hz or 0.0)
     second_db = second.snr_db
@@ -111,7 +111,7 @@ def _cfo_finding(cfo_hz: float, rate_hz: float, link: phy.Link) -> _Finding:
         return "failed", f"a capture needs it within ±{_MOST_SPACINGS:g} spacings", _CALIBRATE
     # Radios' filters are flat over about nine tenths of the band.
     if abs(cfo_hz) / rate_hz > 0.05:
-        return "warning", "edge carriers fall outside the radios' filters", _CALIBRATE
+        return "warning", "edge subcarriers fall outside the radios' filters", _CALIBRATE
     return None
 
 
@@ -121,9 +121,9 @@ def _snr_finding(snr_db: float, remedy: str) -> _Finding:
     return ("warning", "some packets may be missed", remedy) if snr_db < _GOOD_SNR_DB else None
 
 
-def _worst(name: str, detail: str, findings: list[_Finding]) -> Check:
+def _worst(name: str, detail: str, findings: list[_Finding]) -> Finding:
     found = [finding for finding in findings if finding is not None]
     if not found:
-        return Check(name, "ok", detail)
+        return Finding(name, "ok", detail)
     status, problem, remedy = min(found, key=lambda finding: finding[0] != "failed")
-    return Check(name, status, f"{detail}: {problem}", remedy)
+    return Finding(name, status, f"{detail}: {problem}", remedy)

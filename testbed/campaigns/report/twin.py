@@ -35,7 +35,7 @@ _LEVEL = 0.1  # well inside ±1, where the analysis would suspect clipping
 
 
 @dataclass(frozen=True)
-class _Task:
+class _TwinTask:
     point: int
     seed: int
     link: phy.Link
@@ -67,7 +67,7 @@ def simulate_twins(
     return dict(twins)
 
 
-def _tasks(record: Record, packets: int) -> Iterator[_Task]:
+def _tasks(record: Record, packets: int) -> Iterator[_TwinTask]:
     receivers = tuple(name for name in receivers_of(record) if name != "genie")
     if not receivers:
         return
@@ -87,10 +87,10 @@ def _tasks(record: Record, packets: int) -> Iterator[_Task]:
         each = min(each, max(_MOST_SAMPLES // link.packet_samples, 1))
         for place in range(count):
             number, channels = measured[(2 * place + 1) * len(measured) // (2 * count)]
-            yield _Task(point.index, number, link, channels, each, receivers)
+            yield _TwinTask(point.index, number, link, channels, each, receivers)
 
 
-def _simulate(task: _Task) -> list[Result]:
+def _simulate(task: _TwinTask) -> list[Result]:
     link, measured = task.link, task.channels
     h, g = (np.array([complex(*tap) for tap in taps]) for taps in (measured.h, measured.g))
     model = phy.Model(

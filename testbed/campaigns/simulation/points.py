@@ -9,17 +9,9 @@ from pydantic import BaseModel, Field
 from testbed.campaigns.intervals import ber_interval, mean_interval
 from testbed.campaigns.simulation.sweep import Sweep
 from testbed.campaigns.simulation.trial import Trial
-from testbed.protocol.results import Figure
+from testbed.protocol.results import Errors, Figure
 
 QUANTITIES = ("h", "g", "phase")
-
-
-class Triple(BaseModel):
-    """One figure each for the first hop, the second hop and the phase track."""
-
-    h: Figure = None
-    g: Figure = None
-    phase: Figure = None
 
 
 class Point(BaseModel):
@@ -38,16 +30,16 @@ class Point(BaseModel):
     ber_high: Figure = None
     ber_with_missed: Figure = Field(None, description="With half of a missed packet's bits wrong.")
 
-    mse: Triple = Field(description="Mean of III-31 and III-32 over all trials.")
-    mse_median: Triple
-    hcrlb: Triple = Field(description="Mean of the tight bound.")
-    hcrlb_median: Triple
-    hcrlb_paper: Triple = Field(description="Mean of the bound as the paper prints it.")
-    hcrlb_paper_median: Triple
-    excess_db: Triple = Field(description="Mean of error / tight bound, trial by trial.")
-    excess_low_db: Triple
-    excess_high_db: Triple
-    excess_paper_db: Triple = Field(description="Mean of error / printed bound, likewise.")
+    mse: Errors = Field(description="Mean of (35) and (36) over all trials.")
+    mse_median: Errors
+    hcrlb: Errors = Field(description="Mean of the tight bound.")
+    hcrlb_median: Errors
+    hcrlb_paper: Errors = Field(description="Mean of the bound as the paper prints it.")
+    hcrlb_paper_median: Errors
+    excess_db: Errors = Field(description="Mean of error / tight bound, trial by trial.")
+    excess_low_db: Errors
+    excess_high_db: Errors
+    excess_paper_db: Errors = Field(description="Mean of error / printed bound, likewise.")
     iterations: float = Field(description="Mean, of the training estimator.")
 
 
@@ -81,12 +73,12 @@ def summarise(
         receiver=receiver,
         trials=len(trials),
         **(_bit_figures(counts, sweep.link.bits_per_packet) if sweep.detect else {}),
-        mse=_triple(errors.mean(axis=0)),
-        mse_median=_triple(np.median(errors, axis=0)),
-        hcrlb=_triple(tight.mean(axis=0)),
-        hcrlb_median=_triple(np.median(tight, axis=0)),
-        hcrlb_paper=_triple(paper.mean(axis=0)),
-        hcrlb_paper_median=_triple(np.median(paper, axis=0)),
+        mse=_named(errors.mean(axis=0)),
+        mse_median=_named(np.median(errors, axis=0)),
+        hcrlb=_named(tight.mean(axis=0)),
+        hcrlb_median=_named(np.median(tight, axis=0)),
+        hcrlb_paper=_named(paper.mean(axis=0)),
+        hcrlb_paper_median=_named(np.median(paper, axis=0)),
         excess_db=_decibels(excess),
         excess_low_db=_decibels(low),
         excess_high_db=_decibels(high),
@@ -110,10 +102,10 @@ def _bit_figures(counts: list[int | None], bits_per_packet: int) -> dict[str, An
     }
 
 
-def _triple(values: Any) -> Triple:
-    return Triple(**{name: float(value) for name, value in zip(QUANTITIES, values, strict=True)})
+def _named(values: Any) -> Errors:
+    return Errors(**{name: float(value) for name, value in zip(QUANTITIES, values, strict=True)})
 
 
-def _decibels(ratios: Any) -> Triple:
+def _decibels(ratios: Any) -> Errors:
     with np.errstate(divide="ignore"):
-        return _triple(10 * np.log10(ratios))
+        return _named(10 * np.log10(ratios))

@@ -30,7 +30,7 @@ class TermsPoint(BaseModel):
     snr_db: float
     phase_noise: float
     paper: dict[int, float]
-    """III-10 for each M, told the channel and the CFO."""
+    """(17) for each M, told the channel and the CFO."""
     joint: float
     """Receiver `joint`, told neither."""
 
@@ -40,7 +40,7 @@ class ConvergencePoint(BaseModel):
 
     snr_db: float
     excess: list[float]
-    """III-6 above the lowest value of its run, after 0, 1, 2... iterations."""
+    """(15) above the lowest value of its run, after 0, 1, 2... iterations."""
     paper_iterations: float
     joint_iterations: float
 
@@ -53,7 +53,7 @@ class Studies(BaseModel):
 
 
 @dataclass(frozen=True)
-class _Task:
+class _StudyTask:
     study: str
     snr_db: float
     phase_noise: float
@@ -68,7 +68,7 @@ def run_studies(
     levels = [("terms", level) for level in VARIANCES] + [("convergence", CONVERGENCE_VARIANCE)]
     parts = [range(trials)[n : n + _TRIALS_PER_TASK] for n in range(0, trials, _TRIALS_PER_TASK)]
     tasks = [
-        _Task(study, snr, level, seed, part)
+        _StudyTask(study, snr, level, seed, part)
         for (study, level), snr, part in product(levels, SNRS_DB, parts)
     ]
     sums = {}
@@ -78,7 +78,7 @@ def run_studies(
 
     studies = Studies(terms=[], convergence=[])
     for (study, level), snr in product(levels, SNRS_DB):
-        total = np.sum([sums[_Task(study, snr, level, seed, part)] for part in parts], axis=0)
+        total = np.sum([sums[_StudyTask(study, snr, level, seed, part)] for part in parts], axis=0)
         joint, *rest = (total / trials).tolist()
         if study == "terms":
             paper = dict(zip(TERMS, rest, strict=True))
@@ -94,7 +94,7 @@ def run_studies(
     return studies
 
 
-def _run(task: _Task) -> RealArray:
+def _run(task: _StudyTask) -> RealArray:
     """The sum over the task's trials of its study's figures, `joint`'s first."""
     model = phy.Model(phase_noise=task.phase_noise)
     rows = []
@@ -117,7 +117,7 @@ def _run(task: _Task) -> RealArray:
 
 
 def _track(channel: phy.Channel, pair: TrainingPair, s: ComplexArray, terms: int) -> RealArray:
-    """The phase track from III-10 alone, repeated as Σ follows it, with all else known."""
+    """The phase track from (17) alone, repeated as Σ follows it, with all else known."""
     model, known = channel.model, ramp(channel.cfo, CARRIERS)
     clean = training_matrix(s, model.taps) @ model.combined(channel.h, channel.g, CARRIERS)
     white = np.linalg.inv(noise_covariance(channel.g, model, CARRIERS))

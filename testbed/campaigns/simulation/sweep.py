@@ -17,8 +17,8 @@ MAX_TRIALS = 1_000_000
 class Sweep:
     """Every pairing of an SNR and a phase-noise variance, with `trials` packets at each.
 
-    As in the paper, both noise variances are 1, and the SNR is the power of each carrier that the
-    source and the relay send. Every trial draws new channels, CFOs, noise and payload.
+    As in the paper, both noise variances are 1, and the SNR is the power of each subcarrier that
+    the source and the relay send. Every trial draws new channels, CFOs, noise and payload.
     """
 
     snr_db: tuple[float, ...] = (10.0, 20.0, 30.0, 40.0)
@@ -77,5 +77,5 @@ class Sweep:
 
 
 def amplitude(snr_db: float) -> float:
-    """What scales a carrier of unit power to this SNR."""
+    """What scales a subcarrier of unit power to this SNR."""
     return math.pow(10, snr_db / 20)

@@ -23,11 +23,11 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReceiverScore:
     """One receiver's score in one trial."""
 
     errors: tuple[float, ...]
-    """III-31 and III-32: h, g and phase."""
+    """(35) and (36): h, g and phase."""
     iterations: int
     bit_errors: int | None
     """None if the packet was missed, or the sweep does not detect."""
@@ -39,7 +39,7 @@ class Trial:
 
     tight: tuple[float, ...]
     paper: tuple[float, ...]
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, ReceiverScore]
 
 
 def run_batch(batch: Batch) -> list[Trial]:
@@ -80,7 +80,7 @@ def run_trial(sweep: Sweep, snr_db: float, phase_noise: float, number: int) -> T
             iterations = estimates[method].iterations
         bits = _detect(receiver, arrival, start, channel, level, link) if sweep.detect else None
         wrong = None if bits is None else int(np.count_nonzero(bits != sent.bits[0]))
-        outcomes[receiver] = Outcome(astuple(errors), iterations, wrong)
+        outcomes[receiver] = ReceiverScore(astuple(errors), iterations, wrong)
 
     tight, paper = (
         astuple(phy.hcrlb(channel.h, channel.g, *training, model, kind))

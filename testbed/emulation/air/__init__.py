@@ -7,7 +7,9 @@ from testbed.emulation.air.controls import Controls, Received, Sending
 from testbed.emulation.air.port import Port
 from testbed.emulation.air.remote import RemoteAir
 from testbed.emulation.air.settings import AirSettings, air_settings
-from testbed.emulation.air.truth_recorder import Witness
+from testbed.emulation.air.truth_recorder import TruthRecorder
+
+Witness = TruthRecorder  # its released name
 
 __all__ = [
     "AirSettings",
@@ -16,6 +18,7 @@ __all__ = [
     "Received",
     "RemoteAir",
     "Sending",
+    "TruthRecorder",
     "Witness",
     "air_settings",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 
 from testbed.emulation.air.controls import Controls
 from testbed.emulation.air.settings import AirSettings
-from testbed.emulation.air.state import Moment
+from testbed.emulation.air.state import AirState
 from testbed.emulation.air.waveforms import Queue
 from testbed.radios import ROLES, Role
 
@@ -19,7 +19,7 @@ _FILTER_MARGIN = 512  # how far a receiver's filters reach over both hops
 
 
 @dataclass
-class Receiver:
+class Listener:
     """One reception, from its start to its stop."""
 
     owner: int
@@ -32,50 +32,52 @@ class Receiver:
 
 @dataclass
 class Clock:
-    """The time reached, and the moments that some receiver has yet to pass through."""
+    """The time reached, and the states that some receiver has yet to pass through."""
 
-    moments: list[Moment]
+    states: list[AirState]
     now_s: float = 0.0
-    receivers: dict[Role, Receiver] = field(default_factory=dict)
+    receivers: dict[Role, Listener] = field(default_factory=dict)
     _active: dict[Role, float] = field(default_factory=dict)
     _flowed: float = 0.0
 
     @classmethod
     def starting(cls, settings: AirSettings) -> "Clock":
         """Time zero, with every radio silent."""
-        return cls([Moment(0.0, settings, dict.fromkeys(ROLES, Controls()), dict.fromkeys(ROLES))])
+        return cls(
+            [AirState(0.0, settings, dict.fromkeys(ROLES, Controls()), dict.fromkeys(ROLES))]
+        )
 
     @property
-    def present(self) -> Moment:
+    def present(self) -> AirState:
         """The bench as it stands."""
-        return self.moments[-1]
+        return self.states[-1]
 
     def now(self, role: Role) -> int:
         """The time in a radio's ticks."""
         return self.present.tick(role, self.now_s)
 
     def change(self, **parts: Any) -> None:
-        """Start a new moment. A radio whose rate changes loses its waveform and its place."""
+        """Start a new state. A radio whose rate changes loses its waveform and its place."""
         old = self.present
         new = replace(old, start_s=self.now_s, **parts)
         moved = [role for role in ROLES if new.rate_hz(role) != old.rate_hz(role)]
         if moved:
             new = replace(new, waveforms={**new.waveforms, **dict.fromkeys(moved)})
         if old.start_s == self.now_s:
-            self.moments.pop()
-        self.moments.append(new)
+            self.states.pop()
+        self.states.append(new)
         for role in self.receivers.keys() & moved:
             self.receivers[role].tick = self.now(role)
         self.forget()
 
-    def moment_at(self, role: Role, tick: int) -> tuple[Moment, float]:
-        """The moment that holds a receiver's tick, and the time at which it ends."""
+    def state_at(self, role: Role, tick: int) -> tuple[AirState, float]:
+        """The state that holds a receiver's tick, and the time at which it ends."""
         end_s = math.inf
-        for moment in reversed(self.moments[1:]):
-            if self.present.tick(role, moment.start_s) <= tick:
-                return moment, end_s
-            end_s = moment.start_s
-        return self.moments[0], end_s
+        for state in reversed(self.states[1:]):
+            if self.present.tick(role, state.start_s) <= tick:
+                return state, end_s
+            end_s = state.start_s
+        return self.states[0], end_s
 
     def touch(self, role: Role) -> None:
         """Note that a radio is sending or receiving, and so is worth waiting for."""
@@ -126,13 +128,13 @@ class Clock:
         self.forget()
 
     def forget(self) -> None:
-        """Drop the moments and queued samples that every receiver has passed."""
+        """Drop the states and queued samples that every receiver has passed."""
         oldest_s = self.now_s
         for role in self.receivers:
             buffered_s = self.now_s - RECEIVE_BUFFER / self.present.rate_hz(role)
             oldest_s = min(oldest_s, max(self._place_s(role), buffered_s))
-        while len(self.moments) > 1 and self.moments[1].start_s <= oldest_s:
-            del self.moments[0]
+        while len(self.states) > 1 and self.states[1].start_s <= oldest_s:
+            del self.states[0]
         for role in ROLES:
             if isinstance(queue := self.present.waveforms[role], Queue):
                 queue.forget(self.present.tick(role, oldest_s) - _FILTER_MARGIN)

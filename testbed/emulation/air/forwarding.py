@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.emulation.air.history import History
-from testbed.emulation.air.waveforms import Mark
+from testbed.emulation.air.history import SampleHistory
+from testbed.emulation.air.waveforms import Tag
 from testbed.phy.arrays import IntArray, RealArray
 from testbed.radios import Samples
 
@@ -33,7 +33,7 @@ class _Match:
 class Tracer:
     """Follows one relay's transmissions."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: SampleHistory) -> None:
         self._history = history
         self._match: _Match | None = None
         self._failures = 0
@@ -44,21 +44,21 @@ class Tracer:
         self._oldest = self._history.end
         self._match, self._failures = None, 0
 
-    def marks(self, start: int, samples: Samples, *, timed: bool) -> list[tuple[int, Mark]]:
+    def tags(self, start: int, samples: Samples, *, timed: bool) -> list[tuple[int, Tag]]:
         """Where the contents of a block sent at tick `start` change, and to what.
 
         An untimed block may run over the end of a stored waveform and into its next repeat.
         """
-        marks: list[tuple[int, Mark]] = []
+        tags: list[tuple[int, Tag]] = []
         while len(samples) >= _WINDOW:
             fits = self._fits(self._match, start, samples)
             if not len(fits) or fits[0] > _LONGEST_BURST:
                 self._match = self._search(start, samples) or (self._match if len(fits) else None)
                 fits = self._fits(self._match, start, samples)
             if self._match is None or not len(fits):
-                return marks or [(start, Mark())]
+                return tags or [(start, Tag())]
             if not timed and fits[0] > _LONGEST_BURST:
-                marks.append((start, Mark()))
+                tags.append((start, Tag()))
                 skip = int(fits[0]) * _WINDOW
                 start, samples, fits = start + skip, samples[skip:], fits - fits[0]
             length = int(fits[-1] + 1) * _WINDOW
@@ -66,17 +66,17 @@ class Tracer:
                 length = len(samples)
             for record in self._history.records(start + self._match.offset, length):
                 sent = record.place - self._match.offset
-                mark = Mark(0, record.heard.origin, self._match.gain, sent - record.tick)
-                marks.append((sent, mark if mark.origin else Mark()))
+                tag = Tag(0, record.heard.origin, self._match.gain, sent - record.tick)
+                tags.append((sent, tag if tag.origin else Tag()))
             start, samples = start + length, samples[length:]
-        return marks
+        return tags
 
-    def cyclic_mark(self, start: int, samples: Samples) -> Mark:
+    def cyclic_tag(self, start: int, samples: Samples) -> Tag:
         """What a repeating waveform forwards, if that is one unbroken stretch."""
         self._match, self._failures = None, 0
-        found = {mark for _, mark in self.marks(start, samples, timed=False) if mark.origin}
-        mark = found.pop() if len(found) == 1 else Mark()
-        return Mark(start, mark.origin, mark.gain, mark.lag)
+        found = {tag for _, tag in self.tags(start, samples, timed=False) if tag.origin}
+        tag = found.pop() if len(found) == 1 else Tag()
+        return Tag(start, tag.origin, tag.gain, tag.lag)
 
     def _fits(self, match: _Match | None, start: int, samples: Samples) -> IntArray:
         """The windows of `samples` that `match` explains."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.emulation.air.state import Heard
+from testbed.emulation.air.state import Composition
 from testbed.radios import Samples
 
 _KEPT = 1 << 22
@@ -14,20 +14,20 @@ _RECENT = 1 << 17
 _TOLERANCE = 4e-4  # under one step of 12 bits, and over a driver's rounding
 
 
-class Record(NamedTuple):
+class Delivery(NamedTuple):
     """One delivery. `place` counts all samples delivered before it."""
 
     place: int
     tick: int
     samples: Samples
-    heard: Heard
+    heard: Composition
 
 
-class History:
+class SampleHistory:
     """The last few million samples, numbered in order of delivery."""
 
     def __init__(self) -> None:
-        self._records: deque[Record] = deque()
+        self._records: deque[Delivery] = deque()
         self.end = 0
 
     @property
@@ -35,14 +35,14 @@ class History:
         """The number of the oldest sample kept."""
         return self._records[0].place if self._records else 0
 
-    def append(self, tick: int, samples: Samples, heard: Heard) -> None:
+    def append(self, tick: int, samples: Samples, heard: Composition) -> None:
         """Keep a delivery."""
-        self._records.append(Record(self.end, tick, samples, heard))
+        self._records.append(Delivery(self.end, tick, samples, heard))
         self.end += len(samples)
         while self.end - self._records[0].place - len(self._records[0].samples) > _KEPT:
             self._records.popleft()
 
-    def records(self, start: int, count: int) -> list[Record]:
+    def records(self, start: int, count: int) -> list[Delivery]:
         """The deliveries that lie in this range, cut to it."""
         found = []
         for place, tick, samples, heard in reversed(self._records):
@@ -51,7 +51,7 @@ class History:
             if place < start + count:
                 skip = max(0, start - place)
                 part = samples[skip : start + count - place]
-                found.append(Record(place + skip, tick + skip, part, heard))
+                found.append(Delivery(place + skip, tick + skip, part, heard))
         return found[::-1]
 
     def read(self, start: int, count: int) -> Samples:

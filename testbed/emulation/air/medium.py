@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from testbed import files
-from testbed.emulation.air.clock import RECEIVE_BUFFER, Clock, Receiver
+from testbed.emulation.air.clock import RECEIVE_BUFFER, Clock, Listener
 from testbed.emulation.air.controls import Controls, Received, Sending
 from testbed.emulation.air.forwarding import Tracer
-from testbed.emulation.air.history import History
+from testbed.emulation.air.history import SampleHistory
 from testbed.emulation.air.settings import air_settings
-from testbed.emulation.air.waveforms import Cycle, Mark, Queue, Waveform
+from testbed.emulation.air.waveforms import Cycle, Queue, Tag, Waveform
 from testbed.emulation.air.wire import NO_SAMPLES
 from testbed.errors import InputError
 from testbed.radios import ROLES, Role, Samples
@@ -33,7 +33,7 @@ class Medium:
         self.lock = threading.Condition()
         self._table = table
         self._clock = Clock.starting(air_settings(table))
-        self._histories = {role: History() for role in ROLES}
+        self._histories = {role: SampleHistory() for role in ROLES}
         self._tracer = Tracer(self._histories["relay"])
         self._senders: dict[Role, int] = {}
 
@@ -78,7 +78,7 @@ class Medium:
 
     def start_receiving(self, role: Role, at: int | None, owner: int) -> bool:
         start = max(self.now(role), at or 0)
-        self._clock.receivers[role] = Receiver(owner, start)
+        self._clock.receivers[role] = Listener(owner, start)
         self._clock.touch(role)
         if role == "relay":
             self._tracer.restart()
@@ -121,28 +121,28 @@ class Medium:
             self.lock.wait(min(early_s, _POLL_S) if ready > 0 else _POLL_S)
         return Received(NO_SAMPLES, self.now(role))
 
-    def _deliver(self, role: Role, receiver: Receiver, count: int) -> Received:
+    def _deliver(self, role: Role, receiver: Listener, count: int) -> Received:
         clock, start = self._clock, receiver.tick
         rate_hz = clock.present.rate_hz(role)
-        moment, end_s = clock.moment_at(role, start)
-        heard, until_s = moment.describe(role, start)
+        state, end_s = clock.state_at(role, start)
+        heard, until_s = state.describe(role, start)
         if min(end_s, until_s) < math.inf:
             count = min(count, max(1, clock.present.tick(role, min(end_s, until_s)) - start))
         # A much faster transmitter has that many more samples to work through.
-        fastest_hz = max(map(moment.rate_hz, ROLES[: ROLES.index(role) + 1]))
+        fastest_hz = max(map(state.rate_hz, ROLES[: ROLES.index(role) + 1]))
         count = min(count, math.ceil(8 * _LONGEST_PIECE * rate_hz / fastest_hz))
-        flaws = getattr(moment.settings, role)
+        flaws = getattr(state.settings, role)
         if flaws.lose_every:
             count = min(count, max(1, flaws.lose_every - receiver.run))
 
-        samples = moment.receive(role, start, count)
+        samples = state.receive(role, start, count)
         self._histories[role].append(start, samples, heard)
         received = Received(samples, start, receiver.lost)
         receiver.tick, receiver.run, receiver.lost = start + count, receiver.run + count, 0
         clock.reach(receiver.tick / rate_hz)
         if flaws.lose_every and receiver.run >= flaws.lose_every:
             self.lose(role, flaws.lose_samples)
-        if moment.settings.real_time:
+        if state.settings.real_time:
             unheard = clock.burst(role) and clock.listener_s(role) is None
             earliest = time.monotonic() - (count / rate_hz if unheard else _HEAD_START_S)
             receiver.due = max(receiver.due, earliest) + count / rate_hz
@@ -150,7 +150,9 @@ class Medium:
         clock.forget()
         return received
 
-    def witness(self, samples: Samples, count: int, expected: int | None) -> dict[str, Any]:
+    def describe_received(
+        self, samples: Samples, count: int, expected: int | None
+    ) -> dict[str, Any]:
         history = self._histories["destination"]
         start = history.find(samples, expected)
         if start is None:
@@ -186,7 +188,7 @@ class Medium:
             return Sending(taken=True, late=True)
         start = earliest if at is None else at
         if len(samples):
-            queue.append(start, samples, self._marks(role, queue, start, samples, at is not None))
+            queue.append(start, samples, self._tags(role, queue, start, samples, at is not None))
         queue.in_burst = not last
         return Sending(taken=True, underflow=underflow)
 
@@ -206,18 +208,18 @@ class Medium:
                 clock.flow(role, since, half_s)
         return True
 
-    def _marks(
+    def _tags(
         self, role: Role, queue: Queue, start: int, samples: Samples, timed: bool
-    ) -> list[tuple[int, Mark]]:
+    ) -> list[tuple[int, Tag]]:
         if role == "relay":
-            return self._tracer.marks(start, samples, timed=timed)
+            return self._tracer.tags(start, samples, timed=timed)
         if not queue.in_burst:
             queue.burst_start = None
         if queue.burst_start is not None:
             queue.burst_start += start - queue.end
         elif samples.any():  # a driver may pad the start of a burst with zeros
             queue.burst_start = start + int(np.flatnonzero(samples)[0])
-        return [] if queue.burst_start is None else [(start, Mark(queue.burst_start))]
+        return [] if queue.burst_start is None else [(start, Tag(queue.burst_start))]
 
     def drain(self, role: Role, timeout_s: float) -> bool:
         def end() -> int:
@@ -230,8 +232,8 @@ class Medium:
         if not len(samples):
             raise InputError("a cyclic waveform needs at least one sample")
         start = max(self.now(role), at or 0)
-        mark = self._tracer.cyclic_mark(start, samples) if role == "relay" else Mark(start)
-        self._play(role, Cycle(start, samples, mark), owner)
+        tag = self._tracer.cyclic_tag(start, samples) if role == "relay" else Tag(start)
+        self._play(role, Cycle(start, samples, tag), owner)
         return at is None or at == start
 
     def stop_sending(self, role: Role) -> None:

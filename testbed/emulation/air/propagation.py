@@ -1,4 +1,4 @@
-"""Carries samples over one leg: multipath, two sample clocks and two carriers."""
+"""Carries samples over one path: multipath, two sample clocks and two carriers."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from testbed.emulation.air.impairments import amplitude, rotate
-from testbed.emulation.air.settings import Hop
-from testbed.phy.channel.radio_path import Leg, Ray
+from testbed.emulation.air.settings import HopSettings
+from testbed.phy.channel.radio_path import RadioPath, Ray
 from testbed.radios import Samples
 
 Signal = Callable[[int, int], Samples]
@@ -25,7 +25,7 @@ _FILTER_REACH = 32
 
 
 @lru_cache(maxsize=8)
-def draw_rays(hop: Hop, seed: int) -> tuple[Ray, ...]:
+def draw_rays(hop: HopSettings, seed: int) -> tuple[Ray, ...]:
     """The hop's rays, of unit power together at time zero.
 
     A drifting path is split into rays with Jakes's spread of Doppler shifts, which add up to the
@@ -51,27 +51,27 @@ def draw_rays(hop: Hop, seed: int) -> tuple[Ray, ...]:
     return tuple(rays)
 
 
-def carry(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
+def carry(path: RadioPath, signal: Signal, start: int, count: int) -> Samples:
     """What the receiver's ticks `start : start + count` get of `signal`, before noise."""
 
     def sent(first: int, length: int) -> Samples:
-        samples = _in_band(leg, signal, first, length)
-        if leg.tx_oscillator.variance:
-            return rotate(samples, leg.tx_oscillator.phase(first, length))
+        samples = _in_band(path, signal, first, length)
+        if path.tx_oscillator.variance:
+            return rotate(samples, path.tx_oscillator.phase(first, length))
         return samples
 
     ticks = np.arange(start, start + count, dtype=float)
-    return rotate(_resample(leg, sent, start, count), leg.rx_phase(ticks))
+    return rotate(_resample(path, sent, start, count), path.rx_phase(ticks))
 
 
-def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
+def _resample(path: RadioPath, signal: Signal, start: int, count: int) -> Samples:
     """Filter block by block, fading from the taps at each block's start to those at its end."""
-    lags = leg.lags
-    turn = 2 * np.pi * max(abs(ray.doppler_hz) for ray in leg.rays) / leg.rx_rate_hz
-    change = max(abs(leg.ratio - 1) / _SLIP_A_BLOCK, turn / _TURN_A_BLOCK)
+    lags = path.lags
+    turn = 2 * np.pi * max(abs(ray.doppler_hz) for ray in path.rays) / path.rx_rate_hz
+    change = max(abs(path.ratio - 1) / _SLIP_A_BLOCK, turn / _TURN_A_BLOCK)
     block = max(1, min(int(1 / max(change, 1e-9)), _LARGEST_FFT - len(lags) + 1, count))
     ticks = np.arange(start, start + count, block)
-    nearest = np.rint(ticks * leg.ratio).astype(np.int64)
+    nearest = np.rint(ticks * path.ratio).astype(np.int64)
     width = block + len(lags) - 1
     samples = signal(int(nearest[0] - lags[-1]), int(nearest[-1] - nearest[0]) + width)
     windows = sliding_window_view(samples, width)[nearest - nearest[0]]
@@ -80,7 +80,7 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
 
     still = block == 1 or change * block < _AS_GOOD_AS_STILL
     after = np.array([[block // 2]] if still else [[0], [block]])
-    taps = leg.taps((ticks + after).ravel(), (nearest + after).ravel()).astype(np.complex64)
+    taps = path.taps((ticks + after).ravel(), (nearest + after).ravel()).astype(np.complex64)
     filters = fft.fft(taps, size).reshape(len(after), len(ticks), size)
     ends: Samples = fft.ifft(spectra * filters, overwrite_x=True)[..., len(lags) - 1 : width]
     out: Samples = ends[0]
@@ -89,12 +89,12 @@ def _resample(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
     return out.ravel()[:count]
 
 
-def _in_band(leg: Leg, signal: Signal, start: int, count: int) -> Samples:
+def _in_band(path: RadioPath, signal: Signal, start: int, count: int) -> Samples:
     """`signal` less what the receiver's filter stops, when it is mistuned or narrower.
 
     Offsets within a quarter of the rate, which crystals can cause, pass whole.
     """
-    centre, half = -leg.offset_hz / leg.tx_rate_hz, 0.5 / leg.ratio
+    centre, half = -path.offset_hz / path.tx_rate_hz, 0.5 / path.ratio
     if abs(centre) < half / 2 and half > 0.495:
         return signal(start, count)
     low, high = max(centre - half, -0.5), min(centre + half, 0.5)

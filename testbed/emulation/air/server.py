@@ -16,8 +16,8 @@ from testbed.errors import InputError, TestbedError
 from testbed.radios import ROLES, Bench, Role, Samples
 
 _log = logging.getLogger(__name__)
-_TAKE_SAMPLES = {"send", "send_cyclic", "witness"}
-_READ_ONLY = {"controls", "now", "transmitters", "witness"}
+_TAKE_SAMPLES = {"send", "send_cyclic", "describe_received"}
+_READ_ONLY = {"controls", "now", "transmitters", "describe_received"}
 _VERBS = {
     *_TAKE_SAMPLES,
     *_READ_ONLY,
@@ -82,7 +82,7 @@ class _Connection(socketserver.BaseRequestHandler):
             return {"time": value.time, "lost": value.lost}, value.samples
         if verb == "send":
             value = dataclasses.asdict(value)
-        return value if verb == "witness" else {"value": value}, wire.NO_SAMPLES
+        return value if verb == "describe_received" else {"value": value}, wire.NO_SAMPLES
 
 
 def air_table(bench: Bench) -> dict[str, Any]:

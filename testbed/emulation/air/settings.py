@@ -19,7 +19,7 @@ Delay = Annotated[float, Field(ge=-MAX_DELAY / 2, le=MAX_DELAY / 2)]
 Level = Annotated[float, Field(ge=-200, le=0)]
 
 
-class Hop(Frozen):
+class HopSettings(Frozen):
     """One hop. Its paths are drawn from the seed, and scaled to unit power together."""
 
     snr_db: float = Field(default=30.0, ge=-50, le=200)
@@ -77,19 +77,19 @@ class Hardware(Mixer):
     lose_samples: int = Field(default=1000, ge=1, le=1 << 20)
 
 
-class Source(Hardware):
+class SourceHardware(Hardware):
     """The source's radio."""
 
     ppm: float = Field(default=0.8, ge=-200, le=200)
 
 
-class Relay(Hardware):
+class RelayHardware(Hardware):
     """The relay's radio."""
 
     ppm: float = Field(default=-0.5, ge=-200, le=200)
 
 
-class Destination(Hardware):
+class DestinationHardware(Hardware):
     """The destination's radio. By default it has all the phase noise, as in the paper's model."""
 
     phase_noise: float = Field(default=1e-4, ge=0, le=0.1)
@@ -107,11 +107,11 @@ class AirSettings(Frozen):
     """The channel, and the flaws of the radios on it."""
 
     seed: int = Field(default=0, ge=0, lt=2**63)
-    first_hop: Hop = Hop()
-    second_hop: Hop = Hop()
-    source: Source = Source()
-    relay: Relay = Relay()
-    destination: Destination = Destination()
+    first_hop: HopSettings = HopSettings()
+    second_hop: HopSettings = HopSettings()
+    source: SourceHardware = SourceHardware()
+    relay: RelayHardware = RelayHardware()
+    destination: DestinationHardware = DestinationHardware()
     repeater: Repeater | None = None
     real_time: bool = True
     """Hold receivers to their sample rate. If false, they run as fast as the machine."""

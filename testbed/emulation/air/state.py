@@ -20,9 +20,9 @@ from testbed.emulation.air.settings import (
     Hardware,
     Mixer,
 )
-from testbed.emulation.air.waveforms import Cycle, Mark, Origin, Waveform
+from testbed.emulation.air.waveforms import Cycle, Origin, Tag, Waveform
 from testbed.phy.channel.oscillator import Oscillator
-from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.radio_path import RadioPath
 from testbed.phy.channel.truth import Forward, Scene
 from testbed.phy.waveform.sequences import random_words
 from testbed.radios import ROLES, Samples
@@ -47,7 +47,7 @@ class _Device:
 
 
 @dataclass(frozen=True)
-class Heard:
+class Composition:
     """What a receiver's samples are made of, for the truth."""
 
     origin: Origin | None = None  # at the relay
@@ -56,7 +56,7 @@ class Heard:
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class AirState:
     """Every setting, knob and waveform, from `start_s` until one of them changes."""
 
     start_s: float
@@ -77,8 +77,8 @@ class Moment:
         samples = impairments.noise(self._seed(f"{name} noise"), start, count)
         samples = samples * np.float32(self._noise(name) ** 0.5)
         for sender in _HEARS[name]:
-            if (leg := self._legs.get((sender, name))) is not None:
-                samples += carry(leg, partial(self._send, sender), start, count)
+            if (path := self._paths.get((sender, name))) is not None:
+                samples += carry(path, partial(self._send, sender), start, count)
         flaws = self._devices[name].flaws
         if not isinstance(flaws, Hardware):
             return samples
@@ -87,48 +87,48 @@ class Moment:
             samples += self._constant(f"{name} dc", flaws.dc_dbfs)
         return impairments.convert(samples, flaws.bits)
 
-    def describe(self, role: str, tick: int) -> tuple[Heard, float]:
+    def describe(self, role: str, tick: int) -> tuple[Composition, float]:
         """What `role` hears at `tick`, and the time until which that is known to hold."""
         time_s = tick / self.rate_hz(role)
-        source, until_s = self._mark("source", time_s)
+        source, until_s = self._tag("source", time_s)
         if role != "destination":
-            return Heard(origin=self._origin(role, source)), until_s
-        relay, relay_until_s = self._mark("relay", time_s)
+            return Composition(origin=self._origin(role, source)), until_s
+        relay, relay_until_s = self._tag("relay", time_s)
         waveform, looping = self.waveforms["relay"], self.controls["relay"].loopback
-        training = self._legs.get(("relay", role)) if waveform and not looping else None
-        ways: list[tuple[str, Mark]] = [
-            ("repeater", Mark(origin=self._origin("repeater", source))),
-            ("relay", Mark(origin=self._origin("relay", source)) if looping else relay),
+        training = self._paths.get(("relay", role)) if waveform and not looping else None
+        ways: list[tuple[str, Tag]] = [
+            ("repeater", Tag(origin=self._origin("repeater", source))),
+            ("relay", Tag(origin=self._origin("relay", source)) if looping else relay),
         ]
         forwards = []
-        for name, mark in ways:
-            if mark.origin is not None and (second := self._legs.get((name, role))) is not None:
-                replayed = mark is relay and isinstance(waveform, Cycle)
+        for name, tag in ways:
+            if tag.origin is not None and (second := self._paths.get((name, role))) is not None:
+                replayed = tag is relay and isinstance(waveform, Cycle)
                 forward = Forward(
-                    first=mark.origin.first,
-                    gain=(mark.gain.real, mark.gain.imag),
+                    first=tag.origin.first,
+                    gain=(tag.gain.real, tag.gain.imag),
                     second=second,
-                    source_start=mark.origin.source_start,
-                    source_period=mark.origin.source_period,
-                    replay=(mark.burst_start, _period(waveform) or 1) if replayed else None,
+                    source_start=tag.origin.source_start,
+                    source_period=tag.origin.source_period,
+                    replay=(tag.burst_start, _period(waveform) or 1) if replayed else None,
                 )
-                forwards.append((forward, mark.lag))
+                forwards.append((forward, tag.lag))
         # Two relays at once make a channel that the two-hop model does not describe.
         only, lag = forwards[0] if len(forwards) == 1 else (None, 0)
         scene = Scene(forward=only, training=training)
-        return Heard(scene=scene, relay_lag=lag), min(until_s, relay_until_s)
+        return Composition(scene=scene, relay_lag=lag), min(until_s, relay_until_s)
 
-    def _mark(self, role: str, time_s: float) -> tuple[Mark, float]:
+    def _tag(self, role: str, time_s: float) -> tuple[Tag, float]:
         if (waveform := self.waveforms[role]) is None:
-            return Mark(), math.inf
-        mark, following = waveform.mark_at(self.tick(role, time_s))
-        return mark, math.inf if following is None else following / self.rate_hz(role)
+            return Tag(), math.inf
+        tag, following = waveform.tag_at(self.tick(role, time_s))
+        return tag, math.inf if following is None else following / self.rate_hz(role)
 
-    def _origin(self, receiver: str, source: Mark) -> Origin | None:
-        leg, waveform = self._legs.get(("source", receiver)), self.waveforms["source"]
-        if leg is None or waveform is None:
+    def _origin(self, receiver: str, source: Tag) -> Origin | None:
+        path, waveform = self._paths.get(("source", receiver)), self.waveforms["source"]
+        if path is None or waveform is None:
             return None
-        return Origin(leg, source.burst_start, _period(waveform))
+        return Origin(path, source.burst_start, _period(waveform))
 
     def _send(self, name: str, start: int, count: int) -> Samples:
         """What a device's amplifier puts out, over its gain."""
@@ -178,9 +178,9 @@ class Moment:
         return devices
 
     @cached_property
-    def _legs(self) -> dict[tuple[str, str], Leg]:
+    def _paths(self) -> dict[tuple[str, str], RadioPath]:
         """The ways from each transmitter that is on to each receiver whose band it touches."""
-        legs = {}
+        paths = {}
         for receiver, rx in self._devices.items():
             hop_name = "second_hop" if receiver == "destination" else "first_hop"
             hop = getattr(self.settings, hop_name)
@@ -191,7 +191,7 @@ class Moment:
                 if abs(tx.tx_hz - rx.rx_hz) >= (tx.rate_hz + rx.rate_hz) / 2:
                     continue
                 bits = rx.flaws.bits if isinstance(rx.flaws, Hardware) else None
-                legs[sender, receiver] = Leg(
+                paths[sender, receiver] = RadioPath(
                     rays=draw_rays(hop, self._seed(hop_name)),
                     amplitude=amplitude(
                         tx.controls.tx_gain_db - hop.loss_db + rx.controls.rx_gain_db
@@ -203,7 +203,7 @@ class Moment:
                     rx_oscillator=self._oscillator(receiver, "rx"),
                     noise=self._noise(receiver) + (impairments.rounding_noise(bits) if bits else 0),
                 )
-        return legs
+        return paths
 
     def _oscillator(self, name: str, chain: str) -> Oscillator:
         device = self._devices[name]

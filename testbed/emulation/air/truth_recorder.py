@@ -7,7 +7,7 @@ from testbed.radios import Samples
 _FINGERPRINT = 64
 
 
-class Witness:
+class TruthRecorder:
     """Ties one recording to the air, behind any driver.
 
     The air knows the samples that it gave the destination by their values, so it does not matter
@@ -30,7 +30,7 @@ class Witness:
         if not len(samples):
             return False
         answer, _ = self._air.call(
-            "witness", samples[:_FINGERPRINT], count=len(samples), expected=self._expected
+            "describe_received", samples[:_FINGERPRINT], count=len(samples), expected=self._expected
         )
         known = len(self._spans)
         for offset, tick, fields, lag in answer["spans"]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.radio_path import RadioPath
 from testbed.radios import Samples
 
 
@@ -14,13 +14,13 @@ from testbed.radios import Samples
 class Origin:
     """How a signal left the source and reached the relay."""
 
-    first: Leg
+    first: RadioPath
     source_start: int
     source_period: int | None
 
 
 @dataclass(frozen=True)
-class Mark:
+class Tag:
     """What a stretch of a waveform is: the burst it belongs to, and any signal that it forwards."""
 
     burst_start: int = 0
@@ -35,7 +35,7 @@ class Cycle:
 
     start: int
     samples: Samples
-    mark: Mark
+    tag: Tag
 
     def read(self, start: int, count: int) -> Samples:
         """The samples at these ticks."""
@@ -48,9 +48,9 @@ class Cycle:
         out[count - rest :] = np.resize(self.samples[:rest], rest)
         return out
 
-    def mark_at(self, tick: int) -> tuple[Mark, int | None]:
-        """The mark at `tick`, and the tick of the next."""
-        return self.mark, None
+    def tag_at(self, tick: int) -> tuple[Tag, int | None]:
+        """The tag at `tick`, and the tick of the next."""
+        return self.tag, None
 
 
 class Queue:
@@ -58,18 +58,18 @@ class Queue:
 
     def __init__(self) -> None:
         self._blocks: deque[tuple[int, Samples]] = deque()
-        self._marks: list[tuple[int, Mark]] = [(0, Mark())]
+        self._tags: list[tuple[int, Tag]] = [(0, Tag())]
         self.end = 0
         self.in_burst = False
         self.burst_start: int | None = None
 
-    def append(self, start: int, samples: Samples, marks: list[tuple[int, Mark]]) -> None:
+    def append(self, start: int, samples: Samples, tags: list[tuple[int, Tag]]) -> None:
         """Add a block at or after `end`."""
         self._blocks.append((start, samples))
         self.end = start + len(samples)
-        for tick, mark in marks:
-            if mark != self._marks[-1][1]:
-                self._marks.append((tick, mark))
+        for tick, tag in tags:
+            if tag != self._tags[-1][1]:
+                self._tags.append((tick, tag))
 
     def backlog(self, tick: int) -> int:
         """How many samples are still to play after `tick`."""
@@ -79,8 +79,8 @@ class Queue:
         """Drop what nobody can hear any more."""
         while self._blocks and self._blocks[0][0] + len(self._blocks[0][1]) < before:
             self._blocks.popleft()
-        while len(self._marks) > 1 and self._marks[1][0] < before:
-            del self._marks[0]
+        while len(self._tags) > 1 and self._tags[1][0] < before:
+            del self._tags[0]
 
     def read(self, start: int, count: int) -> Samples:
         """The samples at these ticks, zero where nothing was queued."""
@@ -93,11 +93,11 @@ class Queue:
                 out[low - start : high - start] = samples[low - tick : high - tick]
         return out
 
-    def mark_at(self, tick: int) -> tuple[Mark, int | None]:
-        """The mark at `tick`, and the tick of the next."""
-        after = max(1, bisect_right(self._marks, tick, key=lambda entry: entry[0]))
-        following = self._marks[after][0] if after < len(self._marks) else None
-        return self._marks[after - 1][1], following
+    def tag_at(self, tick: int) -> tuple[Tag, int | None]:
+        """The tag at `tick`, and the tick of the next."""
+        after = max(1, bisect_right(self._tags, tick, key=lambda entry: entry[0]))
+        following = self._tags[after][0] if after < len(self._tags) else None
+        return self._tags[after - 1][1], following
 
 
 Waveform = Cycle | Queue

@@ -52,7 +52,7 @@ def _mean_delay(rays: tuple[Ray, ...]) -> float:
     return float(np.average(delay, weights=real**2 + imag**2))
 
 
-class Leg(BaseModel):
+class RadioPath(BaseModel):
     """y[n] = A exp(jθ(n)) Σ_rays a(n) x(n × `ratio` - delay) + w[n], with x(·) made by `pulse`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.channel.oscillator import Oscillator
-from testbed.phy.channel.radio_path import Leg
+from testbed.phy.channel.radio_path import RadioPath
 
 
 class _Stored(BaseModel):
@@ -26,9 +26,9 @@ class _Stored(BaseModel):
 class Forward(_Stored):
     """The source's way to the destination: what `first` delivers, times `gain`, enters `second`."""
 
-    first: Leg
+    first: RadioPath
     gain: tuple[float, float] = (1.0, 0.0)
-    second: Leg
+    second: RadioPath
     source_start: int = 0
     """The source's tick at the first sample of its waveform."""
     source_period: int | None = Field(default=None, gt=0)
@@ -40,7 +40,7 @@ class Scene(_Stored):
     """What the destination could hear for a while."""
 
     forward: Forward | None = None
-    training: Leg | None = None
+    training: RadioPath | None = None
     """The way of the samples that the relay's host sends."""
 
 
@@ -204,12 +204,12 @@ class Truth(_Stored):
             return Span(0, 0, 0), Scene()
         return self.spans[place], self.scenes[self.spans[place].scene]
 
-    def _training(self, position: int) -> Leg | None:
+    def _training(self, position: int) -> RadioPath | None:
         place = self._place(position)
         for places in (range(place, -1, -1), range(place + 1, len(self.spans))):
             for other in places:
-                if (leg := self.scenes[self.spans[other].scene].training) is not None:
-                    return leg
+                if (path := self.scenes[self.spans[other].scene].training) is not None:
+                    return path
         return None
 
     def _source_index(self, way: Forward, ticks: IntArray | RealArray) -> IntArray:
@@ -226,5 +226,5 @@ def _lag(span: Span, way: Forward, sent: IntArray | RealArray) -> RealArray:
     return np.asarray(span.relay_lag + np.floor((sent - start + 0.5) / period) * period)
 
 
-def _steps(leg: Leg) -> float:
-    return leg.tx_oscillator.variance + leg.rx_oscillator.variance
+def _steps(path: RadioPath) -> float:
+    return path.tx_oscillator.variance + path.rx_oscillator.variance

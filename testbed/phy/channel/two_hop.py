@@ -56,7 +56,7 @@ class Arrival:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One draw of both hops' taps, and of the two-hop and relay CFOs in carrier spacings."""
+    """One draw of both hops' taps, and of the two-hop and relay CFOs in subcarrier spacings."""
 
     model: Model
     h: ComplexArray
@@ -85,7 +85,7 @@ class Channel:
     def train(
         self, s_source: ComplexArray, s_relay: ComplexArray, rng: np.random.Generator
     ) -> TrainingPair:
-        """III-1 and III-1-1, for training symbols [N] that carry their power."""
+        """(10) and (11), for training symbols [N] that carry their power."""
         model, n = self.model, len(s_source)
         phase = ramp(self.cfo, n) + _wiener(rng, n, model.phase_noise)
         relay_phase = ramp(self.relay_cfo, n) + _wiener(rng, n, model.phase_noise)

@@ -22,7 +22,7 @@ def estimate(
     """Estimate both hops and the two-hop phase track.
 
     `y_source` and `y_relay` are the N received samples of each training symbol, prefix removed.
-    `s_source` and `s_relay` are the N carriers that were sent, with their power, in FFT bin order.
+    `s_source` and `s_relay` are the N subcarriers as sent, with their power, in FFT bin order.
     `method` is `joint`, `paper` (Algorithm 1), or `conventional` or `ignore`, which both fit the
     channels and CFOs as if there were no phase noise and differ only when detecting data.
     """

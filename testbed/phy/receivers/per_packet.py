@@ -1,7 +1,7 @@
 """Running a reference receiver on packets that `joint` has found and measured.
 
 Every receiver gets the same timing, DC removal, taps and noise levels, so that they differ in
-estimation and detection alone. The CFO they start from is the sync mark's.
+estimation and detection alone. The CFO they start from is the preamble's.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, ReceiverNa
 from testbed.phy.tables import take
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.model import Estimate
-from testbed.phy.waveform.link import MARK_SYMBOLS, Link
+from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
 
 def _delay(samples: int, link: Link) -> ComplexArray:
@@ -69,7 +69,7 @@ def detect(
     count = len(packets.start)
     symbols = np.empty((count, link.data_symbols, len(link.data_carriers)), np.complex64)
     llr = np.empty((count, link.bits_per_packet), np.float32)
-    offsets = link.symbol_starts[np.r_[MARK_SYMBOLS, -link.data_symbols : 0]] + link.cp
+    offsets = link.symbol_starts[np.r_[PREAMBLE_SYMBOLS, -link.data_symbols : 0]] + link.cp
     times = offsets[:, None] + np.arange(link.carriers)
     for row, pair in enumerate(pairs):
         y = samples.take(packets.start[row] + times, mode="clip").astype(complex)

@@ -1,8 +1,8 @@
 """What a receiver returns.
 
-Sample positions count from the first sample received. CFOs are in carrier spacings. Responses are
-in FFT bin order, as seen from the receiver's own timing: one with a tap at delay d means that the
-path arrived d samples after `start`. Variances are per sample, in the samples' own units.
+Sample positions count from the first sample received. CFOs are in subcarrier spacings. Responses
+are in FFT bin order, as seen from the receiver's own timing: one with a tap at delay d means that
+the path arrived d samples after `start`. Variances are per sample, in the samples' own units.
 """
 
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ class Search:
     """How far synchronisation got, for telling why packets are missing."""
 
     candidates: int = 0
-    """Places where the samples repeat as a sync mark does."""
+    """Places where the samples repeat as a preamble does."""
     marks: int = 0
-    """Those of them that match the source's mark and training."""
+    """Those of them that match the source's preamble and training."""
     bad_headers: int = 0
-    """Marks whose header failed its check."""
+    """Preambles whose header failed its check."""
     cut: tuple[int, ...] = ()
     """Sequence numbers of packets that ran past the end of the samples, or into a gap."""
     broken: tuple[int, ...] = ()
@@ -38,13 +38,13 @@ class Fit:
     start: IntArray
     """The first sample, placed so that the paths lie inside the prefix."""
     channel: ComplexArray
-    """The response fitted to all symbols, [found, N]; 0 on unused carriers."""
+    """The response fitted to all symbols, [found, N]; 0 on unused subcarriers."""
     raw_channel: ComplexArray
-    """The same by least squares on each carrier alone: noisier, but with no prior in it."""
+    """The same by least squares on each subcarrier alone: noisier, but with no prior in it."""
     carrier_noise: RealArray
-    """The noise variance on each carrier, without phase noise's interference, [found, N]."""
+    """The noise variance on each subcarrier, without phase noise's interference, [found, N]."""
     noise: RealArray
-    """Its mean over the used carriers."""
+    """Its mean over the used subcarriers."""
     cfo: RealArray
     phase_noise: RealArray
     """The variance of the phase's step from one sample to the next, rad²."""
@@ -111,7 +111,7 @@ class Reception:
     llr: RealArray
     """log P(0)/P(1) of each bit, [found, bits]."""
     symbols: ComplexArray
-    """Equalised data before any decision, [found, data symbols, data carriers]."""
+    """Equalised data before any decision, [found, data symbols, data subcarriers]."""
     packets: Fit
     bursts: Fit
     """The relay's bursts. With none, `hops` is empty and `packets.channel` is all that is known."""
@@ -137,7 +137,7 @@ class PacketSamples:
     data_offsets: IntArray
     """Samples from `y_source[0]` to each `y_data[:, 0]`."""
     delay: ComplexArray
-    """What tap 0's delay multiplies each carrier by, [N]."""
+    """What tap 0's delay multiplies each subcarrier by, [N]."""
     model: Model
 
 
@@ -147,6 +147,6 @@ class PacketEstimate:
 
     estimate: Estimate
     symbols: ComplexArray
-    """Equalised data before any decision, [data symbols, data carriers]."""
+    """Equalised data before any decision, [data symbols, data subcarriers]."""
     variance: RealArray
-    """The noise variance of `symbols`, [data carriers]."""
+    """The noise variance of `symbols`, [data subcarriers]."""

@@ -41,8 +41,8 @@ class Stream:
         self._link, self._receiver = link, receiver
         self._samples = sync.as_samples(_NOTHING)
         self._origin = 0  # the position of _samples[0]
-        self._searched = 0  # how far into _samples marks have been looked for
-        self._pending = sync.find_marks(self._samples, link, 0, 0)  # packets not yet complete
+        self._searched = 0  # how far into _samples preambles have been looked for
+        self._pending = sync.find_preambles(self._samples, link, 0, 0)  # packets not yet complete
         self._bursts = fit_bursts(self._samples, link, self._pending.start, self._pending.cfo)
         self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
         self._packet_count = self._early_count = self._bursts_dropped = 0
@@ -71,18 +71,18 @@ class Stream:
             samples = sync.as_samples(np.concatenate([self._samples, samples]))
         behind, ahead = sync.reach(link)
         frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
-        marks = sync.find_marks(samples, link, self._searched, frontier)
-        bursts = self._take_bursts(samples, marks)
+        preambles = sync.find_preambles(samples, link, self._searched, frontier)
+        bursts = self._take_bursts(samples, preambles)
 
-        found = join([self._pending, take(marks, marks.index >= 0)])
+        found = join([self._pending, take(preambles, preambles.index >= 0)])
         # A window may overrun a little, since it can lie a few samples later than the first path.
         end = found.start + (link.packet_samples - link.gap)
         whole = end <= (len(samples) + link.cp // 4 if final else frontier)
         ready, rest = take(found, whole), take(found, ~whole)
         search = Search(
-            candidates=len(marks.start),
-            marks=int(marks.is_source.sum()),
-            bad_headers=int(np.sum(marks.is_source & (marks.index < 0))),
+            candidates=len(preambles.start),
+            marks=int(preambles.is_source.sum()),
+            bad_headers=int(np.sum(preambles.is_source & (preambles.index < 0))),
             cut=tuple(rest.index.tolist()) if final else (),
         )
         reception = self._detect(samples, ready, bursts, search, with_hops)
@@ -98,16 +98,21 @@ class Stream:
         self._bursts_dropped += old
         return reception
 
-    def _take_bursts(self, samples: ComplexArray, marks: sync.Marks) -> Fit:
-        whole = marks.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
-        new = take(marks, marks.is_burst & whole)
+    def _take_bursts(self, samples: ComplexArray, preambles: sync.Preambles) -> Fit:
+        whole = preambles.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
+        new = take(preambles, preambles.is_burst & whole)
         bursts = fit_bursts(samples, self._link, new.start, new.cfo)
         bursts = replace(bursts, start=bursts.start + self._origin)
         self._bursts = join([self._bursts, bursts])
         return bursts
 
     def _detect(
-        self, samples: ComplexArray, ready: sync.Marks, bursts: Fit, search: Search, with_hops: bool
+        self,
+        samples: ComplexArray,
+        ready: sync.Preambles,
+        bursts: Fit,
+        search: Search,
+        with_hops: bool,
     ) -> Reception:
         link = self._link
         tracked = track_data(samples, link, ready.start, ready.cfo, ready.index)

@@ -1,4 +1,4 @@
-"""Refining the phase slope across carriers that best aligns two responses."""
+"""Refining the phase slope across subcarriers that best aligns two responses."""
 
 import math
 

@@ -1,6 +1,6 @@
 """Hybrid Cramér-Rao lower bounds for one training pair.
 
-The information matrix is III-36 plus the Wiener prior. It does not depend on the phases, so it is
+The information matrix is (B.1) plus the Wiener prior. It does not depend on the phases, so it is
 built with both tracks at zero and needs no expectation over them.
 """
 
@@ -14,7 +14,7 @@ from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.theory.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
 from testbed.phy.theory.metrics import response_matrix, used_carriers
-from testbed.phy.theory.model import Bound, Model, as_training, as_vector
+from testbed.phy.theory.model import Model, SquaredErrors, as_training, as_vector
 
 __all__ = ["hcrlb", "response_bound"]
 
@@ -36,12 +36,12 @@ def hcrlb(
     s_relay: ArrayLike,
     model: Model,
     kind: str = "tight",
-) -> Bound:
-    """Bounds on the summed squared errors III-31 and III-32, for the true taps `h` and `g`.
+) -> SquaredErrors:
+    """Bounds on the summed squared errors (35) and (36), for the true taps `h` and `g`.
 
     `paper` is the bound as printed: each first tap is real, so its phase is known.
     `tight` takes both hops as complex and unknown, and carries the bound through the alignment on
-    tap 0 that III-31 applies. It is infinite for a hop whose first tap is zero.
+    tap 0 that (35) applies. It is infinite for a hop whose first tap is zero.
     """
     if kind not in KINDS:
         raise InputError(f"kind is {kind!r}, but must be one of {', '.join(KINDS)}")
@@ -49,8 +49,12 @@ def hcrlb(
     h, g = h * np.exp(-1j * np.angle(h[0])), g * np.exp(-1j * np.angle(g[0]))
     covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=kind == "paper")
     if kind == "paper":
-        return Bound(float(np.trace(covariance.h)), float(np.trace(covariance.g)), covariance.phase)
-    return Bound(_on_first_tap(h, covariance.h), _on_first_tap(g, covariance.g), covariance.phase)
+        return SquaredErrors(
+            float(np.trace(covariance.h)), float(np.trace(covariance.g)), covariance.phase
+        )
+    return SquaredErrors(
+        _on_first_tap(h, covariance.h), _on_first_tap(g, covariance.g), covariance.phase
+    )
 
 
 def response_bound(
@@ -61,17 +65,17 @@ def response_bound(
     model: Model,
     delay: bool = False,
     h_carriers: ArrayLike | None = None,
-) -> Bound:
-    """The tight bound on `response_error` over the carriers that each training symbol uses.
+) -> SquaredErrors:
+    """The tight bound on `response_error` over the subcarriers that each training symbol uses.
 
     Each hop is aligned on its best common phase and, with `delay`, on its best delay too. This
-    stays finite where empty carriers leave the taps themselves undetermined. The phase bound is
-    that of III-32. Given `h_carriers`, signed carrier numbers, h is scored on those alone.
+    stays finite where empty subcarriers leave the taps themselves undetermined. The phase bound is
+    that of (36). Given `h_carriers`, signed subcarrier numbers, h is scored on those alone.
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=False)
     scored = used_carriers(s_source) if h_carriers is None else np.asarray(h_carriers, np.int64)
-    return Bound(
+    return SquaredErrors(
         _on_response(h, covariance.h, scored, len(s_source), delay),
         _on_response(g, covariance.g, used_carriers(s_relay), len(s_relay), delay),
         covariance.phase,
@@ -154,7 +158,7 @@ def _covariance(
 def _source_information(
     h: ComplexArray, g: ComplexArray, s: ComplexArray, model: Model
 ) -> tuple[RealArray, RealArray, RealArray]:
-    """III-36 for the two-hop symbol: blocks (δ, δ), (δ, taps) and (taps, taps), with h before g.
+    """(B.1) for the two-hop symbol: blocks (δ, δ), (δ, taps) and (taps, taps), with h before g.
 
     2 Re(∂μᴴ R⁻¹ ∂μ) + tr(R⁻¹ ∂R R⁻¹ ∂R), where ∂μ/∂δ_n = j E_n μ, ∂R/∂δ_n = j (E_n R - R E_n)
     and E_n picks sample n.
@@ -195,7 +199,7 @@ def _source_information(
 def _relay_information(
     g: ComplexArray, s: ComplexArray, model: Model
 ) -> tuple[RealArray, RealArray, RealArray]:
-    """III-36 for the relay's symbol, whose noise is white: blocks (δ, δ), (δ, g) and (g, g)."""
+    """(B.1) for the relay's symbol, whose noise is white: blocks (δ, δ), (δ, g) and (g, g)."""
     training = training_matrix(s, len(g))
     by_taps, by_phase = _by_parts(training), 1j * (training @ g)
     weight = 2 / model.noise
@@ -229,7 +233,7 @@ def _to_track(rows: RealArray, step: RealArray) -> RealArray:
 
 
 def _inverse(information: RealArray) -> RealArray:
-    """Invert, crediting directions that only empty carriers see with the rounding error.
+    """Invert, crediting directions that only empty subcarriers see with the rounding error.
 
     More information only lowers a bound, so the result is still one.
     """

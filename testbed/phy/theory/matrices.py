@@ -9,7 +9,7 @@ from testbed.phy.theory.model import Model
 
 
 def ramp(cfo: RealArray | float, carriers: int) -> RealArray:
-    """The phase 2π φ n / N that a CFO of φ carrier spacings adds to one symbol, [..., N] rad."""
+    """The phase 2π φ n / N that a CFO of φ subcarrier spacings adds to one symbol, [..., N] rad."""
     return np.multiply.outer(cfo, 2 * np.pi * np.arange(carriers) / carriers)
 
 
@@ -20,7 +20,7 @@ def training_matrix(s: ComplexArray, taps: int) -> ComplexArray:
 
 
 def convolution_matrix(response: ComplexArray, columns: int) -> ComplexArray:
-    """G̃ or H̃ of III-12, [len(response) + columns - 1, columns]: times x it gives response * x."""
+    """G̃ or H̃ of (19), [len(response) + columns - 1, columns]: times x it gives response * x."""
     padded = np.concatenate([response, np.zeros(columns - 1)])
     return np.asarray(padded[np.arange(len(padded))[:, None] - np.arange(columns)])
 
@@ -40,7 +40,7 @@ def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArr
 
 
 def wiener_covariance(carriers: int, phase_noise: float) -> RealArray:
-    """Ψ of III-10-2, [N, N]: σ²_Δ min(m, n), counting from 1."""
+    """Ψ of (8), [N, N]: σ²_Δ min(m, n), counting from 1."""
     n = np.arange(1.0, carriers + 1)
     return np.asarray(phase_noise * np.minimum.outer(n, n))
 

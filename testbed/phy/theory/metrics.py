@@ -1,30 +1,19 @@
 """Estimation errors, with what no receiver can know taken out."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.theory.model import Estimate, as_vector
+from testbed.phy.theory.model import Estimate, SquaredErrors, as_vector
 
 __all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"]
-
-
-@dataclass(frozen=True)
-class SquaredErrors:
-    """The summed squared errors of one estimate, to set against a `Bound`."""
-
-    h: float
-    g: float
-    phase: float
 
 
 def squared_errors(
     estimate: Estimate, h: ArrayLike, g: ArrayLike, phase: ArrayLike
 ) -> SquaredErrors:
-    """III-31 and III-32 for an estimate of the true `h`, `g` and `phase`."""
+    """(35) and (36) for an estimate of the true `h`, `g` and `phase`."""
     track = as_vector("phase", phase, len(estimate.phase)).real
     return SquaredErrors(
         h=tap_error(estimate.h, as_vector("h", h, len(estimate.h))),
@@ -34,7 +23,7 @@ def squared_errors(
 
 
 def tap_error(estimate: ComplexArray, truth: ComplexArray) -> float:
-    """III-31: ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖²."""
+    """(35): ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖²."""
     difference = estimate * np.exp(-1j * np.angle(estimate[0])) - truth * np.exp(
         -1j * np.angle(truth[0])
     )
@@ -42,19 +31,19 @@ def tap_error(estimate: ComplexArray, truth: ComplexArray) -> float:
 
 
 def phase_error(estimate: RealArray, truth: RealArray) -> RealArray:
-    """III-32: ‖(δ̂ - δ̂₀) - (δ - δ₀)‖² over the last axis. Either track may be wrapped."""
+    """(36): ‖(δ̂ - δ̂₀) - (δ - δ₀)‖² over the last axis. Either track may be wrapped."""
     difference = np.unwrap(np.asarray(estimate, dtype=np.float64) - truth)
     return np.asarray(np.sum((difference - difference[..., :1]) ** 2, axis=-1))
 
 
 def used_carriers(s: ComplexArray) -> IntArray:
-    """Signed numbers, in FFT bin order, of the carriers that the symbol `s` uses."""
+    """Signed numbers, in FFT bin order, of the subcarriers that the symbol `s` uses."""
     bins = np.flatnonzero(s)
     return np.where(bins < (len(s) + 1) // 2, bins, bins - len(s))
 
 
 def carrier_power(responses: ComplexArray, used: int) -> RealArray:
-    """Mean |H|² of each response [rows, N] over its `used` carriers. The others must be 0."""
+    """Mean |H|² of each response [rows, N] over its `used` subcarriers. The others must be 0."""
     parts = responses.view(float)
     return np.asarray(np.einsum("ij,ij->i", parts, parts) / used)
 
@@ -75,7 +64,7 @@ def align_response(
     """
     ours, theirs = np.shape(estimate)[-1], np.shape(truth)[-1]
     if ours != theirs:
-        raise InputError(f"the estimate has {ours} carriers and the truth {theirs}")
+        raise InputError(f"the estimate has {ours} subcarriers and the truth {theirs}")
     if carriers is not None:
         k = np.asarray(carriers, dtype=np.intp)
         estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)
@@ -89,7 +78,7 @@ def response_error(
 ) -> RealArray:
     """Mean over the last axis of |Ĥ - H|², after `align_response`.
 
-    With every carrier in use this is the summed squared tap error, by Parseval's theorem.
+    With every subcarrier in use this is the summed squared tap error, by Parseval's theorem.
     """
     difference = align_response(estimate, truth, carriers) - truth
     return np.asarray(np.mean(np.abs(difference) ** 2, axis=-1))

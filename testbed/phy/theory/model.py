@@ -15,7 +15,7 @@ __all__ = ["Bound", "Estimate", "Model"]
 
 @dataclass(frozen=True)
 class Model:
-    """What a receiver is told about the two hops (III-1 and III-1-1).
+    """What a receiver is told about the two hops (equations 10 and 11).
 
         y_source = α Λ(δ_s) (Fᴴ Λ(s_source) F_L c + G v) + w,   c = h * g
         y_relay  =   Λ(δ_r)  Fᴴ Λ(s_relay)  F_L g        + w
@@ -26,7 +26,7 @@ class Model:
     relay_noise, noise: variances of v at the relay and of w at the destination.
     phase_noise: variance of the Wiener step, in rad² a sample.
     gain: the relay's amplitude gain α.
-    shift: the first hop's CFO in carrier spacings. The forwarded signal meets g that far off
+    shift: the first hop's CFO in subcarrier spacings. The forwarded signal meets g that far off
         centre, which the paper ignores: see `forwarded`.
     """
 
@@ -73,13 +73,13 @@ class Model:
 class Estimate:
     """Both hops and the phase tracks, from one training pair.
 
-    A common phase can move freely between each hop and the tracks (III-27), so compare estimates
-    with `squared_errors` and not directly.
+    A common phase can move freely between each hop and the tracks (equation 32), so compare
+    estimates with `squared_errors` and not directly.
 
     h, g: taps, shapes [h_taps] and [g_taps].
     phase: CFO ramp plus phase noise of the two-hop symbol, [N] radians.
     relay_phase: the same for the relay's symbol.
-    cfo, relay_cfo: the slopes of those ramps, in carrier spacings.
+    cfo, relay_cfo: the slopes of those ramps, in subcarrier spacings.
     iterations: how many the estimator ran.
     """
 
@@ -93,12 +93,15 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Bound:
-    """Lower bounds on the mean of the summed squared errors of h, g and the phase track."""
+class SquaredErrors:
+    """Summed squared errors of h, g and the phase track: an estimate's, or their lower bound."""
 
     h: float
     g: float
     phase: float
+
+
+Bound = SquaredErrors  # a released name
 
 
 def as_vector(name: str, values: ArrayLike, length: int | None = None) -> ComplexArray:
@@ -119,12 +122,13 @@ def as_vector(name: str, values: ArrayLike, length: int | None = None) -> Comple
 def as_training(
     s_source: ArrayLike, s_relay: ArrayLike, model: Model
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Both training symbols, checked to have enough carriers in use for the model's taps."""
+    """Both training symbols, checked to have enough subcarriers in use for the model's taps."""
     source = as_vector("s_source", s_source)
     relay = as_vector("s_relay", s_relay, len(source))
     if model.taps > len(source):
         raise InputError(
-            f"h_taps and g_taps combine to {model.taps} taps, more than the {len(source)} carriers"
+            f"h_taps and g_taps combine to {model.taps} taps, "
+            f"more than the {len(source)} subcarriers"
         )
     for name, symbol, taps in (
         ("s_source", source, model.h_taps),
@@ -132,5 +136,7 @@ def as_training(
     ):
         used = np.count_nonzero(symbol)
         if used <= taps:
-            raise InputError(f"{name} uses {used} carriers, too few to fit {taps} taps and a CFO")
+            raise InputError(
+                f"{name} uses {used} subcarriers, too few to fit {taps} taps and a CFO"
+            )
     return source, relay

@@ -2,9 +2,9 @@
 
 A packet, in OFDM symbols:
 
-    sync mark (2) | training (1) | header (2 at N = 64) | silence (4) | data | `gap` samples
+    preamble (2) | training (1) | header (2 at N = 64) | silence (4) | data | `gap` samples
 
-The relay's burst, its own sync mark and training, belongs in the middle of the silence.
+The relay's burst, its own preamble and training, belongs in the middle of the silence.
 """
 
 import difflib
@@ -24,8 +24,8 @@ MAX_CARRIERS = 4096
 MAX_DATA_SYMBOLS = 1000
 MAX_PREFIX = 128
 HEADER_CELLS = 96
-MARK_SYMBOLS = 2
-BURST_SYMBOLS = MARK_SYMBOLS + 1
+PREAMBLE_SYMBOLS = 2
+BURST_SYMBOLS = PREAMBLE_SYMBOLS + 1
 _SILENT_SYMBOLS = BURST_SYMBOLS + 1
 _SEQUENCE_SEED = 0x0FD3
 _PRESETS: dict[str, dict[str, Any]] = {
@@ -41,7 +41,7 @@ def _spread(items: IntArray, count: int) -> IntArray:
 
 @dataclass(frozen=True)
 class Link:
-    """One OFDM link. Every carrier in use has unit mean power, and the DFT is unitary.
+    """One OFDM link. Every subcarrier in use has unit mean power, and the DFT is unitary.
 
     The defaults are preset `radio`.
     """
@@ -53,7 +53,7 @@ class Link:
     cp: int = 16
     """Samples of cyclic prefix."""
     guard_carriers: bool = True
-    """Leave DC and the band edges empty: 13 of every 16 carriers are used."""
+    """Leave DC and the band edges empty: 13 of every 16 subcarriers are used."""
     pilots: int = 8
     constellation: ConstellationName = "qpsk"
     data_symbols: int = 20
@@ -66,7 +66,7 @@ class Link:
 
     @classmethod
     def preset(cls, name: str, **settings: Any) -> "Link":
-        """Preset `radio` or `paper` (all carriers, 32 pilots, six taps a hop), with changes."""
+        """Preset `radio` or `paper` (all subcarriers, 32 pilots, six taps a hop), with changes."""
         if name not in _PRESETS:
             raise InputError(f"preset is {name!r}, but must be one of {', '.join(_PRESETS)}")
         valid = [field.name for field in fields(cls)]
@@ -105,7 +105,7 @@ class Link:
                 f"{name} is {value!r}, but must be a whole number from {low} to {high}"
             )
 
-    # Carriers, as FFT bins in order of rising frequency.
+    # Subcarriers, as FFT bins in order of rising frequency.
 
     @cached_property
     def used_carriers(self) -> IntArray:
@@ -163,7 +163,7 @@ class Link:
     @property
     def training_start(self) -> int:
         """Where the training symbol's prefix starts, in a packet and in a relay burst."""
-        return MARK_SYMBOLS * self.symbol_samples
+        return PREAMBLE_SYMBOLS * self.symbol_samples
 
     @property
     def silence_start(self) -> int:
@@ -205,16 +205,16 @@ class Link:
         return grid
 
     def _preamble(self, stream: int) -> ComplexArray:
-        """A sync mark and a training symbol, [3, N].
+        """A preamble and a training symbol, [3, N].
 
-        The mark fills even carriers alone, so it repeats every N/2 samples. Its second symbol is
-        the first advanced by one prefix, so the repetition runs unbroken through both.
+        The preamble fills even subcarriers alone, so it repeats every N/2 samples. Its second
+        symbol is the first advanced by one prefix, so the repetition runs unbroken through both.
         """
-        mark, training = self._known_symbols(range(stream, stream + 2))
-        mark[1::2] = 0
-        mark *= np.sqrt(len(self.used_carriers) / np.count_nonzero(mark))
+        preamble, training = self._known_symbols(range(stream, stream + 2))
+        preamble[1::2] = 0
+        preamble *= np.sqrt(len(self.used_carriers) / np.count_nonzero(preamble))
         advance = np.exp(2j * np.pi * np.arange(self.carriers) * self.cp / self.carriers)
-        return np.stack([mark, mark * advance, training])
+        return np.stack([preamble, preamble * advance, training])
 
     @cached_property
     def known(self) -> ComplexArray:
@@ -232,9 +232,9 @@ class Link:
     @property
     def source_training(self) -> ComplexArray:
         """The paper's s of the source, [N]."""
-        return np.array(self.known[MARK_SYMBOLS])
+        return np.array(self.known[PREAMBLE_SYMBOLS])
 
     @property
     def relay_training(self) -> ComplexArray:
         """The paper's s of the relay, [N]."""
-        return np.array(self.relay_known[MARK_SYMBOLS])
+        return np.array(self.relay_known[PREAMBLE_SYMBOLS])

@@ -50,7 +50,7 @@ def modulate(grid: ComplexArray, cp: int) -> ComplexArray:
 
 
 def relay_burst(link: Link) -> ComplexArray:
-    """The relay's sync mark and training, [link.burst_samples]."""
+    """The relay's preamble and training, [link.burst_samples]."""
     return modulate(link.relay_known, link.cp)
 
 

@@ -13,7 +13,7 @@ from testbed.phy.arrays import ComplexArray, RealArray
 PERIOD = 4096
 # A Golomb ruler: no two pairs of teeth are equally far apart, so only one shift fits the comb.
 _RULER = (0, 1, 4, 11, 26, 32, 56, 68, 76, 115, 117, 134, 150, 163, 168, 177)
-TONES = tuple((16 * mark - 1400) / PERIOD for mark in _RULER)
+TONES = tuple((16 * tooth - 1400) / PERIOD for tooth in _RULER)
 """In cycles a sample."""
 _LEAST_TEETH = 6
 _TOOTH_OVER_FLOOR = 3.0

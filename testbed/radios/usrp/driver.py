@@ -12,8 +12,8 @@ from testbed.radios.bench import Node
 from testbed.radios.libraries import load_uhd
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
 from testbed.radios.settings import Limits, Range, Settings, Tuning
-from testbed.radios.usrp.receiver import Receiver
-from testbed.radios.usrp.sender import Sender
+from testbed.radios.usrp.receiver import RxStream
+from testbed.radios.usrp.sender import TxStream
 
 _PPS_WAIT_S = 2.5
 
@@ -62,10 +62,10 @@ class UsrpRadio:
             stream = uhd.usrp.StreamArgs("fc32", "sc16")
             stream.channels = [0]
             timeout_s = node.profile.timeout_s
-            self._receiver = Receiver(
+            self._receiver = RxStream(
                 uhd, usrp, usrp.get_rx_stream(stream), classes.rx_metadata(), timeout_s
             )
-            self._sender = Sender(
+            self._sender = TxStream(
                 uhd, usrp, usrp.get_tx_stream(stream), classes.async_metadata(), timeout_s, least
             )
 
@@ -235,7 +235,7 @@ class UsrpRadio:
     def _lo_offset(self, chain: str, frequency_hz: float) -> float:
         """The profile's offset, on a side where the LO's leakage is allowed.
 
-        With no room outside the signal, DC is best left on the empty centre carrier.
+        With no room outside the signal, DC is best left on the empty centre subcarrier.
         """
         offset = self._options.lo_offset_hz
         room = (self._options.master_clock_hz - self._rate_hz) / 2

@@ -16,7 +16,7 @@ _POLL_S = 0.1
 _TIE_BREAK_S = 1e-11
 
 
-class Receiver:
+class RxStream:
     """Owns the RX streamer. Timestamps, not error codes, say how much a gap has swallowed."""
 
     def __init__(self, uhd: Any, usrp: Any, streamer: Any, metadata: Any, timeout_s: float) -> None:

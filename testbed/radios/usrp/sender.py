@@ -20,7 +20,7 @@ _KINDS: dict[str, EventKind] = {
 }
 
 
-class Sender:
+class TxStream:
     """Owns the TX streamer. Between transmissions the gain is at its least."""
 
     def __init__(

@@ -22,7 +22,7 @@ from testbed.recordings._sources import (
     Extent,
     Interleaved,
     Planar,
-    Source,
+    SampleSource,
     choose_channel,
     whole_samples,
 )
@@ -53,7 +53,7 @@ def read_npy(blob: Blob, options: Options) -> Contents:
         if planar:
             raise InputError(f"{blob.name}: cut short, with {size:,} of its {stated:,} bytes.")
         warnings.append(f"The file is cut short, with {size:,} of its {stated:,} bytes.")
-    source: Source
+    source: SampleSource
     if not paired:
         if len(shape) != 2 or shape[0] != 2:
             raise InputError(

@@ -29,7 +29,7 @@ class JobCancelledError(Exception):
     """Raised on the job's thread, to unwind it."""
 
 
-class Job:
+class AnalysisJob:
     """`follow` and `replay` run on its thread. Any thread may read its progress."""
 
     def __init__(self, analysis: Analysis, log_rows: LogRows) -> None:

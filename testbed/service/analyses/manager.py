@@ -13,9 +13,9 @@ from testbed.errors import TestbedError
 from testbed.protocol.api import Analysis, Capture
 from testbed.protocol.results import LiveView, PacketRows, Result
 from testbed.service import logs
-from testbed.service.analyses import store as kept
-from testbed.service.analyses.job import Job, JobCancelledError
-from testbed.service.analyses.warmup import Warmth
+from testbed.service.analyses import store
+from testbed.service.analyses.job import AnalysisJob, JobCancelledError
+from testbed.service.analyses.warmup import Warmup
 from testbed.service.config import Config
 from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, QueueFullError
 from testbed.service.ingest import provenance
@@ -31,16 +31,16 @@ log = logging.getLogger(__name__)
 Lane = Literal["first", "others", "replays"]
 """A capture's first receiver never waits behind a slow comparison or a long replay."""
 
-_warmth = cache(Warmth)
+_warmup = cache(Warmup)
 
 
 class Analyses:
     """An analysis that a restart cuts short starts again from the beginning."""
 
     def __init__(self, config: Config, folder: DataFolder, db: Database, metrics: Metrics) -> None:
-        self.warmth = _warmth()
+        self.warmup = _warmup()
         self._config, self._folder, self._db, self._metrics = config, folder, db, metrics
-        self._jobs: dict[int, Job] = {}
+        self._jobs: dict[int, AnalysisJob] = {}
         self._tasks = Tasks()
         self._threads: set[asyncio.Future[Any]] = set()
         widths: dict[Lane, int] = {"first": 2, "others": 1, "replays": 1}
@@ -50,9 +50,9 @@ class Analyses:
         for analysis in await self._db.run(queries.unfinished_replays):
             self.start(analysis, "replays")
 
-    def start(self, analysis: Analysis, lane: Lane, intake: Intake | None = None) -> Job:
+    def start(self, analysis: Analysis, lane: Lane, intake: Intake | None = None) -> AnalysisJob:
         """Work on an analysis that is in the database; with `intake`, as its samples arrive."""
-        job = self._jobs[analysis.id] = Job(analysis, partial(self._log_rows, analysis.id))
+        job = self._jobs[analysis.id] = AnalysisJob(analysis, partial(self._log_rows, analysis.id))
         self._tasks.start(self._work(job, lane, intake))
         return job
 
@@ -112,13 +112,13 @@ class Analyses:
             return job.view()
         if analysis.state == "queued":
             return LiveView()
-        return await asyncio.to_thread(kept.view, self._folder, analysis)
+        return await asyncio.to_thread(store.view, self._folder, analysis)
 
     async def plot(self, analysis: Analysis) -> bytes:
         if analysis.result is None:
             raise ConflictError(f"analysis {analysis.id} is {analysis.state}: it has no plot")
         try:
-            return await asyncio.to_thread(kept.plot, self._folder, analysis)
+            return await asyncio.to_thread(store.plot, self._folder, analysis)
         except OSError as error:
             raise LowDiskError(f"the plot cannot be written: {error.strerror}") from None
 
@@ -131,7 +131,7 @@ class Analyses:
         if self._threads:
             await asyncio.wait(self._threads, timeout=2)
 
-    async def _work(self, job: Job, lane: Lane, intake: Intake | None) -> None:
+    async def _work(self, job: AnalysisJob, lane: Lane, intake: Intake | None) -> None:
         analysis = job.analysis
         logs.capture_id.set(analysis.capture_id)
         thread = await self._launch(job, lane, intake)
@@ -154,7 +154,7 @@ class Analyses:
         job.outcome.set_result(values["error"])
 
     async def _launch(
-        self, job: Job, lane: Lane, intake: Intake | None
+        self, job: AnalysisJob, lane: Lane, intake: Intake | None
     ) -> asyncio.Future[Result] | None:
         """Wait for room in the lane, and start the job's thread. None if it is cancelled first."""
         room = self._tasks.start(self._lanes[lane].acquire())
@@ -174,9 +174,9 @@ class Analyses:
 
     # What follows runs on a job's thread.
 
-    def _analyse(self, job: Job, requested: bool, intake: Intake | None) -> Result:
+    def _analyse(self, job: AnalysisJob, requested: bool, intake: Intake | None) -> Result:
         analysis = job.analysis
-        while not self.warmth.ready.wait(0.1):
+        while not self.warmup.ready.wait(0.1):
             job.check()
 
         def begin(db: sa.Connection) -> None:
@@ -220,7 +220,7 @@ class Analyses:
         if (job := self._jobs.get(analysis_id)) is not None:
             self._insist(job, lambda db: queries.add_packets(db, analysis_id, position, rows))
 
-    def _insist(self, job: Job, work: Callable[[sa.Connection], None]) -> None:
+    def _insist(self, job: AnalysisJob, work: Callable[[sa.Connection], None]) -> None:
         while True:
             job.check()
             try:
@@ -231,7 +231,10 @@ class Analyses:
 
     def _keep(self, analysis: Analysis, requested: bool, view: LiveView | None) -> None:
         try:
-            kept.save(self._folder, kept.Kept(analysis=analysis, requested=requested, view=view))
+            store.save(
+                self._folder,
+                store.StoredAnalysis(analysis=analysis, requested=requested, view=view),
+            )
         except OSError as error:
             log.error("the analysis's curves cannot be kept: %s", error.strerror)
 

@@ -19,7 +19,7 @@ PATTERN = "analysis-*.json"
 _plotting = threading.Lock()  # Matplotlib's settings are global
 
 
-class Kept(BaseModel):
+class StoredAnalysis(BaseModel):
     """With these, `reindex` restores results without working them out again."""
 
     format_version: Literal[1] = 1
@@ -34,13 +34,13 @@ def _path(folder: DataFolder, analysis: Analysis) -> Path:
     return folder.of(analysis.capture_id) / name
 
 
-def save(folder: DataFolder, kept: Kept) -> None:
-    write_atomic(_path(folder, kept.analysis), kept.model_dump_json())
+def save(folder: DataFolder, stored: StoredAnalysis) -> None:
+    write_atomic(_path(folder, stored.analysis), stored.model_dump_json())
 
 
-def load(path: Path) -> Kept:
+def load(path: Path) -> StoredAnalysis:
     try:
-        return Kept.model_validate_json(path.read_bytes())
+        return StoredAnalysis.model_validate_json(path.read_bytes())
     except ValidationError:
         raise InputError(f"{path}: damaged, or written by a newer testbed") from None
 

@@ -9,7 +9,7 @@ from typing import Literal
 log = logging.getLogger(__name__)
 
 
-class Warmth:
+class Warmup:
     """It happens once in a process, on a thread of its own."""
 
     def __init__(self) -> None:

@@ -25,7 +25,7 @@ MAX_RUNNING = 100
 _TIMED_CAPTURES = 20
 
 
-class Desk:
+class CampaignManager:
     """A campaign is on disk before it is acknowledged. Those that run take turns on the radios."""
 
     def __init__(self, service: Service) -> None:
@@ -106,7 +106,7 @@ class Desk:
         """Every file of the report, zipped. The latest is kept, since a twin takes a while."""
         run = self.find(campaign_id)
         async with self._reporting:
-            entries = [entry async for page in run.ledger() for entry in page]
+            entries = [entry async for page in run.entries() for entry in page]
             record = Record(campaign=run.snapshot(), entries=entries)
             key = digest(f"{twin_packets} {await asyncio.to_thread(record.model_dump_json)}")
             if self._last_report is None or self._last_report[0] != key:
@@ -144,11 +144,11 @@ class Desk:
             points_total=len(usable),
             points=[Point(index=n, values=v, request=r) for n, (v, r) in enumerate(usable)],
         )
-        stored = store.Stored(campaign=campaign, key=key, fingerprint=fingerprint)
+        stored = store.StoredCampaign(campaign=campaign, key=key, fingerprint=fingerprint)
         await asyncio.to_thread(store.save, self._service.folder.root, stored)
         return (await self._adopt(stored)).snapshot()
 
-    async def _adopt(self, stored: store.Stored) -> CampaignRun:
+    async def _adopt(self, stored: store.StoredCampaign) -> CampaignRun:
         run = CampaignRun(self._service, stored)
         if run.state not in FINAL:
             await run.recount()

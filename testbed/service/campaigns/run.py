@@ -27,7 +27,7 @@ _LONGEST_BACKOFF_S = 60.0
 class CampaignRun:
     """At most one of a campaign's captures is open at a time."""
 
-    def __init__(self, service: Service, stored: store.Stored) -> None:
+    def __init__(self, service: Service, stored: store.StoredCampaign) -> None:
         self.stored = stored
         self.id = stored.campaign.id
         self._service = service
@@ -56,7 +56,7 @@ class CampaignRun:
             note = self._waiting_for or (run.progress().note if run else None)
         return campaign.model_copy(update={"capture_id": self._open, "note": note})
 
-    async def ledger(self) -> AsyncIterator[list[Entry]]:
+    async def entries(self) -> AsyncIterator[list[Entry]]:
         """Every capture so far, a page at a time."""
         cursor: str | None = "0"
         while cursor is not None:
@@ -70,7 +70,7 @@ class CampaignRun:
         campaign = self.stored.campaign
         progress = Progress(campaign.plan, campaign.points, self.stored.forgiven)
         open_ = None
-        async for page in self.ledger():
+        async for page in self.entries():
             # Past an open capture nothing is counted yet: the count is taken again once it ends.
             ended = []
             for entry in page:

@@ -1,7 +1,7 @@
 """Where campaigns are kept: a file each, beside the captures.
 
-The file holds the plan, the points and the state. The index of captures is the ledger: a capture
-is one row there, so it can be neither lost nor counted twice, and a rebuilt index mends the ledger.
+The file holds the plan, the points and the state. Its captures are listed in the index: each is one
+row there, so it can be neither lost nor counted twice, and a rebuilt index mends the list.
 """
 
 from pathlib import Path
@@ -23,7 +23,7 @@ FORMAT = 1
 _FILE = "state.json"
 
 
-class Stored(BaseModel):
+class StoredCampaign(BaseModel):
     """One campaign's file. Its totals are those of the last change of state."""
 
     format: Literal[1] = 1
@@ -43,7 +43,7 @@ def folder_of(root: Path, campaign_id: str) -> Path:
     return root / "campaigns" / campaign_id
 
 
-def save(root: Path, stored: Stored) -> None:
+def save(root: Path, stored: StoredCampaign) -> None:
     folder = folder_of(root, stored.campaign.id)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,7 +52,7 @@ def save(root: Path, stored: Stored) -> None:
         raise LowDiskError(f"the campaign's state cannot be written: {error}") from None
 
 
-def load_all(root: Path) -> list[Stored]:
+def load_all(root: Path) -> list[StoredCampaign]:
     """Every campaign, oldest first. One that cannot be read is refused, and left untouched."""
     found = []
     for path in root.glob(f"campaigns/*/{_FILE}"):
@@ -63,7 +63,7 @@ def load_all(root: Path) -> list[Stored]:
                     f"{path} has format version {version}, from a newer testbed; this one knows "
                     f"up to {FORMAT}: upgrade the testbed, or use another data folder"
                 )
-            found.append(Stored.model_validate_json(text))
+            found.append(StoredCampaign.model_validate_json(text))
         except (OSError, ValidationError) as error:
             why = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
             raise TestbedError(
@@ -74,7 +74,7 @@ def load_all(root: Path) -> list[Stored]:
 
 
 def entries(db: sa.Connection, campaign_id: str, start: int, limit: int) -> Page[Entry]:
-    """Part of a campaign's ledger, oldest first."""
+    """Part of a campaign's captures, oldest first."""
     mine = captures.c.campaign_id == campaign_id
     total = queries.count(db, captures, mine)
     # The label names the point, and a point uses a seed again only to replace a spoilt capture.

@@ -23,7 +23,7 @@ OpenIntake = Callable[[Mapping[Role, tuple[Node, Settings]]], Awaitable[Intake]]
 _TRANSMITTERS: tuple[Role, ...] = ("source", "relay")
 
 
-class Sequence:
+class Attempt:
     """However it ends, every agent that can be reached is told to stop."""
 
     def __init__(self, name: str, plan: CapturePlan, nodes: Nodes, config: Config) -> None:
@@ -176,7 +176,7 @@ class Sequence:
             return None
         stop = wire.Stop(capture_id=self._name, reason=self.fault and self.fault[:1000])
         try:
-            report = (await agent.ask(stop, wire.Stopped, self._config.resume_s)).report
+            report = (await agent.ask(stop, wire.JobStopped, self._config.resume_s)).report
         except AgentError as error:
             return str(error)
         if agent.role != "destination":

@@ -1,7 +1,7 @@
 """The life of one capture: the queue, the radios, the upload, the analyses and its end.
 
 A restart of the service is not a special way to stop. Each stage leaves enough in the database and
-the recording for `Run` to be made again from them and carry on.
+the recording for `CaptureRun` to be made again from them and carry on.
 """
 
 import asyncio
@@ -18,11 +18,11 @@ from testbed.protocol.api import Analysis, CaptureRequest, Progress, RecordingIn
 from testbed.radios.settings import Settings
 from testbed.recordings import read_metadata
 from testbed.service import logs
-from testbed.service.analyses.job import Job
+from testbed.service.analyses.job import AnalysisJob
 from testbed.service.analyses.manager import Analyses, Lane
 from testbed.service.captures import planning
-from testbed.service.captures.attempt import Sequence
-from testbed.service.captures.radio_queue import Turns
+from testbed.service.captures.attempt import Attempt
+from testbed.service.captures.radio_queue import RadioQueue
 from testbed.service.config import Config
 from testbed.service.ingest import provenance
 from testbed.service.ingest.inbox import Inbox
@@ -49,7 +49,7 @@ class Parts:
     db: Database
     nodes: Nodes
     inbox: Inbox
-    turns: Turns
+    radio_queue: RadioQueue
     analyses: Analyses
     metrics: Metrics
 
@@ -58,7 +58,7 @@ class _RunAgain(Exception):
     """This attempt was cut short through no fault of the capture's."""
 
 
-class Run:
+class CaptureRun:
     """A capture that has not ended."""
 
     def __init__(self, parts: Parts, row: sa.Row[Any], analyses: list[Analysis]) -> None:
@@ -68,16 +68,16 @@ class Run:
         self.queued: bool = row.state == "queued"
         self.cancelled: asyncio.Future[str] = loop.create_future()
         self.ended: asyncio.Future[None] = loop.create_future()
-        self.job: Job | None = None
+        self.job: AnalysisJob | None = None
         """The first receiver's analysis."""
         self._parts, self._row, self._analyses = parts, row, analyses
         self._request = CaptureRequest.model_validate(row.request)
         self._started_at = row.started_at
         self._plan: CapturePlan | None = None
-        self._sequence: Sequence | None = None
+        self._sequence: Attempt | None = None
         self._intake: Intake | None = None
         self._recorded: RecordingInfo | None = None
-        self._jobs: list[Job] = []
+        self._jobs: list[AnalysisJob] = []
         if row.cancel_reason:
             self.cancel(row.cancel_reason)
 
@@ -120,7 +120,7 @@ class Run:
 
     def progress(self) -> Progress:
         if self.queued:
-            return Progress(stage="waiting", note=self._parts.turns.waiting_for)
+            return Progress(stage="waiting", note=self._parts.radio_queue.waiting_for)
         progress, uploading = Progress(stage="preparing"), False
         if (recording := self.recording()) is not None:
             uploading = self._recorded is None
@@ -134,7 +134,7 @@ class Run:
             progress.lag_s = behind / rate_hz if rate_hz else 0.0
         if uploading and not self._parts.nodes.get("destination"):
             progress.note = "waiting for the destination agent to resume its upload"
-        elif self._parts.analyses.warmth.state == "compiling":
+        elif self._parts.analyses.warmup.state == "compiling":
             progress.note = "compiling the receiver, which happens once"
         return progress
 
@@ -172,7 +172,7 @@ class Run:
 
     async def _attempt(self) -> str | None:
         parts = self._parts
-        async with parts.turns.take(self._resolve, self.cancelled) as plan:
+        async with parts.radio_queue.take(self._resolve, self.cancelled) as plan:
             if plan is None:
                 return None
             self._plan, self._started_at = plan, queries.now()
@@ -181,11 +181,11 @@ class Run:
             self.queued = False
             if self.cancelled.done():
                 return None
-            if parts.turns.missing():
+            if parts.radio_queue.missing():
                 raise _RunAgain("an agent was lost as it began")
             log.info("started")
             name = provenance.wire_id(self.id, self.attempt)
-            sequence = self._sequence = Sequence(name, plan, parts.nodes, parts.config)
+            sequence = self._sequence = Attempt(name, plan, parts.nodes, parts.config)
             try:
                 await sequence.run(self._open_intake, self._follow)
             finally:  # or the next service would wait for its upload
@@ -220,7 +220,7 @@ class Run:
 
     async def _open_intake(self, radios: Mapping[Role, tuple[Node, Settings]]) -> Intake:
         assert self._plan is not None
-        context = provenance.Context(
+        context = provenance.CaptureContext(
             created_at=self._row.created_at,
             attempt=self.attempt,
             campaign_id=self._row.campaign_id,

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import Analysis, Capture, CaptureRequest, Check, Page, State
 from testbed.service.captures import planning
-from testbed.service.captures.lifecycle import Parts, Run
+from testbed.service.captures.lifecycle import CaptureRun, Parts
 from testbed.service.errors import ConflictError, LowDiskError, QueueFullError, UnavailableError
 from testbed.service.ingest.provenance import digest
 from testbed.service.storage import queries
@@ -28,7 +28,7 @@ class Captures:
     """A capture is in the database before it is acknowledged, so an accepted one is never lost."""
 
     def __init__(self, parts: Parts) -> None:
-        self.runs: dict[str, Run] = {}
+        self.runs: dict[str, CaptureRun] = {}
         self.closing: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._parts = parts
         self._tasks = Tasks()
@@ -141,7 +141,7 @@ class Captures:
             await self.cancel_all([self.runs[capture_id]], reason)
         return await self.get(capture_id)
 
-    async def cancel_all(self, runs: list[Run], reason: str) -> None:
+    async def cancel_all(self, runs: list[CaptureRun], reason: str) -> None:
         for run in runs:
             run.cancel(reason)
 
@@ -178,7 +178,7 @@ class Captures:
 
     def _start(self, row: sa.Row[Any], analyses: list[Analysis]) -> None:
         if not self.closing.done():
-            run = self.runs[row.id] = Run(self._parts, row, analyses)
+            run = self.runs[row.id] = CaptureRun(self._parts, row, analyses)
             self._tasks.start(run.live()).add_done_callback(lambda _: self.runs.pop(run.id))
 
     def _with_progress(self, capture: Capture) -> Capture:

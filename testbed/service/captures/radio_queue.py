@@ -19,7 +19,7 @@ _MOST_UPLOADS = 4
 _DISK_CHECK_S = 1.0
 
 
-class Turns:
+class RadioQueue:
     """A turn comes when all who asked before are through, and the bench is ready."""
 
     def __init__(self, config: Config, folder: DataFolder, nodes: Nodes, inbox: Inbox) -> None:

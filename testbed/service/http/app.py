@@ -21,7 +21,7 @@ from testbed.protocol.campaigns import Plan, StopRule, Sweep
 from testbed.service.campaigns import store as campaign_store
 from testbed.service.config import Config
 from testbed.service.core import Service
-from testbed.service.http.access import Gate, Keys
+from testbed.service.http.access import Gate
 from testbed.service.http.routes import (
     agents,
     analyses,
@@ -31,6 +31,7 @@ from testbed.service.http.routes import (
     recordings,
     system,
 )
+from testbed.service.keys import Keys
 from testbed.service.storage.database import check_version
 from testbed.service.storage.folder import DataFolder
 

@@ -15,14 +15,14 @@ from testbed.protocol.api import RecordingInfo
 from testbed.recordings import Metadata, Writer, data_path
 from testbed.service.errors import LowDiskError
 from testbed.service.ingest import provenance
-from testbed.service.ingest.provenance import Context
+from testbed.service.ingest.provenance import CaptureContext
 from testbed.service.metrics import Metrics
 from testbed.service.storage.folder import DataFolder
 from testbed.service.waiting import Signal, settle
 
 log = logging.getLogger(__name__)
 
-Piece = wire.Offer | wire.Marked | Chunk | wire.Finished
+Piece = wire.Offer | wire.Annotations | Chunk | wire.Finished
 
 MAX_GAPS = 10_000
 """Beyond this the radio is not keeping up, and the metadata would outgrow its readers."""
@@ -46,7 +46,7 @@ class Intake:
         self, writer: Writer, folder: DataFolder, metrics: Metrics, floor_bytes: int
     ) -> None:
         self.path = writer.path
-        self.context = Context.model_validate(writer.metadata.context)
+        self.context = CaptureContext.model_validate(writer.metadata.context)
         self.finished: wire.Finished | None = None
         self.over: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
         """Done when all has arrived, or with the reason why no more can be taken."""
@@ -58,8 +58,8 @@ class Intake:
         self.rewritten = False
         self._writer, self._folder, self._metrics = writer, folder, metrics
         self._floor_bytes = floor_bytes
-        self._marks: list[wire.Mark] = []
-        self._marks_seen = False
+        self._annotations: list[wire.Annotation] = []
+        self._annotations_seen = False
         self._asked_again_at: int | None = None
         self._lock = asyncio.Lock()
 
@@ -122,8 +122,8 @@ class Intake:
         match piece:
             case Chunk():
                 return await self._take_chunk(piece)
-            case wire.Marked():
-                return await self._take_marks(piece)
+            case wire.Annotations():
+                return await self._take_annotations(piece)
             case wire.Finished():
                 return await self._take_end(piece)
         self._asked_again_at = None
@@ -149,14 +149,14 @@ class Intake:
         self._writer.append(data)
         self.grew.set()
 
-    async def _take_marks(self, marked: wire.Marked) -> bool | None:
-        if marked.first > len(self._marks):
+    async def _take_annotations(self, message: wire.Annotations) -> bool | None:
+        if message.first > len(self._annotations):
             return True
-        self._marks_seen = True
-        self._marks += marked.marks[len(self._marks) - marked.first :]
-        changes = self._longer_truth(marked.truth)
-        if any(mark.kind != "clipping" for mark in marked.marks):
-            gaps = provenance.gaps(self._marks)
+        self._annotations_seen = True
+        self._annotations += message.marks[len(self._annotations) - message.first :]
+        changes = self._longer_truth(message.truth)
+        if any(annotation.kind != "clipping" for annotation in message.marks):
+            gaps = provenance.gaps(self._annotations)
             if len(gaps) > MAX_GAPS:
                 raise TestbedError(f"it has over {MAX_GAPS} gaps: lower the sample rate")
             if len(gaps) > len(self.metadata.gaps):
@@ -221,8 +221,10 @@ class Intake:
             reason = "the service was away during recording, so the transmitters may have stopped"
         metadata = self.metadata.replace(**changes)
         changes |= {"gaps": tuple(gap for gap in metadata.gaps if gap.sample < self.length)}
-        if self._marks_seen:
-            changes |= provenance.clipping(metadata, (m for m in self._marks if self._holds(m)))
+        if self._annotations_seen:
+            changes |= provenance.clipping(
+                metadata, (m for m in self._annotations if self._holds(m))
+            )
         changes |= self._longer_truth(end.truth if end else None)
         self._writer.finish(
             sha512=end.sha512 if end else None,
@@ -231,5 +233,5 @@ class Intake:
             **changes,
         )
 
-    def _holds(self, mark: wire.Mark) -> bool:
-        return mark.start < self.length
+    def _holds(self, annotation: wire.Annotation) -> bool:
+        return annotation.start < self.length

@@ -18,7 +18,7 @@ UPLOAD_FILE = "upload.json"
 _MAX_EVENTS = 1000
 
 
-class Context(BaseModel):
+class CaptureContext(BaseModel):
     """A recording's `context`: what `reindex` and a resumed upload need to know."""
 
     created_at: datetime
@@ -85,7 +85,7 @@ def opening(
     capture_id: str,
     request: CaptureRequest,
     plan: CapturePlan,
-    context: Context,
+    context: CaptureContext,
     radios: Mapping[Role, tuple[Node, Settings]],
 ) -> Metadata:
     """What is known once the radios are tuned."""
@@ -127,20 +127,28 @@ def reported(metadata: Metadata, reports: Mapping[Role, wire.Report]) -> dict[st
     return {"radios": radios, "events": incidents, "cyclic": metadata.cyclic or cycle is not None}
 
 
-def gaps(marks: Iterable[wire.Mark]) -> tuple[Gap, ...]:
+def gaps(annotations: Iterable[wire.Annotation]) -> tuple[Gap, ...]:
     return tuple(
-        Gap(sample=mark.start, lost=mark.samples, reason=mark.kind)
-        for mark in marks
-        if mark.kind != "clipping"
+        Gap(sample=annotation.start, lost=annotation.samples, reason=annotation.kind)
+        for annotation in annotations
+        if annotation.kind != "clipping"
     )
 
 
-def clipping(metadata: Metadata, marks: Iterable[wire.Mark]) -> dict[str, Any]:
-    """The fields that the destination's clipping marks fill. The count has all, the list a part."""
-    clipped = [mark for mark in marks if mark.kind == "clipping"]
+def clipping(metadata: Metadata, annotations: Iterable[wire.Annotation]) -> dict[str, Any]:
+    """The fields that clipping annotations fill. The count has all, the list a part."""
+    clipped = [annotation for annotation in annotations if annotation.kind == "clipping"]
     events = [e for e in metadata.events if (e.role, e.kind) != ("destination", "clipping")]
     events += [
-        Event(kind="clipping", sample=mark.start, count=mark.samples or 0, role="destination")
-        for mark in clipped[:_MAX_EVENTS]
+        Event(
+            kind="clipping",
+            sample=annotation.start,
+            count=annotation.samples or 0,
+            role="destination",
+        )
+        for annotation in clipped[:_MAX_EVENTS]
     ]
-    return {"events": tuple(events), "clipped_samples": sum(mark.samples or 0 for mark in clipped)}
+    return {
+        "events": tuple(events),
+        "clipped_samples": sum(annotation.samples or 0 for annotation in clipped),
+    }

@@ -80,13 +80,13 @@ def test_the_recording_holds_every_packet_and_the_relays_training(rigs, radio, m
 
     bursts = places(samples, training(link, phy.relay_burst(link))) - link.training_start
     if plan.trains_apart:
-        assert [(mark.kind, mark.start) for mark in recording.marks] == [
+        assert [(mark.kind, mark.start) for mark in recording.annotations] == [
             ("slot", plan.training_samples)
         ]
         assert len(bursts) >= 7
         assert bursts.max() < plan.training_samples
     else:
-        assert recording.marks == []
+        assert recording.annotations == []
         for start in starts:
             assert abs(bursts - start - link.burst_start).min() <= 4
 
@@ -173,7 +173,7 @@ def test_a_continuous_capture_runs_until_stopped(rigs, radio):
 def test_lost_samples_and_clipping_are_marked(rigs):
     air = {"destination": {"lose_every": 6000, "lose_samples": 500}}
     recording, _ = rigs("sim").capture(make_plan(air=air, destination_gain_db=50))
-    gaps = [(mark.kind, mark.start, mark.samples) for mark in recording.marks]
+    gaps = [(mark.kind, mark.start, mark.samples) for mark in recording.annotations]
     assert [gap for gap in gaps if gap[0] != "clipping"] == [
         ("overflow", 6000, 500),
         ("overflow", 12000, 500),
@@ -224,4 +224,4 @@ def test_a_late_start_of_the_recording_is_reported(rigs, monkeypatch):
     monkeypatch.setattr(rig.radios["destination"], "now", lambda: -(10**6))
     recording, reports = rig.capture(make_plan())
     assert [incident.kind for incident in reports["destination"].incidents] == ["late"]
-    assert (recording.marks, recording.finished.partial) == ([], None)
+    assert (recording.annotations, recording.finished.partial) == ([], None)

@@ -27,7 +27,7 @@ def overdriven():
     return np.clip((1e4 * hiss()).view(float), -1, 1).view(complex)
 
 
-# With no stage, the signal is near enough to ours for a stray sync mark to match.
+# With no stage, the signal is near enough to ours for a stray preamble to match.
 CASES = {
     "zeros": (lambda: np.zeros(COUNT), "signal", "no-signal", "zero"),
     "noise": (hiss, "signal", "no-signal", "-50 dBFS"),
@@ -46,7 +46,7 @@ CASES = {
         "second hop works",
     ),
     "faint": (lambda: simulate(20, snr_db=-1)[0], None, "weak-signal", "raise the transmit"),
-    "headers": (spoilt_headers, "header", "weak-signal", "sync marks were found"),
+    "headers": (spoilt_headers, "header", "weak-signal", "preambles were found"),
 }
 
 

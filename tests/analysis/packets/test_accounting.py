@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.analysis.packets.accounting import Ledger, Sighting
+from testbed.analysis.packets.accounting import PacketAccounting, Sighting
 from testbed.phy.waveform.link import Link
 from testbed.recordings import Gap, Metadata
 
@@ -12,12 +12,12 @@ P = LINK.packet_samples
 
 def account(sightings, length, last_cut=False, **metadata):
     """Each row as its status's initial and its number, such as "f0 m1 c2"."""
-    ledger = Ledger(LINK, Metadata(**metadata))
+    accounting = PacketAccounting(LINK, Metadata(**metadata))
     for sighting in sightings:
-        ledger.enter(Sighting(*sighting))
-    ledger.close(length, last_cut)
-    rows = ledger.take_rows()
-    assert ledger.sent == sum(status != "repeat" for status in rows.status)
+        accounting.enter(Sighting(*sighting))
+    accounting.close(length, last_cut)
+    rows = accounting.take_rows()
+    assert accounting.sent == sum(status != "repeat" for status in rows.status)
     return " ".join(f"{s[0]}{n}" for s, n in zip(rows.status, rows.index, strict=True))
 
 
@@ -119,9 +119,9 @@ def test_a_cyclic_play_counts_only_the_packets_in_the_recording():
 
 
 def test_rows_stay_in_order_when_a_single_play_is_recorded_late():
-    ledger = Ledger(LINK, Metadata(packets_sent=4))
-    ledger.enter(Sighting(3, 0))
-    rows = ledger.take_rows()
-    ledger.close(P, False)
-    rows.extend(ledger.take_rows())
+    accounting = PacketAccounting(LINK, Metadata(packets_sent=4))
+    accounting.enter(Sighting(3, 0))
+    rows = accounting.take_rows()
+    accounting.close(P, False)
+    rows.extend(accounting.take_rows())
     assert (rows.index, rows.status) == ([0, 1, 2, 3], ["cut", "cut", "cut", "found"])

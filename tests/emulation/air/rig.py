@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed import phy
-from testbed.emulation.air import RemoteAir, Witness
+from testbed.emulation.air import RemoteAir, TruthRecorder
 from testbed.emulation.air.server import serve_air
 from testbed.emulation.sim import SimRadio
 from testbed.phy.channel.truth import Sent
@@ -61,13 +61,13 @@ def rig(*tables):
         yield made
 
 
-def read(radio, count, witness=None):
+def read(radio, count, truth_recorder=None):
     parts = []
     while count > 0:
         parts.append(radio.receive().samples[:count])
         count -= len(parts[-1])
-        if witness:
-            witness.see(parts[-1])
+        if truth_recorder:
+            truth_recorder.see(parts[-1])
     return np.concatenate(parts)
 
 
@@ -78,13 +78,13 @@ def capture(rig, mode, link, packets=8, added=None):
     turn = np.exp(1j * added.phase(0, length)) if added else 1
     bursts = TRAINING_SCALE * tx.relay
     sent = Sent(source_scale=SCALE, training_scale=TRAINING_SCALE, added_phase_noise=added)
-    witness, parts = Witness(rig.address, sent), []
+    truth_recorder, parts = TruthRecorder(rig.address, sent), []
 
     def start_source():
         rig.source.transmit_cyclic((SCALE * tx.source * turn).astype(np.complex64))
 
     def record(count):
-        parts.append(read(rig.destination, count, witness))
+        parts.append(read(rig.destination, count, truth_recorder))
 
     if mode in ("loopback", "external"):
         if mode == "external":
@@ -119,5 +119,5 @@ def capture(rig, mode, link, packets=8, added=None):
         rig.relay.stop_receiving()
         record(length + 3 * block)
     rig.tune()
-    witness.close()
-    return np.concatenate(parts), witness.truth, tx.source
+    truth_recorder.close()
+    return np.concatenate(parts), truth_recorder.truth, tx.source

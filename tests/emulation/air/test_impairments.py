@@ -5,7 +5,7 @@ import pytest
 
 from testbed.emulation.air import air_settings
 from testbed.emulation.air.propagation import draw_rays
-from testbed.emulation.air.settings import Hop
+from testbed.emulation.air.settings import HopSettings
 from testbed.errors import InputError
 from tests.emulation.air.rig import FIRST, OFFSET, PERFECT, RATE, read, rig
 
@@ -47,7 +47,7 @@ def test_the_default_is_six_whole_taps_of_unit_power_that_the_seed_fixes():
 
 
 def test_paths_are_rayleigh():
-    powers = [sum(np.square(draw_rays(Hop(), seed)[2][1:3])) for seed in range(1000)]
+    powers = [sum(np.square(draw_rays(HopSettings(), seed)[2][1:3])) for seed in range(1000)]
     # One of six exponential powers over their sum is Beta(1, 5).
     assert np.mean(np.less(powers, 0.05)) == pytest.approx(1 - 0.95**5, abs=0.04)
 
@@ -100,7 +100,7 @@ def test_gains_and_loss_set_the_level_and_the_snr(table, tuning, signal_db, snr_
 
 
 def test_the_repeater_and_the_relay_radio_meet_one_channel_at_each_true_frequency():
-    # The relay's crystal puts its carrier 1/32 of the band high, so its tone is that much lower.
+    # The relay's crystal puts its subcarrier 1/32 of the band high, so its tone is that much lower.
     table = {"second_hop": {"taps": 6}, "relay": {"ppm": 1e6 * RATE / 32 / (FIRST + OFFSET)}}
     levels = []
     with rig(PERFECT, table, {"repeater": {"offset_hz": OFFSET}}) as bench:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed import phy
-from testbed.emulation.air import Witness
+from testbed.emulation.air import TruthRecorder
 from testbed.phy.channel.oscillator import Oscillator
 from testbed.phy.channel.truth import Truth
 from tests.emulation.air.rig import PERFECT, RATE, SCALE, TRAINING_SCALE, capture, read, rig
@@ -65,7 +65,7 @@ def test_the_forwarded_signal_and_the_training_are_as_the_truth_says(mode):
 def test_the_truth_follows_gaps_and_samples_that_a_driver_dropped():
     sent = phy.transmit(LINK, 4).source
     with rig({"destination": {"lose_every": 9000, "lose_samples": 1234}}) as bench:
-        witness, kept = Witness(bench.address), []
+        truth_recorder, kept = TruthRecorder(bench.address), []
         bench.source.transmit_cyclic(SCALE * sent)
         bench.relay.start_loopback()
         bench.destination.start_receiving(4500)
@@ -73,18 +73,18 @@ def test_the_truth_follows_gaps_and_samples_that_a_driver_dropped():
             block = bench.destination.receive().samples
             if number % 5:
                 kept.append(block[100:])
-                witness.see(kept[-1])
-        witness.close()
+                truth_recorder.see(kept[-1])
+        truth_recorder.close()
     samples = np.concatenate(kept)
     for start in range(0, len(samples), 2200):
-        error = samples[start + SAMPLES] - predicted(witness.truth, start, SCALE * sent)
+        error = samples[start + SAMPLES] - predicted(truth_recorder.truth, start, SCALE * sent)
         assert np.mean(np.abs(error) ** 2) < 2e-4
 
 
 def test_a_store_that_a_driver_repeats_in_blocks_is_followed_over_its_seams():
     tx = phy.transmit(LINK, 3)
     with rig() as bench:
-        witness = Witness(bench.address)
+        truth_recorder = TruthRecorder(bench.address)
         bench.source.transmit_cyclic(SCALE * tx.source)
         bench.relay.start_receiving(len(tx.source))
         stored = read(bench.relay, 3 * len(tx.source))[len(tx.source) :][: len(tx.source)]
@@ -92,37 +92,37 @@ def test_a_store_that_a_driver_repeats_in_blocks_is_followed_over_its_seams():
         bench.destination.start_receiving(5000)
         for block in np.split(np.tile(1.3 * stored + TRAINING_SCALE * tx.relay, 4), 3):
             bench.relay.transmit(block)
-        samples = read(bench.destination, 11 * LINK.packet_samples, witness)
-        witness.close()
-    ratio = error_over_stated_noise(samples, witness.truth, SCALE * tx.source)
+        samples = read(bench.destination, 11 * LINK.packet_samples, truth_recorder)
+        truth_recorder.close()
+    ratio = error_over_stated_noise(samples, truth_recorder.truth, SCALE * tx.source)
     assert ratio == pytest.approx(1, abs=0.12)
 
 
 def test_a_long_capture_keeps_a_short_truth():
     with rig(PERFECT, {"second_hop": {"snr_db": 30}}) as bench:
-        witness = Witness(bench.address)
+        truth_recorder = TruthRecorder(bench.address)
         bench.source.transmit_cyclic(SCALE * phy.transmit(LINK, 1).source)
         bench.relay.start_loopback()
         bench.destination.start_receiving(30_000)
-        grew = [witness.see(bench.destination.receive().samples) for _ in range(8)]
+        grew = [truth_recorder.see(bench.destination.receive().samples) for _ in range(8)]
         assert grew == [True] + [False] * 7
-        assert witness.see(np.full(100, 0.9, np.complex64))
-        assert witness.truth.at(240_000 - 1) is not None
-        assert witness.truth.at(240_000) is None
-        witness.close()
+        assert truth_recorder.see(np.full(100, 0.9, np.complex64))
+        assert truth_recorder.truth.at(240_000 - 1) is not None
+        assert truth_recorder.truth.at(240_000) is None
+        truth_recorder.close()
 
 
 @pytest.mark.parametrize("fault", ["off", "mistuned", "no source"])
 def test_without_a_working_relay_the_destination_hears_no_signal(fault):
     with rig() as bench:
-        witness = Witness(bench.address)
+        truth_recorder = TruthRecorder(bench.address)
         bench.tune(mistune_hz=2 * RATE if fault == "mistuned" else 0)
         if fault != "no source":
             bench.source.transmit_cyclic(SCALE * phy.transmit(LINK, 1).source)
         if fault != "off":
             bench.relay.start_loopback()
         bench.destination.start_receiving(20_000)
-        power = np.mean(np.abs(read(bench.destination, 20_000, witness)) ** 2)
-        witness.close()
+        power = np.mean(np.abs(read(bench.destination, 20_000, truth_recorder)) ** 2)
+        truth_recorder.close()
     assert power == pytest.approx(4e-5 if fault == "off" else 8e-5, rel=0.05)
-    assert witness.truth.at(100) is None
+    assert truth_recorder.truth.at(100) is None

@@ -8,14 +8,14 @@ from testbed.phy.channel.radio_path import pulse
 from testbed.phy.channel.truth import Truth
 
 
-def leg(rays, amplitude, offset_hz, noise):
+def path(rays, amplitude, offset_hz, noise):
     quiet = {"seed": 0, "variance": 0}
     rates = {"tx_rate_hz": 1e6, "rx_rate_hz": 1e6, "tx_oscillator": quiet, "rx_oscillator": quiet}
     return rates | {"rays": rays, "amplitude": amplitude, "offset_hz": offset_hz, "noise": noise}
 
 
-FIRST = leg([[0, 1, 0, 0], [2, 0, 0.5, 0]], 2.0, 1e4, 1e-3)
-SECOND = leg([[0, 0.6, 0, 0], [1, 0.8, 0, 0]], 3.0, -4e3, 2e-3)
+FIRST = path([[0, 1, 0, 0], [2, 0, 0.5, 0]], 2.0, 1e4, 1e-3)
+SECOND = path([[0, 0.6, 0, 0], [1, 0.8, 0, 0]], 3.0, -4e3, 2e-3)
 STORED = {
     "version": 1,
     "sent": {"source_scale": 0.25, "training_scale": 0.5},

@@ -174,7 +174,7 @@ def test_the_stated_variance_is_the_noise_on_the_equalised_symbols():
         (0, np.zeros(64), "y_source is all zeros"),
         (1, np.full(64, np.nan), "y_relay holds NaN"),
         (2, np.ones((2, 64)), "s_source has shape"),
-        (3, np.eye(64)[0], "s_relay uses 1 carriers"),
+        (3, np.eye(64)[0], "s_relay uses 1 subcarriers"),
         (4, phy.Model(40, 40), "79 taps"),
         (5, "genie", "method is 'genie'"),
     ],

@@ -32,7 +32,7 @@ def derivative(function, point):
 
 
 def numerical_bound(h, g, s_source, s_relay, model, kind, score):
-    """III-36 and III-33-2 on λ = (φ_s, θ_s, φ_r, θ_r, taps), at phases that are not zero."""
+    """(B.1) and (38) on λ = (φ_s, θ_s, φ_r, θ_r, taps), at phases that are not zero."""
     n = np.arange(N)
     dft = np.exp(-2j * np.pi * np.outer(n, n) / N) / np.sqrt(N)
 

@@ -9,8 +9,8 @@ import weakref
 import numpy as np
 import pytest
 
-from testbed.emulation.usrp import device as uhd_device
-from testbed.emulation.usrp import streamers as uhd_streamers
+from testbed.emulation.usrp import device as emulated_device
+from testbed.emulation.usrp import streamers as emulated_streamers
 from testbed.errors import InputError
 from testbed.radios import RadioError, Tuning, load_profile
 from testbed.radios.usrp import driver
@@ -46,9 +46,9 @@ def public(thing):
 
 def test_the_stand_in_has_the_signatures_of_the_bindings(usrp, uhd):
     device = usrp.classes.multi_usrp("serial=relay")
-    names = public(uhd_device.MultiUsrp) + [
+    names = public(emulated_device.MultiUsrp) + [
         name.replace("_", f"_{chain}_", 1)
-        for name in public(uhd_device._Chain)
+        for name in public(emulated_device._Chain)
         for chain in ("rx", "tx")
     ]
     stream = uhd.usrp.StreamArgs("fc32", "sc16")
@@ -61,8 +61,8 @@ def test_the_stand_in_has_the_signatures_of_the_bindings(usrp, uhd):
             assert offered(getattr(stand_in, name)) in declared(getattr(real, name)), name
     assert len(names) > 40
     for stand_in, real in (
-        (uhd_streamers.RxMetadata, uhd.types.RXMetadata),
-        (uhd_streamers.AsyncMetadata, uhd.types.TXAsyncMetadata),
+        (emulated_streamers.RxMetadata, uhd.types.RXMetadata),
+        (emulated_streamers.AsyncMetadata, uhd.types.TXAsyncMetadata),
     ):
         assert {field.name for field in dataclasses.fields(stand_in)} <= set(public(real))
 

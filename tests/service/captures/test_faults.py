@@ -77,9 +77,9 @@ def test_duplicate_late_and_damaged_chunks_change_nothing(rig):
 def test_results_equal_a_replays_whatever_the_chunks(rig, size):
     destination = rig.join_all(manual=True)
     capture_id = rig.begin(packets=130, seed=1)
-    gap = wire.Mark(kind="overflow", start=150_000)
-    clipping = wire.Mark(kind="clipping", start=10, samples=3)
-    marked = wire.Marked(capture_id=capture_id, first=0, marks=(clipping, gap))
+    gap = wire.Annotation(kind="overflow", start=150_000)
+    clipping = wire.Annotation(kind="clipping", start=10, samples=3)
+    marked = wire.Annotations(capture_id=capture_id, first=0, marks=(clipping, gap))
     destination.send(marked, marked, *destination.chunks(size), destination.finished())
     capture = rig.client.wait(capture_id)
     metadata = stored(rig, capture.recording).metadata

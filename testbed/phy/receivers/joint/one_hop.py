@@ -23,7 +23,7 @@ class Track:
     """log P(0)/P(1) of each data cell's bits, [symbols, N, bits a point]; 0 elsewhere."""
     channel: ComplexArray
     cfo: float
-    """In carrier spacings."""
+    """In subcarrier spacings."""
     clock_offset_ppm: float
     noise: float
     phase_noise: float
@@ -68,7 +68,7 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
     if not isinstance(cp, Integral) or not 1 <= cp <= n:
         raise InputError(f"cp is {cp!r}, but must be a whole number from 1 to {n}")
     if not np.any(np.abs(grid[0]) > 0):
-        raise InputError("the first symbol has no known carrier to estimate the channel from")
+        raise InputError("the first symbol has no known subcarrier to estimate the channel from")
     needed = count * (n + cp)
     if len(stream) < needed:
         raise InputError(f"{count} symbols take {needed} samples, but there are {len(stream)}")

@@ -13,7 +13,7 @@ from testbed.phy.receivers.joint.kernels.identify import COLUMNS, Signature, ide
 from testbed.phy.receivers.joint.kernels.preamble import MOST_WINDOWS, peaks, repetition
 from testbed.phy.threads import in_parallel
 from testbed.phy.waveform import header
-from testbed.phy.waveform.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
+from testbed.phy.waveform.link import BURST_SYMBOLS, PREAMBLE_SYMBOLS, Link
 
 _WINDOWS_A_THREAD = 8192
 # Least (repetition, concentration, coherence). Each is about SNR / (1 + SNR), the first squared.
@@ -23,14 +23,14 @@ _BURST_EVIDENCE = (0.3, 0.45, 0.45)
 
 
 @dataclass(frozen=True)
-class Marks:
-    """Candidate sync marks, each array [candidates]."""
+class Preambles:
+    """Candidate preambles, each array [candidates]."""
 
     start: IntArray
     cfo: RealArray
     is_burst: BoolArray
     is_source: BoolArray
-    """The mark and training are the source's."""
+    """The preamble and training are the source's."""
     index: IntArray
     """The packet's sequence number, or -1 where the header does not check."""
 
@@ -49,16 +49,16 @@ def as_samples(samples: ArrayLike) -> ComplexArray:
 
 
 def block_samples(link: Link) -> int:
-    """The step of the search. Chunks give the same marks if they are cut on multiples of it."""
+    """The step of the search. Chunks give the same preambles if they are cut on multiples of it."""
     return link.carriers // 4
 
 
 def _span(link: Link) -> int:
-    return MARK_SYMBOLS * link.symbol_samples // block_samples(link) - 2
+    return PREAMBLE_SYMBOLS * link.symbol_samples // block_samples(link) - 2
 
 
 def reach(link: Link) -> tuple[int, int]:
-    """How many samples before and after a position the search for a mark there reads."""
+    """How many samples before and after a position the search for a preamble there reads."""
     block = block_samples(link)
     return _span(link) * block, max(
         link.silence_start + link.carriers, (2 * _span(link) + 3) * block
@@ -68,9 +68,9 @@ def reach(link: Link) -> tuple[int, int]:
 @lru_cache(maxsize=16)
 def _signature(link: Link) -> Signature:
     n, cp = link.carriers, link.cp
-    preambles = np.stack([link.known[:BURST_SYMBOLS], link.relay_known])
-    marks = preambles[:, 0] * np.exp(2j * np.pi * np.arange(n) * (n // 2 + cp // 2) / n)
-    trainings = preambles[:, MARK_SYMBOLS]
+    known = np.stack([link.known[:BURST_SYMBOLS], link.relay_known])
+    preambles = known[:, 0] * np.exp(2j * np.pi * np.arange(n) * (n // 2 + cp // 2) / n)
+    trainings = known[:, PREAMBLE_SYMBOLS]
 
     def steps(symbols: ComplexArray, step: int) -> ComplexArray:
         products = np.roll(symbols, -step, axis=1) * symbols.conj()
@@ -79,7 +79,7 @@ def _signature(link: Link) -> Signature:
 
     pilots = np.nan_to_num(link.known[BURST_SYMBOLS : BURST_SYMBOLS + link.header_symbols])
     row, carrier = header.cells(link)
-    spectra = (marks, trainings, steps(marks, 2), steps(trainings, 1), pilots)
+    spectra = (preambles, trainings, steps(preambles, 2), steps(trainings, 1), pilots)
     a, b, c, d, e = (np.ascontiguousarray(x, np.complex64) for x in spectra)
     return Signature(n, cp, a, b, c, d, e, row * n + carrier, header.SCRAMBLER.astype(np.complex64))
 
@@ -98,13 +98,13 @@ def _candidates(samples: ComplexArray, link: Link) -> tuple[IntArray, RealArray,
     in_parallel(measure, windows, _WINDOWS_A_THREAD)
     if np.isnan(metric.sum()):
         raise InputError("the samples hold NaN or infinite values")
-    # Noise passes this in one window of e¹⁴; a mark passes it from about -3 dB.
+    # Noise passes this in one window of e¹⁴; a preamble passes it from about -3 dB.
     threshold, found = max(14 / (span * block), 0.04), np.empty(windows // span + 1, np.int64)
     found = found[: peaks(metric, threshold, span, found)]
     return found * block, metric[found], np.angle(product[found]) / np.pi
 
 
-def find_marks(samples: ComplexArray, link: Link, low: int, high: int) -> Marks:
+def find_preambles(samples: ComplexArray, link: Link, low: int, high: int) -> Preambles:
     """The candidates whose rough position lies from `low` up to `high`."""
     position, metric, fraction = _candidates(samples, link)
     inside = (position >= low) & (position < high)
@@ -123,7 +123,7 @@ def find_marks(samples: ComplexArray, link: Link, low: int, high: int) -> Marks:
     relay, evidence = verdicts[:, 0] > 0, np.column_stack([metric, verdicts[:, 3:5]])
     is_source = ~relay & np.all(evidence > _PACKET_EVIDENCE, axis=1)
     index, valid = header.decode(verdicts[:, 5:].astype(np.int64))
-    return Marks(
+    return Preambles(
         start=position + verdicts[:, 2].astype(np.int64),
         cfo=verdicts[:, 1].astype(float),
         is_burst=relay & np.all(evidence > _BURST_EVIDENCE, axis=1),

@@ -10,14 +10,14 @@ from testbed.phy._simd.lanes import LANES
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.receivers.joint.kernels import state
 from testbed.phy.receivers.joint.kernels.state import Frame
-from testbed.phy.receivers.joint.kernels.tracker import Job, track_packets
+from testbed.phy.receivers.joint.kernels.tracker import TrackerJob, track_packets
 from testbed.phy.receivers.joint.sync import as_samples
 from testbed.phy.receivers.reception import Fit
 from testbed.phy.tables import overwrite
 from testbed.phy.threads import in_parallel
 from testbed.phy.waveform import header
 from testbed.phy.waveform.constellation import Constellation
-from testbed.phy.waveform.link import BURST_SYMBOLS, MARK_SYMBOLS, Link
+from testbed.phy.waveform.link import BURST_SYMBOLS, PREAMBLE_SYMBOLS, Link
 
 TAP_MARGIN = 5
 """Taps fitted either side of the prefix, for the tails of fractional delays."""
@@ -99,7 +99,7 @@ def run_tracker(
     count, n, rows = len(start), frame.n, len(frame.offsets)
     bits = len(cells) * (len(frame.levels).bit_length() - 1) * (1 + frame.two_axes)
     values = np.zeros((count, 0)) if own_values is None else own_values
-    job = Job(
+    job = TrackerJob(
         starts=np.array(start, np.int64),
         cfo=np.array(cfo, np.float32).reshape(count, 1),
         own_values=np.array(values, np.complex64, order="C").reshape(count, len(frame.own_cells)),
@@ -171,7 +171,7 @@ def _frames(link: Link) -> tuple[Frame, Frame, Frame]:
     """A packet with its header known, a packet with everything known, and a relay burst."""
     row, carrier = header.cells(link)
     chips = ((BURST_SYMBOLS + row) * link.carriers + carrier).ravel()
-    common = (link.cp, link.modulation, MARK_SYMBOLS)
+    common = (link.cp, link.modulation, PREAMBLE_SYMBOLS)
     return (
         new_frame(link.known, link.symbol_starts, *common, chips),
         new_frame(link.known, link.symbol_starts, *common, np.flatnonzero(np.isnan(link.known))),

@@ -16,7 +16,7 @@ from testbed.phy.threads import in_parallel
 from testbed.phy.waveform.link import Link
 
 _PAIRS_A_THREAD = 32
-_CFO_STEPS = 16  # a carrier spacing, in the first search
+_CFO_STEPS = 16  # a subcarrier spacing, in the first search
 
 
 def _solve(

@@ -14,13 +14,13 @@ MAX_ITERATIONS = 50
 
 
 def equalise(y: ComplexArray, response: ComplexArray, link: Link) -> ComplexArray:
-    """Zero forcing on each data carrier, [symbols, data carriers]."""
+    """Zero forcing on each data subcarrier, [symbols, data subcarriers]."""
     spectrum = np.fft.fft(y, norm="ortho")[:, link.data_carriers]
     return spectrum * inverse_response(response, link)
 
 
 def inverse_response(response: ComplexArray, link: Link) -> ComplexArray:
-    """1 / `response` on the data carriers, and 0 in an exact null."""
+    """1 / `response` on the data subcarriers, and 0 in an exact null."""
     on_data = response[link.data_carriers]
     inverse: ComplexArray = 1 / np.where(on_data == 0, np.inf, on_data)
     return inverse
@@ -45,7 +45,7 @@ def remove_common_phase(
 def algorithm_2(
     y: ComplexArray, response: ComplexArray, covariance: ComplexArray, basis: RealArray, link: Link
 ) -> ComplexArray:
-    """Alternate V-4 and V-5 on each symbol, and return the unsliced data [symbols, data carriers].
+    """Alternate (48) and (49) on each symbol. Returns unsliced data [symbols, data subcarriers].
 
     `covariance` is R [N, N] and `basis` is Π [N, M]. Since Σ⁻¹ = Λ R⁻¹ Λᴴ, each product with Σ⁻¹
     turns its factors back by θ and uses R⁻¹. The paper starts every symbol at zero phase. In a
@@ -57,7 +57,7 @@ def algorithm_2(
     white = np.linalg.inv(covariance)
     pilots = np.fft.ifft(np.nan_to_num(link.known[-link.data_symbols :]) * response, norm="ortho")
 
-    # V-5 is solved for response × s_D, which keeps faded carriers out of the inverse.
+    # (49) is solved for response × s_D, which keeps faded subcarriers out of the inverse.
     t_data = np.fft.ifft(np.eye(n), norm="ortho")[:, link.data_carriers]
     fit = np.linalg.solve(t_data.conj().T @ white @ t_data, t_data.conj().T @ white)
 
@@ -66,7 +66,7 @@ def algorithm_2(
     previous = np.full(len(y), np.inf)
     rows = np.arange(len(y))  # the symbols that have not settled
     for _ in range(MAX_ITERATIONS):
-        # V-4: η = [Re(Mᴴ Σ⁻¹ M) + I/2]⁻¹ Re(Mᴴ Σ⁻¹ (y - μ)), with M = j Diag(μ) Π
+        # (48): η = [Re(Mᴴ Σ⁻¹ M) + I/2]⁻¹ Re(Mᴴ Σ⁻¹ (y - μ)), with M = j Diag(μ) Π
         mean = pilots[rows] + faded[rows] @ t_data.T
         back = np.exp(-1j * theta[rows])
         m = (1j * back * mean)[:, None, :] * basis.T  # Mᵀ, [rows, M + 1, N]
@@ -78,11 +78,11 @@ def algorithm_2(
         ]
         theta[rows] = eta @ basis.T
 
-        # V-5: s_D = (T_Dᴴ Σ⁻¹ T_D)⁻¹ T_Dᴴ Σ⁻¹ (y - T_P s_P)
+        # (49): s_D = (T_Dᴴ Σ⁻¹ T_D)⁻¹ T_Dᴴ Σ⁻¹ (y - T_P s_P)
         rest = np.exp(-1j * theta[rows]) * y[rows] - pilots[rows]
         faded[rows] = rest @ fit.T
 
-        # V-2, less log det Σ, which no phase changes
+        # (47), less log det Σ, which no phase changes
         residual = rest - faded[rows] @ t_data.T
         objective = np.sum((residual.conj() @ white) * residual, axis=1).real
         objective += np.sum((eta @ prior) * eta, axis=1)

@@ -21,11 +21,11 @@ from testbed.phy.theory.model import Estimate, Model
 TERMS = 32  # the paper's M
 TOLERANCE = 1e-2  # the paper's ε, for which it gives no value; in nats of the objective
 MAX_ITERATIONS = 200
-CFO_GRID = np.linspace(-1.0, 1.0, 17)  # carrier spacings
+CFO_GRID = np.linspace(-1.0, 1.0, 17)  # subcarrier spacings
 
 
 class Iterate(NamedTuple):
-    """The state of Algorithm 1 after one iteration, and the value of its objective III-6."""
+    """The state of Algorithm 1 after one iteration, and the value of its objective (15)."""
 
     estimate: Estimate
     objective: float
@@ -63,7 +63,7 @@ def algorithm_1(
     cfo, h = _initial_source(y_source, source, g, model)
     eta = np.zeros(basis.shape[1])
 
-    # III-26-1: Σ = Ω + Ω ⊙ Ψ + σ_D² I
+    # (29): Σ = Ω + Ω ⊙ Ψ + σ_D² I
     covariance = noise_covariance(g, model, n)
     omega = rotated(covariance - model.noise * np.eye(n), ramp(cfo, n))
     psi = wiener_covariance(n, model.phase_noise)
@@ -72,7 +72,7 @@ def algorithm_1(
 
     previous = np.inf
     for iteration in range(MAX_ITERATIONS + 1):
-        # III-6
+        # (15)
         phase = ramp(cfo, n) + basis @ eta
         clean = source @ np.convolve(h, g * turn)
         residual = np.exp(-1j * phase) * y_source - clean
@@ -87,13 +87,13 @@ def algorithm_1(
             return
         previous = objective
 
-        # III-10
+        # (17)
         eta = phase_terms(y_source, np.exp(1j * ramp(cfo, n)) * clean, precision, basis)
         phase = ramp(cfo, n) + basis @ eta
         turned = np.exp(1j * phase)[:, None] * source
         precision = rotated(white, phase)
 
-        # III-16: g = (Cᴴ Σ⁻¹ C)⁻¹ Cᴴ Σ⁻¹ y, over both symbols
+        # (21): g = (Cᴴ Σ⁻¹ C)⁻¹ Cᴴ Σ⁻¹ y, over both symbols
         c = turned @ convolution_matrix(h, model.g_taps) * turn
         weighted = c.conj().T @ precision
         g = solve(
@@ -104,12 +104,12 @@ def algorithm_1(
         white = np.linalg.inv(covariance)
         precision = rotated(white, phase)
 
-        # III-18: h = (Dᴴ Σ⁻¹ D)⁻¹ Dᴴ Σ⁻¹ y
+        # (23): h = (Dᴴ Σ⁻¹ D)⁻¹ Dᴴ Σ⁻¹ y
         d = turned @ convolution_matrix(g * turn, model.h_taps)
         weighted = d.conj().T @ precision
         h = solve(weighted @ d, weighted @ y_source)
 
-        # III-21: one Gauss-Newton step in the CFO
+        # (27): one Gauss-Newton step in the CFO
         mean = d @ h
         slope = 1j * ramp(1.0, n) * mean
         along = precision @ slope
@@ -120,7 +120,7 @@ def algorithm_1(
 def phase_terms(
     y: ComplexArray, mean: ComplexArray, precision: ComplexArray, basis: RealArray
 ) -> RealArray:
-    """III-10: η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
+    """(17): η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
 
     `mean` is the signal μ with no phase noise, [N], and `precision` is Σ⁻¹, [N, N].
     """
@@ -133,10 +133,10 @@ def phase_terms(
 def one_hop_map(
     y: ComplexArray, s: ComplexArray, taps: int, model: Model, basis: RealArray
 ) -> tuple[float, RealArray]:
-    """III-2 and III-3: the MAP CFO and phase track of one symbol through an unknown channel.
+    """(12) and (13): the MAP CFO and phase track of one symbol through an unknown channel.
 
     The paper's A Aᴴ / P_T is Yᴴ P Y, where P projects away from all that `taps` taps can make of
-    the training. Written with P, it holds for empty carriers too.
+    the training. Written with P, it holds for empty subcarriers too.
     """
     n = len(y)
     training = training_matrix(s, taps)
@@ -161,7 +161,7 @@ def one_hop_map(
 def _initial_source(
     y: ComplexArray, source: ComplexArray, g: ComplexArray, model: Model
 ) -> tuple[float, ComplexArray]:
-    """III-25: the maximum-likelihood CFO and h with phase noise ignored."""
+    """(28): the maximum-likelihood CFO and h with phase noise ignored."""
     n = len(y)
     d = source @ convolution_matrix(model.forwarded(g, n), model.h_taps)
     white = np.linalg.inv(noise_covariance(g, model, n))
@@ -190,6 +190,6 @@ def rotated(matrix: ComplexArray, phase: RealArray) -> ComplexArray:
 
 
 def solve(normal: ComplexArray, right: ComplexArray) -> ComplexArray:
-    """Solve normal equations, with a ridge that matters only where carriers are empty."""
+    """Solve normal equations, with a ridge that matters only where subcarriers are empty."""
     ridge = 1e-10 * np.trace(normal).real / len(normal) + np.finfo(float).tiny
     return np.linalg.solve(normal + ridge * np.eye(len(normal)), right)

@@ -50,7 +50,7 @@ def receive_packet(receiver: str, packet: PacketSamples, link: Link) -> PacketEs
 
 
 def genie(y_data: ComplexArray, phase: RealArray, taps: ComplexArray, link: Link) -> ComplexArray:
-    """The data [symbols, data carriers], equalised with the truth. For simulation only.
+    """The data [symbols, data subcarriers], equalised with the truth. For simulation only.
 
     `y_data` and its true `phase` are [symbols, N], and `taps` is the true two-hop response.
     """

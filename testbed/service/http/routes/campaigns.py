@@ -21,7 +21,7 @@ from testbed.protocol.campaigns import (
     Replayed,
 )
 from testbed.service.campaigns import store as campaign_store
-from testbed.service.campaigns.manager import Desk
+from testbed.service.campaigns.manager import CampaignManager
 from testbed.service.core import Service
 from testbed.service.http.dependencies import IdempotencyKey, ServiceDep
 
@@ -34,21 +34,21 @@ _MEDIA_TYPES = {"html": "text/html", "zip": "application/zip"}
 @asynccontextmanager
 async def lifespan(app: FastAPI, service: Service) -> AsyncIterator[None]:
     """Run the campaigns for as long as the service runs."""
-    desk = app.state.campaigns = Desk(service)
-    service.on_stop_all.append(desk.pause_all)
+    manager = app.state.campaigns = CampaignManager(service)
+    service.on_stop_all.append(manager.pause_all)
     try:
-        await desk.recover()
+        await manager.recover()
         yield
     finally:
-        await desk.close()
+        await manager.close()
 
 
-async def _desk(request: Request) -> Desk:
-    desk: Desk = request.app.state.campaigns
-    return desk
+async def _manager(request: Request) -> CampaignManager:
+    manager: CampaignManager = request.app.state.campaigns
+    return manager
 
 
-DeskDep = Annotated[Desk, Depends(_desk)]
+ManagerDep = Annotated[CampaignManager, Depends(_manager)]
 CampaignId = Annotated[str, Path(max_length=100)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")]
@@ -56,18 +56,18 @@ Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")]
 
 @router.post("", status_code=202)
 async def launch_campaign(
-    desk: DeskDep, key: IdempotencyKey, response: Response, plan: Plan
+    manager: ManagerDep, key: IdempotencyKey, response: Response, plan: Plan
 ) -> Campaign:
     """Start a campaign that passes its dry run. The service runs it to its end."""
-    campaign = await desk.launch(plan, key)
+    campaign = await manager.launch(plan, key)
     response.headers["location"] = f"{PREFIX}/campaigns/{campaign.id}"
     return campaign
 
 
 @router.post("/check")
-async def check_campaign(desk: DeskDep, plan: Plan) -> DryRun:
+async def check_campaign(manager: ManagerDep, plan: Plan) -> DryRun:
     """Hold every point against the radios' limits, and estimate time and disk. Nothing is sent."""
-    return await desk.check(plan)
+    return await manager.check(plan)
 
 
 @router.post("/plans")
@@ -77,37 +77,39 @@ def read_plan(source: PlanText) -> Plan:
 
 
 @router.get("")
-async def list_campaigns(desk: DeskDep, limit: Limit = 50, cursor: Cursor = None) -> Page[Campaign]:
+async def list_campaigns(
+    manager: ManagerDep, limit: Limit = 50, cursor: Cursor = None
+) -> Page[Campaign]:
     """Campaigns, newest first, without their points."""
-    return desk.page(limit, None if cursor is None else int(cursor))
+    return manager.page(limit, None if cursor is None else int(cursor))
 
 
 @router.get("/{campaign_id}")
-async def get_campaign(desk: DeskDep, campaign_id: CampaignId) -> Campaign:
+async def get_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
     """One campaign, with each point's BER so far."""
-    return desk.find(campaign_id).snapshot()
+    return manager.find(campaign_id).snapshot()
 
 
 @router.post("/{campaign_id}/pause")
-async def pause_campaign(desk: DeskDep, campaign_id: CampaignId) -> Campaign:
+async def pause_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
     """Launch nothing more. A capture that is on the air ends, and counts."""
-    run = desk.find(campaign_id)
+    run = manager.find(campaign_id)
     await run.pause()
     return run.snapshot()
 
 
 @router.post("/{campaign_id}/resume")
-async def resume_campaign(desk: DeskDep, campaign_id: CampaignId) -> Campaign:
+async def resume_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
     """Carry on with a paused campaign, or try a failed one's remaining points again."""
-    run = desk.find(campaign_id)
+    run = manager.find(campaign_id)
     await run.resume()
     return run.snapshot()
 
 
 @router.post("/{campaign_id}/cancel")
-async def cancel_campaign(desk: DeskDep, campaign_id: CampaignId) -> Campaign:
+async def cancel_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
     """End a campaign for good. Its captures are kept, and it can still be reported."""
-    run = desk.find(campaign_id)
+    run = manager.find(campaign_id)
     await run.cancel()
     return run.snapshot()
 
@@ -115,21 +117,23 @@ async def cancel_campaign(desk: DeskDep, campaign_id: CampaignId) -> Campaign:
 @router.get("/{campaign_id}/captures")
 async def list_campaign_captures(
     service: ServiceDep,
-    desk: DeskDep,
+    manager: ManagerDep,
     campaign_id: CampaignId,
     limit: Limit = 200,
     cursor: Cursor = None,
 ) -> Page[Entry]:
     """Every capture that the campaign has launched, oldest first, and whether it counts."""
-    desk.find(campaign_id)
+    manager.find(campaign_id)
     start = int(cursor or 0)
     return await service.db.run(lambda db: campaign_store.entries(db, campaign_id, start, limit))
 
 
 @router.post("/{campaign_id}/results", status_code=204)
-async def log_campaign_result(desk: DeskDep, campaign_id: CampaignId, replayed: Replayed) -> None:
+async def log_campaign_result(
+    manager: ManagerDep, campaign_id: CampaignId, replayed: Replayed
+) -> None:
     """Keep a result from a bulk replay. If its receiver has one already, that one stands."""
-    await desk.log_result(campaign_id, replayed)
+    await manager.log_result(campaign_id, replayed)
 
 
 @router.get(
@@ -138,13 +142,13 @@ async def log_campaign_result(desk: DeskDep, campaign_id: CampaignId, replayed: 
     responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES.values()}}},
 )
 async def report_campaign(
-    desk: DeskDep,
+    manager: ManagerDep,
     campaign_id: CampaignId,
     kind: Annotated[Literal["html", "zip"], Query(alias="format")] = "html",
     twin_packets: Annotated[int, Query(ge=0, le=_MAX_TWIN_PACKETS)] = TWIN_PACKETS,
 ) -> Response:
     """The report so far: its page, or every file. Simulating the twin may take minutes."""
-    content = await desk.report(campaign_id, twin_packets)
+    content = await manager.report(campaign_id, twin_packets)
     if kind == "html":
         with zipfile.ZipFile(BytesIO(content)) as archive:
             content = archive.read("report.html")

@@ -28,7 +28,7 @@ async def probe_hop(service: ServiceDep, request: ProbeRequest) -> Probe:
     name, patience_s = f"probe-{secrets.token_hex(4)}", service.config.reply_s
     listen, emit, emitted = request.listen, request.emit, None
     agents = [_agent(service, part.role) for part in (listen, emit) if part is not None]
-    with service.turns.borrow():
+    with service.radio_queue.borrow():
         service.nodes.current = name
         try:
             if emit is not None:
@@ -39,7 +39,7 @@ async def probe_hop(service: ServiceDep, request: ProbeRequest) -> Probe:
         except AgentLostError as error:
             raise ConflictError(str(error)) from None
         finally:
-            stops = (a.ask(wire.Stop(capture_id=name), wire.Stopped, patience_s) for a in agents)
+            stops = (a.ask(wire.Stop(capture_id=name), wire.JobStopped, patience_s) for a in agents)
             replies = await asyncio.gather(*stops, return_exceptions=True)
             service.nodes.current = None
     for reply in replies[1:]:

@@ -136,7 +136,7 @@ export function showPlots(view, result) {
   const points = list("constellation_i").map((i, n) => [i, view.constellation_q[n]]).sort((a, b) => a[0] - b[0]);
   constellation("Q against I", points.map(([i]) => i), points.map(([, q]) => q));
 
-  responses("dB against carrier", list("carriers"), list("h_db"), list("g_db"), list("combined_db"));
+  responses("dB against subcarrier", list("carriers"), list("h_db"), list("g_db"), list("combined_db"));
   phase("radians against sample, less CFO", list("phase").map((_, n) => n), list("phase"), list("phase_reference"));
 
   ber("against packets", packets, positive(rates));

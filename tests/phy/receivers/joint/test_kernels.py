@@ -9,8 +9,7 @@ from testbed import phy
 from testbed.phy._simd import lanes, maths
 from testbed.phy._simd.buffers import allocate, load_rows, new_arena, store_columns, store_rows
 from testbed.phy.receivers.joint import sync
-from testbed.phy.receivers.joint.kernels import hops, order, solvers
-from testbed.phy.receivers.joint.kernels import preamble as marks
+from testbed.phy.receivers.joint.kernels import hops, order, preamble, solvers
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.refine import soft_level
 from testbed.phy.receivers.joint.kernels.windows import gather
@@ -132,7 +131,7 @@ def test_windows_go_into_lanes_and_out_again(rng, count, first):
 def test_repetition_and_its_peaks(rng, count):
     x = sync.as_samples(gaussian(rng, 16 * (count + 9)) + 3)
     metric, product = np.empty(count), np.empty(count, complex)
-    marks.repetition(new_arena(1000), x, 16, 8, metric, product)
+    preamble.repetition(new_arena(1000), x, 16, 8, metric, product)
     a, b = (
         x.astype(complex)[16 * np.arange(count)[:, None] + lag + np.arange(128)] for lag in (0, 32)
     )
@@ -140,7 +139,7 @@ def test_repetition_and_its_peaks(rng, count):
     assert product == pytest.approx(np.sum(b * a.conj(), axis=1))
     assert metric == pytest.approx(np.abs(product) ** 2 / (128**2 * a.var(axis=1) * b.var(axis=1)))
     found = np.empty(count, np.int64)
-    found = found[: marks.peaks(metric, 0.005, 8, found)]
+    found = found[: preamble.peaks(metric, 0.005, 8, found)]
     best = [i for i in range(count) if metric[i] == metric[max(i - 8, 0) : i + 9].max() > 0.005]
     assert found.tolist() == best != []
 
@@ -151,7 +150,7 @@ def test_identify_gives_the_sender_cfo_timing_and_number(rng):
     y = sent.source * np.exp(2j * np.pi * 7.3 * time / 64)
     y = y + sent.relay * np.exp(-2j * np.pi * 4.6 * time / 64)
     y = np.r_[np.zeros(777), y] + 0.01 * gaussian(rng, 777 + len(y))
-    found = sync.find_marks(sync.as_samples(y), link, 0, len(y))
+    found = sync.find_preambles(sync.as_samples(y), link, 0, len(y))
     real = found.is_burst | found.is_source
     assert found.index[real].tolist() == [1_234_567, -1]
     assert found.cfo[real] == pytest.approx([7.3, -4.6], abs=0.01)

@@ -8,7 +8,7 @@ from testbed.phy._simd.jit import inline, kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, times_j, zero_of
 
 
-class Plan(NamedTuple):
+class FftPlan(NamedTuple):
     """Twiddle factors and scratch space for one length and precision."""
 
     n: int
@@ -18,12 +18,12 @@ class Plan(NamedTuple):
 
 
 @kernel
-def new_plan(arena: Arena, n: int, zero: Lanes) -> Plan:
+def new_plan(arena: Arena, n: int, zero: Lanes) -> FftPlan:
     """A plan for `n` points in the precision of the complex `zero`."""
     twiddle = allocate(arena, n, zero)
     for k in range(n):
         twiddle[k] = complex(math.cos(2 * math.pi * k / n), -math.sin(2 * math.pi * k / n))
-    return Plan(n, twiddle, allocate(arena, 2 * n, zero))
+    return FftPlan(n, twiddle, allocate(arena, 2 * n, zero))
 
 
 @inline
@@ -34,7 +34,7 @@ def _butterfly(x: Buffer, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 
 @kernel
-def _transform(plan: Plan, source: Buffer, result: Buffer, sign: int) -> None:
+def _transform(plan: FftPlan, source: Buffer, result: Buffer, sign: int) -> None:
     """Stockham radix 4. The inverse is the same transform with its output reversed."""
     n, twiddle = plan.n, plan.twiddle
     scale = zero_of(source).real + 1 / math.sqrt(n)
@@ -78,12 +78,12 @@ def _transform(plan: Plan, source: Buffer, result: Buffer, sign: int) -> None:
 
 
 @inline
-def fft(plan: Plan, source: Buffer, result: Buffer) -> None:
+def fft(plan: FftPlan, source: Buffer, result: Buffer) -> None:
     """result = F source. The two may be the same buffer."""
     _transform(plan, source, result, 1)
 
 
 @inline
-def ifft(plan: Plan, source: Buffer, result: Buffer) -> None:
+def ifft(plan: FftPlan, source: Buffer, result: Buffer) -> None:
     """result = Fᴴ source. The two may be the same buffer."""
     _transform(plan, source, result, -1)

@@ -7,7 +7,7 @@ It minimises, over h, g and the two phase tracks,
 where G' is G moved by `Model.shift`, and Sₖ is the diagonal of F R Fᴴ. Steps alternate between a
 Gauss-Newton step on all taps at once and a tridiagonal solve for each phase track, with its CFO.
 Residuals and gradients are in single precision. The two solves and their matrices are in double,
-because tap fits are ill-conditioned when carriers are empty.
+because tap fits are ill-conditioned when subcarriers are empty.
 """
 
 from math import pi, sqrt
@@ -30,7 +30,7 @@ from testbed.phy._simd.lanes import (
 )
 from testbed.phy._simd.maths import TINY, around, clip, small_turn, turn
 from testbed.phy.arrays import ComplexArray, RealArray
-from testbed.phy.receivers.joint.kernels.fft import Plan, fft, ifft, new_plan
+from testbed.phy.receivers.joint.kernels.fft import FftPlan, fft, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.solvers import cholesky, smooth_wiener, solve
 
 # The columns of Pairs.settings. SCALE brings the relay's samples to about unit power, and all
@@ -73,9 +73,9 @@ class _Symbol(NamedTuple):
     phase: Buffer
 
 
-class _Work(NamedTuple):
-    plan: Plan
-    wide_plan: Plan
+class _FitMemory(NamedTuple):
+    plan: FftPlan
+    wide_plan: FftPlan
     settings: Buffer
     source: _Symbol
     relay: _Symbol
@@ -96,7 +96,7 @@ class _Work(NamedTuple):
 
 
 @kernel
-def response(plan: Plan, taps: Buffer, count: int, result: Buffer) -> None:
+def response(plan: FftPlan, taps: Buffer, count: int, result: Buffer) -> None:
     """Σₗ taps[l] exp(-j2πkl/N). `taps` may be `result`."""
     for k in range(count):
         result[k] = taps[k] * sqrt(plan.n)
@@ -122,7 +122,9 @@ def _new_symbol(arena: Arena, n: int) -> _Symbol:
 
 
 @kernel
-def _load_symbol(w: _Work, symbol: _Symbol, known: ComplexArray, delay: Lanes, size: Lanes) -> None:
+def _load_symbol(
+    w: _FitMemory, symbol: _Symbol, known: ComplexArray, delay: Lanes, size: Lanes
+) -> None:
     """Start on the samples that are in `w.wide`."""
     delay_pattern(w.plan.n, delay, symbol.known)
     trust = 1.0 / maximum(w.settings[NOISE], _LEAST_NOISE * size * size)
@@ -134,7 +136,7 @@ def _load_symbol(w: _Work, symbol: _Symbol, known: ComplexArray, delay: Lanes, s
 
 
 @kernel
-def _predict(w: _Work, h_taps: int, g_taps: int) -> None:
+def _predict(w: _FitMemory, h_taps: int, g_taps: int) -> None:
     """Both residuals and the source's derivatives, from the taps."""
     source, relay = w.source, w.relay
     for tap in range(g_taps):
@@ -150,7 +152,7 @@ def _predict(w: _Work, h_taps: int, g_taps: int) -> None:
 
 
 @kernel
-def _weigh_source(w: _Work, g_taps: int) -> None:
+def _weigh_source(w: _FitMemory, g_taps: int) -> None:
     """1/Sₖ. A lag of l samples fits N - l times into the window, which fills g's notches."""
     n, lags = w.plan.n, w.spare
     least = maximum(w.settings[NOISE], _LEAST_NOISE * power(w.settings[SOURCE_SIZE]))
@@ -165,7 +167,7 @@ def _weigh_source(w: _Work, g_taps: int) -> None:
 
 
 @kernel
-def _correlate(plan: Plan, a: Buffer, b: Buffer, trust: Buffer, result: Buffer) -> None:
+def _correlate(plan: FftPlan, a: Buffer, b: Buffer, trust: Buffer, result: Buffer) -> None:
     """result[l] = Σₖ conj(aₖ) bₖ trustₖ exp(j2πkl/N), in the precision of `result`."""
     root = zero_of(result).real + sqrt(plan.n)
     for k in range(plan.n):
@@ -174,11 +176,11 @@ def _correlate(plan: Plan, a: Buffer, b: Buffer, trust: Buffer, result: Buffer) 
 
 
 @kernel
-def _factor(w: _Work, h_taps: int, g_taps: int, begun: bool) -> None:
+def _factor(w: _FitMemory, h_taps: int, g_taps: int, begun: bool) -> None:
     """Factor the taps' normal matrix, h first. Its blocks are Toeplitz but for the twist.
 
     Taps past a lane's own count are cut loose. The rest get a prior of unit variance, about the
-    whole channel's power, which matters only where no carrier shows a tap's effect.
+    whole channel's power, which matters only where no subcarrier shows a tap's effect.
     """
     n, size, trust = w.plan.n, h_taps + g_taps, w.source.trust
     hh, gh, gg, rr = w.wide, w.wide + n, w.wide + 2 * n, w.wide + 3 * n
@@ -205,7 +207,7 @@ def _factor(w: _Work, h_taps: int, g_taps: int, begun: bool) -> None:
 
 
 @kernel
-def _misfit(w: _Work, h_taps: int, g_taps: int) -> Lanes:
+def _misfit(w: _FitMemory, h_taps: int, g_taps: int) -> Lanes:
     """The part of the objective that the taps affect."""
     source, relay, total = w.source, w.relay, single(0.0)
     for k in range(w.plan.n):
@@ -221,7 +223,7 @@ def _misfit(w: _Work, h_taps: int, g_taps: int) -> Lanes:
 
 
 @kernel
-def _step_taps(w: _Work, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
+def _step_taps(w: _FitMemory, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
     """One Gauss-Newton step with the factor in hand. Returns the objective's fall."""
     n, source, relay = w.plan.n, w.source, w.relay
     on_h, on_g, on_relay = w.spare, w.spare + n, w.spare + 2 * n
@@ -253,7 +255,7 @@ def _step_taps(w: _Work, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
 
 
 @kernel
-def _step_phase(w: _Work, symbol: _Symbol, active: Lanes) -> Lanes:
+def _step_phase(w: _FitMemory, symbol: _Symbol, active: Lanes) -> Lanes:
     """One Newton step on a phase track and its CFO. Returns the objective's fall.
 
     The step is solved as if the noise were white, then scaled to the true curvature along it.
@@ -303,7 +305,7 @@ def _step_phase(w: _Work, symbol: _Symbol, active: Lanes) -> Lanes:
 
 
 @kernel
-def _estimate(w: _Work, h_taps: int, g_taps: int) -> None:
+def _estimate(w: _FitMemory, h_taps: int, g_taps: int) -> None:
     active = double(1.0)
     # With no taps yet, the first step fits g to the relay's symbol alone, and the second fits h.
     _predict(w, h_taps, g_taps)
@@ -329,7 +331,7 @@ def estimate_pairs(arena: Arena, pairs: Pairs, begin: int, last: int) -> None:
     """Do pairs `begin` to `last`."""
     n, most = len(pairs.s_source), max(pairs.h.shape[1], pairs.g.shape[1])
     z, wide = single(0j), double(0j)
-    w = _Work(
+    w = _FitMemory(
         new_plan(arena, n, z),
         new_plan(arena, n, wide),
         allocate(arena, SETTINGS, wide.real),

@@ -1,4 +1,4 @@
-"""From a candidate mark to its sender, whole CFO, timing and header."""
+"""From a candidate preamble to its sender, whole CFO, timing and header."""
 
 from math import pi
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from testbed.phy._simd.lanes import (
 )
 from testbed.phy._simd.maths import TINY, angle, turn
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.joint.kernels.fft import Plan, fft, ifft, new_plan
+from testbed.phy.receivers.joint.kernels.fft import FftPlan, fft, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.windows import gather, measure_gain, ramp, whole
 
 COLUMNS = 11
@@ -32,11 +32,11 @@ class Signature(NamedTuple):
 
     n: int
     cp: int
-    marks: ComplexArray
-    """Each sender's mark as seen from the window in the middle of it, [2, N]."""
+    preambles: ComplexArray
+    """Each sender's preamble as seen from the window in the middle of it, [2, N]."""
     trainings: ComplexArray
-    mark_steps: ComplexArray
-    """F⁻¹ of mark[k + 2] conj(mark[k]), over that sequence's norm, [2, N]."""
+    preamble_steps: ComplexArray
+    """F⁻¹ of preamble[k + 2] conj(preamble[k]), over that sequence's norm, [2, N]."""
     training_steps: ComplexArray
     """The same for training[k + 1] conj(training[k])."""
     header_pilots: ComplexArray
@@ -46,14 +46,14 @@ class Signature(NamedTuple):
     scrambler: ComplexArray
 
 
-class _Work(NamedTuple):
-    plan: Plan
+class _SyncMemory(NamedTuple):
+    plan: FftPlan
     starts: IntArray
     gain: Buffer
     dc: Buffer
     verdict: Buffer
     column: Buffer
-    mark: Buffer
+    preamble: Buffer
     training: Buffer
     spare: Buffer
     profile: Buffer
@@ -62,7 +62,7 @@ class _Work(NamedTuple):
 
 
 @kernel
-def _tune(w: _Work, cfo: Lanes) -> None:
+def _tune(w: _SyncMemory, cfo: Lanes) -> None:
     step, value = ramp(cfo, single(1.0), w.plan.n), single(1 + 0j)
     for i in range(w.plan.n):
         w.column[i] = value
@@ -70,7 +70,9 @@ def _tune(w: _Work, cfo: Lanes) -> None:
 
 
 @kernel
-def _spectrum(w: _Work, samples: ComplexArray, offset: int, cfo: Lanes, result: Buffer) -> None:
+def _spectrum(
+    w: _SyncMemory, samples: ComplexArray, offset: int, cfo: Lanes, result: Buffer
+) -> None:
     n = w.plan.n
     gather(samples, w.starts, offset, n, w.gain, result)
     rotation = ramp(cfo, single(offset), n)
@@ -81,9 +83,9 @@ def _spectrum(w: _Work, samples: ComplexArray, offset: int, cfo: Lanes, result: 
 
 @kernel
 def _match_steps(
-    w: _Work, spectrum: Buffer, step: int, expected: ComplexArray, result: Buffer
+    w: _SyncMemory, spectrum: Buffer, step: int, expected: ComplexArray, result: Buffer
 ) -> None:
-    """Correlate carrier-to-carrier steps with each sender's, at every shift: [2, N].
+    """Correlate subcarrier-to-subcarrier steps with each sender's, at every shift: [2, N].
 
     Steps between neighbours cancel the channel, and a timing error only turns them all alike.
     """
@@ -102,18 +104,18 @@ def _match_steps(
 
 
 @kernel
-def _best_hypothesis(w: _Work, s: Signature) -> tuple[Lanes, Lanes, Lanes]:
+def _best_hypothesis(w: _SyncMemory, s: Signature) -> tuple[Lanes, Lanes, Lanes]:
     """The sender, the even part of the CFO, and the mean delay."""
     n = s.n
-    by_mark, by_training = w.header, w.header + 2 * n
-    _match_steps(w, w.mark, 2, s.mark_steps, by_mark)
+    by_preamble, by_training = w.header, w.header + 2 * n
+    _match_steps(w, w.preamble, 2, s.preamble_steps, by_preamble)
     _match_steps(w, w.training, 1, s.training_steps, by_training)
     best, sender, shift, match = single(-1.0), single(0.0), single(0.0), single(0j)
     reach = max(n // 4, 12)
     for who in range(2):
         for m in range(-reach, reach + 1, 2):
             at = who * n + (m & (n - 1))
-            score = power(by_mark[at]) + power(by_training[at])
+            score = power(by_preamble[at]) + power(by_training[at])
             better = score > best
             best, match = maximum(score, best), where(better, by_training[at], match)
             sender, shift = where(better, who, sender), where(better, m, shift)
@@ -121,12 +123,12 @@ def _best_hypothesis(w: _Work, s: Signature) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @kernel
-def _judge(w: _Work, s: Signature, relay: Lanes) -> None:
+def _judge(w: _SyncMemory, s: Signature, relay: Lanes) -> None:
     """Score the hypothesis, refine the timing, and leave the channel in `w.training`."""
     n, cp = s.n, s.cp
     for k in range(n):
         w.training[k] *= conj(where(relay, s.trainings[1, k], s.trainings[0, k]))
-        w.mark[k] *= conj(where(relay, s.marks[1, k], s.marks[0, k]))
+        w.preamble[k] *= conj(where(relay, s.preambles[1, k], s.preambles[0, k]))
     ifft(w.plan, w.training, w.spare)
     total, inside = single(TINY), single(0.0)
     reach = max(cp, n // 4)
@@ -140,12 +142,12 @@ def _judge(w: _Work, s: Signature, relay: Lanes) -> None:
         w.profile[tap] = maximum(w.profile[tap] - 3.0 * noise, 0.0)
         w.spare[tap] *= w.profile[tap] / (w.profile[tap] + 1.5 * noise + TINY)
     fft(w.plan, w.spare, w.spare)
-    match, mark_energy, channel_energy = single(0j), single(TINY), single(TINY)
+    match, preamble_energy, channel_energy = single(0j), single(TINY), single(TINY)
     for k in range(n):
         w.training[k] = w.spare[k]
-        if s.marks[0, k] != 0:
-            match += w.mark[k] * conj(w.spare[k])
-            mark_energy += power(w.mark[k])
+        if s.preambles[0, k] != 0:
+            match += w.preamble[k] * conj(w.spare[k])
+            preamble_energy += power(w.preamble[k])
             channel_energy += power(w.spare[k])
     # A path interferes in proportion to how far it lies outside the prefix. The small square
     # term centres a channel that is shorter than the prefix.
@@ -160,7 +162,7 @@ def _judge(w: _Work, s: Signature, relay: Lanes) -> None:
         least = where(cost < least, cost, least)
     w.verdict[2] += timing
     w.verdict[3] = (inside / total - (reach + 1) / n) / (1 - (reach + 1) / n)
-    w.verdict[4] = power(match) / (mark_energy * channel_energy)
+    w.verdict[4] = power(match) / (preamble_energy * channel_energy)
 
 
 @kernel
@@ -177,7 +179,7 @@ def _walsh(x: Buffer) -> Lanes:
 
 
 @kernel
-def _read_header(w: _Work, s: Signature, samples: ComplexArray, cfo: Lanes) -> None:
+def _read_header(w: _SyncMemory, s: Signature, samples: ComplexArray, cfo: Lanes) -> None:
     """Each block's likeliest codeword, into the verdict.
 
     The blocks' own fourth power gives a symbol's phase but for a quarter turn. Its pilots, helped
@@ -227,7 +229,7 @@ def identify(
 ) -> None:
     """Fill `verdicts` [candidates, COLUMNS], given each one's rough start and its CFO modulo 2."""
     n, cp, zero = s.n, s.cp, single(0j)
-    w = _Work(
+    w = _SyncMemory(
         new_plan(arena, n, zero),
         arena[1 : 1 + LANES],
         allocate(arena, 1, zero.real),
@@ -241,20 +243,20 @@ def identify(
         allocate(arena, 4 * n, zero),
         allocate(arena, s.header_cells.size, zero),
     )
-    mark_at, training_at, last = n // 2 + 3 * cp // 2, 2 * (n + cp) + cp, len(starts)
+    preamble_at, training_at, last = n // 2 + 3 * cp // 2, 2 * (n + cp) + cp, len(starts)
     for first in range(0, last, LANES):
         for lane in range(LANES):
             w.starts[lane] = starts[min(first + lane, last - 1)]
         load_rows(w.verdict, fractions, first, last)
         cfo = w.verdict[0]
-        measure_gain(samples, w.starts, mark_at, n, w.gain)
+        measure_gain(samples, w.starts, preamble_at, n, w.gain)
         gather(samples, w.starts, training_at - n, 2 * n, w.gain, w.spare)
         mean = zero
         for i in range(2 * n):
             mean += w.spare[i]
         w.dc[0] = mean * (0.5 / n)
         _tune(w, cfo)
-        _spectrum(w, samples, mark_at, cfo, w.mark)
+        _spectrum(w, samples, preamble_at, cfo, w.preamble)
         _spectrum(w, samples, training_at - cp // 2, cfo, w.training)
         relay, shift, delay = _best_hypothesis(w, s)
         cfo += shift
@@ -262,7 +264,7 @@ def identify(
         for lane in range(LANES):
             w.starts[lane] += whole(w.verdict, 2, lane)
         _tune(w, cfo)
-        _spectrum(w, samples, mark_at, cfo, w.mark)
+        _spectrum(w, samples, preamble_at, cfo, w.preamble)
         _spectrum(w, samples, training_at, cfo, w.training)
         _judge(w, s, relay)
         _read_header(w, s, samples, cfo)

@@ -98,7 +98,7 @@ def fit_lead(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
     """The channel at time `origin`, and the lead rows' common phases. Returns their noise."""
     noise = _average(s, f, common, origin)
     # A short frame has too few rows to average DC out of, and in a wide one the clock offset
-    # turns the edge carriers too far for the first decisions.
+    # turns the edge subcarriers too far for the first decisions.
     for _ in range(3 if len(f.offsets) < SHORT_FRAME or f.n > 128 else 0):
         if largest(_correct(s, f, common, origin, noise)) == 0:
             break

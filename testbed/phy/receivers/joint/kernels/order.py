@@ -19,7 +19,7 @@ from testbed.phy._simd.lanes import (
 )
 from testbed.phy._simd.maths import TINY, around
 from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
-from testbed.phy.receivers.joint.kernels.fft import Plan, ifft, new_plan
+from testbed.phy.receivers.joint.kernels.fft import FftPlan, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.hops import (
     G_TAPS,
     H_TAPS,
@@ -43,12 +43,12 @@ class Responses(NamedTuple):
     combined: ComplexArray
     second_hop: ComplexArray
     noise: RealArray
-    """On each carrier of the forwarded signal."""
+    """On each subcarrier of the forwarded signal."""
     price: RealArray
     """A tap is fitted if it holds this many times the noise that fitting it adds, [pairs, 1]."""
     used: BoolArray
     edge: float
-    """A carrier that the relay moves beyond this number lies outside the band of its burst."""
+    """A subcarrier that the relay moves beyond this number lies outside the band of its burst."""
     first_tap: int
     delays: int
     """How many delays from `first_tap` a tap may have."""
@@ -58,8 +58,8 @@ class Responses(NamedTuple):
     g_taps: int
 
 
-class _Work(NamedTuple):
-    plan: Plan
+class _OrderMemory(NamedTuple):
+    plan: FftPlan
     through: Buffer
     """What the wanted response is multiplied by before it is seen."""
     trust: Buffer
@@ -80,7 +80,9 @@ def _raise_order(forward: Buffer, backward: Buffer, count: int, reflection: Lane
 
 
 @kernel
-def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lanes, Lanes, Lanes]:
+def _best_window(
+    w: _OrderMemory, r: Responses, seen: Buffer, fixed: int
+) -> tuple[Lanes, Lanes, Lanes]:
     """The run of taps that explains `seen` best for its price: its worth, delay and length.
 
     The normal matrix is Toeplitz, so a lattice filter gives what each further tap explains, at
@@ -118,7 +120,7 @@ def _best_window(w: _Work, r: Responses, seen: Buffer, fixed: int) -> tuple[Lane
 
 
 @kernel
-def _fit_window(w: _Work, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffer) -> int:
+def _fit_window(w: _OrderMemory, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffer) -> int:
     """The taps of the window just chosen. Returns how many the longest lane has."""
     n, size = w.plan.n, int(largest(length))
     delay_pattern(n, -delay, w.match)
@@ -140,7 +142,7 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
     """Complete rows `begin` to `last` of `settings`, given NOISE, SCALE, SOURCE_SIZE and SHIFT."""
     n, z = len(r.used), double(0j)
     most = max(r.most_taps, r.h_taps, r.g_taps)
-    w = _Work(
+    w = _OrderMemory(
         new_plan(arena, n, z),
         allocate(arena, n, z),
         allocate(arena, n, z.real),

@@ -1,4 +1,4 @@
-"""Finding the places where the stream repeats as a sync mark does."""
+"""Finding the places where the stream repeats as a preamble does."""
 
 from testbed.phy._simd.buffers import Arena, allocate
 from testbed.phy._simd.jit import entry_point, kernel

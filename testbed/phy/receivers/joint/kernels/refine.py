@@ -49,7 +49,7 @@ from testbed.phy.receivers.joint.kernels.state import (
     demodulate,
 )
 
-# The phase step treats the noise as white. It stays stable while no carrier is trusted much more
+# The phase step treats the noise as white. It stays stable while no subcarrier is trusted much more
 # than the average.
 _LEAST_VARIANCE = 0.45
 # DC and the two images can stand in for one another, so full steps in all at once may overshoot.
@@ -116,7 +116,7 @@ def soft_level(
 
 @kernel
 def _begin(s: State, f: Frame, w: Round) -> Lanes:
-    """Clear the sums and set each carrier's constants. Returns Σ 1/V."""
+    """Clear the sums and set each subcarrier's constants. Returns Σ 1/V."""
     axis_power, total = 0.5 if f.two_axes else 1.0, single(0.0)
     for k in range(f.n):
         c, gain = w.carriers + k * _FIELDS, power(s.channel[k]) + TINY
@@ -321,7 +321,7 @@ def _update_radio(s: State, f: Frame, w: Round, trust: Lanes, stride: Lanes) -> 
 
 @kernel
 def _update_channel(s: State, f: Frame, w: Round, fresh: bool, stride: Lanes) -> Lanes:
-    """The expectation-maximisation step for each carrier, then smoothing. Returns its size."""
+    """The expectation-maximisation step for each subcarrier, then smoothing. Returns its size."""
     turned, total = single(0.0), single(TINY)
     for k in range(f.n):
         c = w.carriers + k * _FIELDS

@@ -1,4 +1,4 @@
-"""Smoothing across carriers: the channel through its taps, and the noise through its neighbours."""
+"""Smoothing across subcarriers: the channel by its taps, and the noise by its neighbours."""
 
 from math import sqrt
 
@@ -9,7 +9,7 @@ from testbed.phy.receivers.joint.kernels.fft import fft, ifft
 from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
 from testbed.phy.receivers.joint.kernels.state import CHANNEL_FREEDOM, SHORT_FRAME, Frame, State
 
-# Keeps the taps' normal equations solvable in single precision when carriers are empty. It damps
+# Keeps the taps' normal equations solvable in single precision when subcarriers are empty. It damps
 # the step only, so it does not bias where the steps lead.
 _DAMPING = 2e-6
 
@@ -91,7 +91,7 @@ def fit_channel(s: State, f: Frame, fresh: bool, stride: Lanes) -> Lanes:
 
 @kernel
 def mean_over_used(f: Frame, values: Buffer) -> Lanes:
-    """The mean of `values` [N] over the carriers in use."""
+    """The mean of `values` [N] over the subcarriers in use."""
     total, count = single(0.0), 0
     for k in range(f.n):
         if f.used[k]:
@@ -102,7 +102,7 @@ def mean_over_used(f: Frame, values: Buffer) -> Lanes:
 
 @kernel
 def smooth_noise(f: Frame, measured: Buffer, result: Buffer) -> None:
-    """Each carrier's noise from its own and its neighbours' residuals. A spur keeps its height."""
+    """Each subcarrier's noise from the residuals on and beside it. A spur keeps its height."""
     n, rows = f.n, len(f.offsets)
     if rows < SHORT_FRAME:
         level = mean_over_used(f, measured)

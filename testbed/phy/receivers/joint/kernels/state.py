@@ -16,7 +16,7 @@ from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import LANES, Buffer, conj, single
 from testbed.phy._simd.maths import turn
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.joint.kernels.fft import Plan, fft, new_plan
+from testbed.phy.receivers.joint.kernels.fft import FftPlan, fft, new_plan
 
 EMPTY, KNOWN, DATA = 0, 1, 2
 """The kinds of cell."""
@@ -25,7 +25,7 @@ CLOCK_PRECISION = 1 / 100e-6**2
 """The prior on the clock offset: zero, give or take 100 ppm."""
 
 SHORT_FRAME = 8
-"""With fewer rows than this, noise is taken as white, and no carrier's gain is trusted alone."""
+"""With fewer rows than this, noise is taken as white, and no subcarrier's gain is trusted alone."""
 
 FLOOR = 1e-8
 """The least noise variance, against a signal of about unit power: single precision's own."""
@@ -54,7 +54,7 @@ class Frame(NamedTuple):
     """The known cells whose values differ from packet to packet."""
     used: BoolArray
     frequencies: RealArray
-    """Each bin's signed carrier number."""
+    """Each bin's signed subcarrier number."""
     lead: int
     """The first rows, on which the channel is acquired."""
     training_row: int
@@ -68,9 +68,9 @@ class Frame(NamedTuple):
 
 
 class State(NamedTuple):
-    """Buffers of one number, of N carriers, of rows × N cells or samples, and of taps."""
+    """Buffers of one number, of N subcarriers, of rows × N cells or samples, and of taps."""
 
-    plan: Plan
+    plan: FftPlan
     starts: IntArray
     """Each lane's first sample until its rows are loaded, and then spare."""
     real: Buffer
@@ -85,7 +85,7 @@ class State(NamedTuple):
     release: Buffer
     """What undoes the phase fit's pull towards the last decisions: x + release × (x - mean)."""
     target: Buffer
-    """The channel that each carrier alone suggests..."""
+    """The channel that each subcarrier alone suggests..."""
     weight: Buffer
     """...and one over its variance."""
     z: Buffer

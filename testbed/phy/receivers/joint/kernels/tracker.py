@@ -43,11 +43,11 @@ from testbed.phy.receivers.joint.kernels.windows import ramp
 _COMPRESSION_ROWS = 3
 
 
-class Job(NamedTuple):
+class TrackerJob(NamedTuple):
     """The packets to track, and the arrays to fill. Every first axis but `cells`' is [packets].
 
     `complexes` and `row_fit` are in units of the samples times `reals[:, GAIN]`. The arrays of N
-    carriers are in the samples' own, and so in double precision, where no level can overflow.
+    subcarriers are in the samples' own, and so in double precision, where no level can overflow.
     """
 
     starts: IntArray
@@ -100,7 +100,7 @@ def _distortion(s: State, pattern: Buffer, through_channel: bool, sums: Buffer) 
 
 @kernel
 def _equalise(
-    s: State, f: Frame, job: Job, symbols: Buffer, llr: Buffer, first: int, last: int
+    s: State, f: Frame, job: TrackerJob, symbols: Buffer, llr: Buffer, first: int, last: int
 ) -> None:
     """Write the job's cells and their bits, and measure compression either side of the channel."""
     n, rows, mirror = f.n, len(f.offsets), s.complex[MIRROR]
@@ -152,7 +152,14 @@ def _equalise(
 
 @kernel
 def _report(
-    s: State, f: Frame, job: Job, cfo: Lanes, wide: Buffer, noise: Buffer, first: int, last: int
+    s: State,
+    f: Frame,
+    job: TrackerJob,
+    cfo: Lanes,
+    wide: Buffer,
+    noise: Buffer,
+    first: int,
+    last: int,
 ) -> None:
     """Write the channel and the rest as they stood at the training row."""
     n, at = f.n, f.training_row * f.n
@@ -183,7 +190,7 @@ def track_packets(
     arena: Arena,
     samples: ComplexArray,
     f: Frame,
-    job: Job,
+    job: TrackerJob,
     rounds: int,
     tolerance: float,
     begin: int,
