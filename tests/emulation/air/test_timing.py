@@ -119,7 +119,7 @@ def test_a_long_stream_is_forgotten_as_it_is_heard():
             medium.send(np.zeros(1 << 15, np.complex64), "source", None, False, 1, 1)
             medium.receive("relay", 1 << 15, 1)
     clock, history = medium._clock, medium._histories["relay"]
-    assert len(clock.moments) == 1
+    assert len(clock.states) == 1
     assert clock.present.waveforms["source"].backlog(0) <= 1 << 16
     assert history.end - history.start < 4.3e6 < history.end
 
