@@ -17,6 +17,7 @@ from testbed.radios.shipped import locate
 
 Role = Literal["source", "relay", "destination"]
 ROLES: tuple[Role, ...] = get_args(Role)
+_CALIBRATED = ("ppm", "rx_gain_db", "tx_gain_db")
 
 
 class Node(Frozen):
@@ -36,6 +37,8 @@ class Node(Frozen):
     bands_hz: tuple[HertzRange, ...] = ()
     """Where it may transmit. With none, it never does."""
     max_tx_gain_db: float | None = None
+    firmware: Literal["v0.28", "v0.32", "v0.38"] | None = None
+    """Of an emulated Pluto. The default is the newest."""
 
     @field_validator("profile", mode="before")
     @classmethod
@@ -48,6 +51,8 @@ class Node(Frozen):
             raise ValueError("bands_hz needs max_tx_gain_db, the highest gain this radio may use")
         if self.profile.driver == "pluto" and {self.clock_source, self.time_source} != {"internal"}:
             raise ValueError("a Pluto has no 10 MHz or PPS input: drop clock_source, time_source")
+        if self.firmware and not (self.emulated and self.profile.driver == "pluto"):
+            raise ValueError("firmware chooses what an emulated Pluto runs: drop it for this radio")
         if self.time_source != "internal" and self.clock_source == "internal":
             raise ValueError("a time_source needs a clock_source too, or the clocks drift apart")
         return self
@@ -160,6 +165,19 @@ class Bench(Frozen):
             tx = Tuning(frequency_hz=second if role == "relay" else first, gain_db=gain)
         return Settings(sample_rate_hz=self.sample_rate_hz, rx=rx, tx=tx, ppm=node.ppm or 0.0)
 
+    def with_calibration(self, calibration: Calibration) -> "Bench":
+        """This bench, with each `ppm` and gain that it leaves out taken from `calibration`.
+
+        Raises `InputError` if a radio cannot, or may not, take its figures.
+        """
+        nodes = {}
+        for role, node in self.nodes.items():
+            measured = getattr(calibration, role)
+            if measured is not None and measured.address == node.address:
+                keys = {key for key in _CALIBRATED if getattr(node, key) is None}
+                nodes[role] = node.model_copy(update=measured.model_dump(include=keys))
+        return files.validate(dict(self) | nodes, Bench, "with its calibration")
+
 
 def load_bench(name: str | Path, *, calibrated: bool = True) -> Bench:
     """Read a bench file, or a shipped bench by name.
@@ -168,21 +186,20 @@ def load_bench(name: str | Path, *, calibrated: bool = True) -> Bench:
     """
     path = locate(name, "benches")
     document = files.read_document(path)
-    saved = calibration_path(path)
-    calibration = files.load(saved, Calibration) if calibrated and saved.exists() else Calibration()
     for role in ROLES:
         table = document.get(role)
-        if not isinstance(table, dict):
-            continue
-        if isinstance(table.get("profile"), str):
+        if isinstance(table, dict) and isinstance(table.get("profile"), str):
             try:
                 table["profile"] = load_profile(table["profile"], path.parent)
             except InputError as error:
                 raise InputError(f"{path}: {role}.profile: {error}") from None
-        measured = getattr(calibration, role)
-        if measured is not None and measured.address == table.get("address", ""):
-            wanted = {"ppm", "rx_gain_db", "tx_gain_db"}
-            document[role] = measured.model_dump(include=wanted, exclude_none=True) | table
     if isinstance(document.get("ca_file"), str):
         document["ca_file"] = str(path.parent / Path(document["ca_file"]).expanduser())
-    return files.validate(document, Bench, str(path))
+    bench, saved = files.validate(document, Bench, str(path)), calibration_path(path)
+    if not (calibrated and saved.exists()):
+        return bench
+    calibration = files.load(saved, Calibration)
+    try:
+        return bench.with_calibration(calibration)
+    except InputError as error:
+        raise InputError(f"{path}, {error}. Calibrate again, or delete {saved.name}") from None

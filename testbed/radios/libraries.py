@@ -39,11 +39,15 @@ def load_pyadi() -> tuple[Any, Any]:
     library = _libiio_version()
     if library is None:
         raise RadioError("libiio is not installed, and no wheel holds it: sudo apt install libiio0")
-    if bindings is not None and (bindings.split(".")[0] == "0") != (library[0] == 0):
-        wanted = "==0.25" if library[0] == 0 else ">=1"
+    if library[0] > 0:  # its buffers cannot be cancelled, so a stuck sender could not be silenced
+        raise RadioError(
+            f"this system has libiio {library[0]}.x, but the Pluto driver needs libiio 0.x: remove "
+            "it, then sudo apt install libiio0, and pip install 'pylibiio==0.25'"
+        )
+    if bindings is not None and bindings.split(".")[0] != "0":
         raise RadioError(
             f"pylibiio {bindings} cannot drive this system's libiio {_dotted(library)}: "
-            f"pip install 'pylibiio{wanted}'"
+            "pip install 'pylibiio==0.25'"
         )
     try:
         return importlib.import_module("adi"), importlib.import_module("iio")

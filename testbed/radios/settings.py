@@ -35,6 +35,13 @@ class Settings(Frozen):
     """How fast this radio's reference is known to run. The driver corrects for it."""
 
 
+class OutOfRangeError(InputError):
+    """A setting that a radio does not take, and the nearest value that it does."""
+
+    key: str
+    nearest: float
+
+
 class Range(NamedTuple):
     """A closed interval."""
 
@@ -54,10 +61,12 @@ class Range(NamedTuple):
     def require(self, key: str, value: float, radio: str) -> None:
         """Raise `InputError` unless the range holds `value`."""
         if not self.holds(value):
-            raise InputError(
+            error = OutOfRangeError(
                 f"{key} is {_show(key, value)}, but {radio} takes "
                 f"{_show(key, self.low)} to {_show(key, self.high)}"
             )
+            error.key, error.nearest = key, self.clip(value)
+            raise error
 
 
 def _show(key: str, value: float) -> str:

@@ -14,7 +14,8 @@ from testbed.radios.addresses import iio_uri, uhd_arguments
     ("bindings", "library", "remedy"),
     [
         ("1.0", (0, 24), "pip install 'pylibiio==0.25'"),
-        ("0.25", (1, 0), "pip install 'pylibiio>=1'"),
+        ("0.25", (1, 0), "has libiio 1.x, but .* needs libiio 0.x"),
+        ("1.0", (1, 0), "has libiio 1.x, but .* needs libiio 0.x"),
         ("0.25", None, "apt install libiio0"),
         (None, (0, 24), r"ofdm-relay-testbed\[pluto\]"),
     ],
