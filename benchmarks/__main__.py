@@ -13,6 +13,7 @@ from testbed import phy
 PARTS = {
     "receiver": "phy.receive beside GNU Radio's ofdm_rx, and its cost against N",
     "accuracy": "joint against the bound and the genie, false alarms, and real Wi-Fi if present",
+    "real_air": "joint against the genie under spurs, motion, noise bursts and weak signals",
     "streaming": "a minute at 5 MS/s from agent to database, catching up, and replay's memory",
     "response": "short captures a second on simulated radios, and `testbed --help`",
     "workers": "a sweep on two Dask workers against one",

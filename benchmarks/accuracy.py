@@ -1,14 +1,14 @@
-"""Receiver `joint` against the bound and the genie, on the tests' channel with many more trials."""
+"""Receiver `joint` against the bound and the genie, on a channel written apart from it."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from benchmarks import wifi
 from benchmarks.table import show
+from benchmarks.two_hops import capture, gaussian, pair_ratios_db
 from testbed import phy
-from tests.phy import wifi
-from tests.phy.two_hops import capture, gaussian, pair_ratios_db
 
 RADIO = phy.Link.preset("radio")
 FAULTS = {"fractional": True, "shifted": True, "cfo": 3.5, "relay_cfo": 3.5, "ppm": 40, "dc": 0.1}
