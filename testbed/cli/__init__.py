@@ -6,9 +6,11 @@ Each command module imports its libraries inside the function, so that `--help` 
 import os
 import sys
 from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
+from testbed import __version__
 from testbed.cli import (
     agent,
     analysis,
@@ -56,8 +58,18 @@ campaign.app.command()(campaign_bulk.replay)
 app.add_typer(campaign.app, name="campaign")
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"testbed {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     """Run OFDM relay experiments on simulated, Pluto or USRP radios."""
 
 

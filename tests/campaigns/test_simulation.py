@@ -44,7 +44,7 @@ def test_the_command_gives_the_numbers_of_one_process_and_writes_them(tmp_path):
     again = run_sweep(replace(stored.sweep, snr_db=(30.0,)), BACKWARDS).points
     for ours, theirs in zip(again, points[5:], strict=True):
         assert ours.bit_errors == theirs["bit_errors"]
-        assert ours.mse.model_dump() == pytest.approx(theirs["mse"], rel=1e-6)
+        assert ours.model_dump()["mse"] == pytest.approx(theirs["mse"], rel=1e-6)
 
     with (tmp_path / "results.csv").open() as file:
         assert [float(row["mse_g"]) for row in csv.DictReader(file)] == [

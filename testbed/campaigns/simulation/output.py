@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from testbed.campaigns.simulation.points import QUANTITIES, Point, Results
+from testbed.campaigns.simulation.points import Point, Results
 from testbed.errors import InputError
 from testbed.files import write_atomic
 
@@ -58,7 +58,7 @@ def _flat(point: Point) -> dict[str, Any]:
     row = {}
     for name, value in point.model_dump().items():
         if isinstance(value, dict):
-            row.update({f"{name}_{quantity}": value[quantity] for quantity in QUANTITIES})
+            row.update({f"{name}_{quantity}": figure for quantity, figure in value.items()})
         else:
             row[name] = value
     return row

@@ -1,10 +1,10 @@
 """The figures of a sweep: one point for each SNR, phase-noise level and receiver."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, PlainSerializer
 
 from testbed.campaigns.intervals import ber_interval, mean_interval
 from testbed.campaigns.simulation.sweep import Sweep
@@ -12,6 +12,8 @@ from testbed.campaigns.simulation.trial import Trial
 from testbed.protocol.results import Errors, Figure
 
 QUANTITIES = ("h", "g", "phase")
+# A sweep scores each hop alone, so its files have no `combined`.
+_Errors = Annotated[Errors, PlainSerializer(lambda e: e.model_dump(include=set(QUANTITIES)))]
 
 
 class Point(BaseModel):
@@ -30,16 +32,16 @@ class Point(BaseModel):
     ber_high: Figure = None
     ber_with_missed: Figure = Field(None, description="With half of a missed packet's bits wrong.")
 
-    mse: Errors = Field(description="Mean of (35) and (36) over all trials.")
-    mse_median: Errors
-    hcrlb: Errors = Field(description="Mean of the tight bound.")
-    hcrlb_median: Errors
-    hcrlb_paper: Errors = Field(description="Mean of the bound as the paper prints it.")
-    hcrlb_paper_median: Errors
-    excess_db: Errors = Field(description="Mean of error / tight bound, trial by trial.")
-    excess_low_db: Errors
-    excess_high_db: Errors
-    excess_paper_db: Errors = Field(description="Mean of error / printed bound, likewise.")
+    mse: _Errors = Field(description="Mean of (35) and (36) over all trials.")
+    mse_median: _Errors
+    hcrlb: _Errors = Field(description="Mean of the tight bound.")
+    hcrlb_median: _Errors
+    hcrlb_paper: _Errors = Field(description="Mean of the bound as the paper prints it.")
+    hcrlb_paper_median: _Errors
+    excess_db: _Errors = Field(description="Mean of error / tight bound, trial by trial.")
+    excess_low_db: _Errors
+    excess_high_db: _Errors
+    excess_paper_db: _Errors = Field(description="Mean of error / printed bound, likewise.")
     iterations: float = Field(description="Mean, of the training estimator.")
 
 

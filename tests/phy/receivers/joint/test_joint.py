@@ -12,7 +12,7 @@ RADIO = phy.Link.preset("radio")
 TOGETHER = {"fractional": True, "shifted": True, "cfo": 3.5, "relay_cfo": 3.5, "ppm": 40, "dc": 0.1}
 
 
-@pytest.preamble.parametrize(
+@pytest.mark.parametrize(
     ("snr_db", "phase_noise"),
     [(10, 1e-5), (10, 1e-3), (25, 1e-4), (40, 1e-5), (40, 1e-3), (80, 1e-8)],
 )
@@ -34,7 +34,7 @@ def test_estimate_takes_large_cfos_empty_carriers_and_no_phase_noise():
     assert np.abs(10 * np.log10(np.mean(ratios, axis=0))).max() < 1
 
 
-@pytest.preamble.parametrize(
+@pytest.mark.parametrize(
     ("phase_noise", "snr_db", "multiple"),
     [(1e-4, 30, 1.10), (1e-4, 40, 1.25), (1e-3, 30, 1.25), (1e-3, 40, 1.6)],
 )
@@ -50,7 +50,7 @@ def test_told_nothing_ber_is_within_15_percent_of_its_multiple(phase_noise, snr_
     assert foretold == pytest.approx(sent.errors(got), rel=0.3)
 
 
-@pytest.preamble.parametrize(
+@pytest.mark.parametrize(
     "settings",
     [
         {"constellation": "16qam"},
@@ -71,7 +71,7 @@ def test_never_worse_than_conventional(settings):
     assert sent.errors(joint) < sent.errors(conventional)
 
 
-@pytest.preamble.parametrize(
+@pytest.mark.parametrize(
     "faults",
     [
         TOGETHER,
@@ -95,7 +95,7 @@ def test_radio_faults_cost_little(faults):
     )
 
 
-@pytest.preamble.parametrize("faults", [{"shifted": True}, TOGETHER], ids=["plain", "faults"])
+@pytest.mark.parametrize("faults", [{"shifted": True}, TOGETHER], ids=["plain", "faults"])
 def test_hops_found_in_a_stream_sit_on_the_bound(faults):
     sent = capture(RADIO, 150, **faults)
     assert np.abs(hop_ratios_db(RADIO, sent, phy.receive(sent.samples, RADIO))).max() < 1

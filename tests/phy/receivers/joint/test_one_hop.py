@@ -7,13 +7,11 @@ from testbed.phy.waveform.packet import modulate
 from tests.phy import wifi
 from tests.phy.two_hops import gaussian
 
-needs_wifi = pytest.preamble.skipif(
-    not wifi.FOLDER.is_dir(), reason="the Wi-Fi recordings are absent"
-)
+needs_wifi = pytest.mark.skipif(not wifi.FOLDER.is_dir(), reason="the Wi-Fi recordings are absent")
 
 
 @needs_wifi
-@pytest.preamble.parametrize("rate", [6, 18, 36])
+@pytest.mark.parametrize("rate", [6, 18, 36])
 def test_real_wifi(rate):
     path = wifi.FOLDER / f"conducted_11a_{rate}mbps.dat"
     errors, evm_db, conventional_db = wifi.score(path).T
@@ -23,7 +21,7 @@ def test_real_wifi(rate):
         assert phy.receive(wifi.read(path), phy.Link.preset(preset)).search.marks == 0
 
 
-@pytest.preamble.parametrize(("n", "cp", "cfo"), [(64, 16, 0.3), (48, 12, -0.45), (128, 16, 5.2)])
+@pytest.mark.parametrize(("n", "cp", "cfo"), [(64, 16, 0.3), (48, 12, -0.45), (128, 16, 5.2)])
 def test_symbols_keep_their_noise(n, cp, cfo):
     rng = np.random.default_rng(0)
     sent = rng.choice(phy.Link(constellation="16qam").modulation.points, (30, n))
@@ -37,7 +35,7 @@ def test_symbols_keep_their_noise(n, cp, cfo):
     assert np.mean(np.abs(got.symbols - sent)[:, 1:] ** 2) == pytest.approx(0.05**2, rel=0.1)
 
 
-@pytest.preamble.parametrize(
+@pytest.mark.parametrize(
     ("count", "known", "message"),
     [
         (100, np.ones((2, 64)), "take 160 samples"),
