@@ -16,6 +16,10 @@ class InputError(TestbedError, ValueError):
     """A setting, argument or file that cannot be used as it is."""
 
 
+class ReceiverError(InputError):
+    """A receiver's function raised an exception, or returned something that cannot be scored."""
+
+
 def unwritable(path: Path, error: OSError) -> InputError:
     """The error for an output file that the user named."""
     return InputError(f"{path}: cannot be written ({error.strerror})")

@@ -19,14 +19,15 @@ from testbed.analysis.packets.repeats import RepeatFinder
 from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
-from testbed.phy.receivers.joint.tracking import fit_known, refit_bursts
-from testbed.phy.receivers.reception import Fit, Reception
+from testbed.phy.receivers import registry
+from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
+from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
 from testbed.phy.waveform.packet import packet_grid
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
 
-RECEIVERS: tuple[str, ...] = (*phy.RECEIVERS, "genie")
+RECEIVERS = registry.names(truth=True)
 BLOCK_SAMPLES = 1 << 17
 _FAST_RATE_HZ = 3e6
 """From this rate on, blocks start short, for a prompt first result, and double until they are four
@@ -37,25 +38,26 @@ class Analyser:
     """Takes a recording's samples in pieces of any size, in flat memory. For one thread at a time.
 
     It works in blocks of its own, so the numbers do not depend on how the samples were divided.
-    `on_reception` is shown everything that the receiver returns.
+    `on_reception` is shown everything that the receiver returns, and `on_packet` each packet's
+    windows, as a receiver's function gets them.
     """
 
     def __init__(
         self,
         metadata: Metadata,
-        receiver: str = "joint",
+        receiver: AnyReceiver = "joint",
         recording: str | None = None,
         *,
         on_reception: Callable[[Reception], None] | None = None,
+        on_packet: Callable[[PacketSamples], None] | None = None,
     ) -> None:
-        if receiver not in RECEIVERS:
-            raise InputError(f"receiver is {receiver!r}, but must be one of {', '.join(RECEIVERS)}")
+        receiver = registry.find(receiver, truth=True)
         if metadata.link is None:
             raise InputError(
                 f"{recording or 'the recording'}: does not say what link it holds. Pass --link "
                 "with the link file that `testbed waveform` wrote."
             )
-        if receiver == "genie" and metadata.truth is None and metadata.status != "recording":
+        if receiver.needs_truth and metadata.truth is None and metadata.status != "recording":
             raise InputError(
                 f"{recording or 'the recording'}: receiver genie needs the true channel, which "
                 "only the testbed's simulated recordings hold. Choose another receiver."
@@ -64,7 +66,8 @@ class Analyser:
         self._seed = metadata.payload_seed or 0
         self._recording = recording
         self._on_reception = on_reception
-        self._stream = phy.Stream(link, "joint" if receiver == "genie" else receiver)
+        self._stream = phy.Stream(link, replace(receiver, needs_truth=False), on_packet=on_packet)
+        self._front_end = receiver.load_front_end()
         self._accounting = PacketAccounting(link, _in_order(metadata))
         self._report = Totals(link, receiver, self._accounting, Accuracy(link))
         self._sampler = Sampler(link)
@@ -170,7 +173,7 @@ class Analyser:
 
     def _take(self, reception: Reception, final: bool = False) -> None:
         report, search = self._report, reception.search
-        if len(reception.index) and report.receiver == "genie":
+        if len(reception.index) and report.receiver.needs_truth:
             reception = self._with_the_truth(reception)
         if self._on_reception is not None:
             self._on_reception(reception)
@@ -183,7 +186,7 @@ class Analyser:
             cut=len(search.cut) + len(search.broken),
         )
         report.tally.add_bursts(reception.bursts)
-        self._sampler.pair(self._settled(reception.bursts), reception.hops)
+        self._sampler.pair(self._settled(reception.bursts), self._scorable(reception))
         running_errors = errors + np.cumsum(new_errors)
         for run in self._sampler.ready(final):
             if report.accuracy.channels is None and not self._seen["bursts"]:
@@ -200,12 +203,16 @@ class Analyser:
         scores = Scores.of(
             link, self._seed, reception.index, reception.bits, reception.symbols, fit
         )
+        # The front end decides which packets count, so all receivers are scored on the same ones.
+        shared, checks = reception.front_end or reception, scores
+        if shared is not reception:
+            checks = Scores.of(link, self._seed, shared.index, shared.bits, shared.symbols, fit)
         numbers, rate = reception.index.tolist(), self._accounting.metadata.sample_rate_hz
         columns = (
             numbers,
             fit.start.tolist(),
-            self._repeats.find(numbers, reception.symbols, scores.sent),
-            (scores.errors > 0.4 * link.bits_per_packet).tolist(),
+            self._repeats.find(numbers, shared.symbols, scores.sent),
+            (checks.errors > 0.4 * link.bits_per_packet).tolist(),
             scores.errors.tolist(),
             (decibels(scores.signal) - decibels(fit.noise)).round(2).tolist(),
             decibels(scores.evm).round(2).tolist(),
@@ -217,7 +224,7 @@ class Analyser:
         # Samples lost unannounced leave a packet's end garbled, and bring the next one early.
         spliced = {
             row
-            for row in np.flatnonzero(scores.garbled_end[:-1])
+            for row in np.flatnonzero(checks.garbled_end[:-1])
             if self._accounting.lost_samples_between(sightings[row], sightings[row + 1])
         }
         counted = [
@@ -228,6 +235,7 @@ class Analyser:
         if len(rows):
             ordinals = report.tally.packets + np.arange(len(rows))
             report.tally.add(scores, fit, rows)
+            report.front_end_errors += int(checks.errors[rows].sum())
             wanted = self._sampler.wanted(ordinals)
             if len(wanted):
                 self._sample(reception, scores, rows[wanted], ordinals[wanted])
@@ -244,8 +252,17 @@ class Analyser:
         first = int(starts[0]) - link.symbol_samples
         samples = self._samples(first, int(starts[-1]) + link.packet_samples + link.symbol_samples)
         grid = packet_grid(link, reception.index[rows], scores.bits[rows])
-        fit = fit_known(samples, link, starts - first, reception.packets.cfo[rows], grid)
+        fit = self._front_end.fit_known(
+            samples, link, starts - first, reception.packets.cfo[rows], grid
+        )
         self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))
+
+    def _scorable(self, reception: Reception) -> Hops:
+        """The receiver's estimates. Failing them, the front end's still give the bound and SNRs."""
+        if reception.front_end is None or not np.isnan(reception.hops.phase).any():
+            return reception.hops
+        self._report.lacks_estimates = True
+        return reception.front_end.hops
 
     def _settled(self, bursts: Fit) -> Fit:
         """The bursts, with those that the sample may use measured again with care."""
@@ -255,7 +272,7 @@ class Analyser:
             return bursts
         first = int(starts[0]) - link.symbol_samples
         samples = self._samples(first, int(starts[-1]) + link.burst_samples + link.symbol_samples)
-        fit = refit_bursts(samples, link, starts - first, bursts.cfo[rows])
+        fit = self._front_end.refit_bursts(samples, link, starts - first, bursts.cfo[rows])
         before, after = take(bursts, slice(rows.start)), take(bursts, slice(rows.stop, None))
         return join([before, replace(fit, start=starts), after])
 

@@ -9,7 +9,8 @@ from testbed import recordings
 from testbed.analysis.analyser import BLOCK_SAMPLES, Analyser
 from testbed.analysis.link_file import LinkFile
 from testbed.errors import InputError
-from testbed.phy.receivers.reception import Reception
+from testbed.phy.receivers.reception import PacketSamples, Reception
+from testbed.phy.receivers.registry import AnyReceiver
 from testbed.protocol.results import LiveView, PacketRows, Result
 
 
@@ -66,7 +67,7 @@ def open_for_replay(
 
 def replay(
     path: str | Path,
-    receiver: str = "joint",
+    receiver: AnyReceiver = "joint",
     *,
     link: LinkFile | str | Path | None = None,
     seed: int | None = None,
@@ -74,9 +75,12 @@ def replay(
     on_rows: Callable[[PacketRows], None] | None = None,
     on_progress: Callable[[int, int], None] | None = None,
     on_reception: Callable[[Reception], None] | None = None,
+    on_packet: Callable[[PacketSamples], None] | None = None,
     **options: Any,
 ) -> Analysis:
     """Analyse a recording in flat memory. It gives the same numbers as the live run did.
+
+    `receiver` is a name, `FILE.py:FUNCTION` or the function itself.
 
     `link` is a link file, for a recording that does not describe itself, and `seed` replaces the
     payload's. `options` are those of `recordings.open_recording`, such as `datatype`. `on_progress`
@@ -86,7 +90,9 @@ def replay(
     recording, metadata = open_for_replay(path, link, seed, **options)
     if hide_truth and metadata.truth is not None:
         metadata = metadata.replace(truth=None, simulated=True)
-    analyser = Analyser(metadata, receiver, str(path), on_reception=on_reception)
+    analyser = Analyser(
+        metadata, receiver, str(path), on_reception=on_reception, on_packet=on_packet
+    )
     done = 0
     for block in recording.blocks(BLOCK_SAMPLES):
         rows = analyser.feed(block)

@@ -9,6 +9,7 @@ from testbed.analysis.mse.accuracy import Accuracy
 from testbed.analysis.packets.accounting import PacketAccounting, is_planned
 from testbed.analysis.packets.bit_errors import PacketTotals
 from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.receivers.registry import Receiver
 from testbed.phy.waveform.link import Link
 from testbed.protocol.results import Errors, Flag, History, LiveView, Result
 
@@ -23,7 +24,7 @@ class Totals:
     """Everything that an analysis has summed so far."""
 
     link: Link
-    receiver: str
+    receiver: Receiver
     accounting: PacketAccounting
     accuracy: Accuracy
     levels: Levels = field(default_factory=Levels)
@@ -32,6 +33,10 @@ class Totals:
     """The latest equalised data."""
     channel: ComplexArray | None = None
     """The latest packet's combined response, [N]."""
+    front_end_errors: int = 0
+    """Wrong bits before any function took over. They tell a wrong payload from a poor receiver."""
+    lacks_estimates: bool = False
+    """Whether the receiver left some training pair with no estimate."""
     _history: History = field(default_factory=History)
     _history_step: int = 1
 
@@ -59,7 +64,8 @@ class Totals:
         clipped = max(self.levels.clipped, metadata.clipped_samples)
         measured.clipped_fraction = min(clipped / max(self.levels.samples, 1), 1.0)
         result = Result(
-            receiver=self.receiver,
+            receiver=self.receiver.name,
+            receiver_hash=self.receiver.source_hash,
             simulated=bool(metadata.simulated or metadata.truth),
             samples=self.levels.samples,
             sample_rate_hz=rate,
@@ -109,7 +115,7 @@ class Totals:
         if self.channel is not None:
             view.carriers = self.accuracy.band.carriers[order].tolist()
             view.combined_db = _shape_db(self.channel[link.used_carriers])
-        if latest is not None:
+        if latest is not None and not self.lacks_estimates:
             view.h_db, view.g_db = _shape_db(latest.h[order]), _shape_db(latest.g[order])
             view.phase = _rounded(latest.phase, 5)
             if latest.phase_reference is not None:
@@ -125,10 +131,13 @@ class Totals:
 
     def _figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
         mse, bound, ratio, notes = self.accuracy.figures(found)
-        if self.receiver == "genie":
+        if self.receiver.needs_truth:
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
         if self._payload_unknown() and self.accuracy.reference != "truth":
             return Errors(), Errors(), Errors(), ["No MSE or bound: the payload is not known."]
+        if self.lacks_estimates:
+            note = "No MSE: the receiver did not return an `estimate` for every training pair."
+            return Errors(), bound, Errors(), [note, *(n for n in notes if "No MSE for" not in n)]
         distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
         if distorted and self.accuracy.reference == "data-aided":
             mse.h = mse.g = ratio.h = ratio.g = None
@@ -143,7 +152,7 @@ class Totals:
         return self.tally.errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
     def _payload_unknown(self) -> bool:
-        return self._garbled() and self.receiver != "ignore"
+        return self.front_end_errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
     def _flag(self, result: Result) -> None:
         metadata, measured = self.accounting.metadata, result.measured
@@ -225,10 +234,15 @@ class Totals:
             ),
             (
                 None,
-                self._garbled(),
-                "The bits are no better than chance. Unless the receiver tracks no phase, the "
-                "seed, constellation or pilots differ from the sender's, so EVM and the first "
-                "hop's SNR cannot be had.",
+                self._payload_unknown(),
+                "The bits are no better than chance: the seed, constellation or pilots differ from "
+                "the sender's, so EVM and the first hop's SNR cannot be had.",
+            ),
+            (
+                None,
+                self._garbled() and not self._payload_unknown(),
+                "The bits are no better than chance, though `joint` can read these packets: the "
+                "receiver tracks no phase, or has a fault.",
             ),
             (
                 None,

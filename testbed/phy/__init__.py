@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from testbed.phy.channel.two_hop import Channel, relay_gain
     from testbed.phy.receivers.estimation import estimate
     from testbed.phy.receivers.joint.one_hop import track
-    from testbed.phy.receivers.reception import RECEIVERS, Reception
+    from testbed.phy.receivers.reception import PacketEstimate, PacketSamples, Reception
+    from testbed.phy.receivers.registry import RECEIVERS, Receiver
     from testbed.phy.receivers.stream import Stream, is_compiled, receive, warm_up
     from testbed.phy.theory.bounds import hcrlb, response_bound
     from testbed.phy.theory.metrics import response_error, squared_errors
@@ -28,7 +29,8 @@ _MODULES = {
     "theory.model": ["Bound", "Estimate", "Model"],
     "receivers.joint.one_hop": ["track"],
     "waveform.packet": ["Transmission", "payload", "relay_burst", "transmit"],
-    "receivers.reception": ["RECEIVERS", "Reception"],
+    "receivers.reception": ["PacketEstimate", "PacketSamples", "Reception"],
+    "receivers.registry": ["RECEIVERS", "Receiver"],
     "receivers.stream": ["Stream", "is_compiled", "receive", "warm_up"],
 }
 
@@ -39,6 +41,9 @@ __all__ = [
     "Estimate",
     "Link",
     "Model",
+    "PacketEstimate",
+    "PacketSamples",
+    "Receiver",
     "Reception",
     "Stream",
     "Transmission",

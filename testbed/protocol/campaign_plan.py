@@ -16,11 +16,10 @@ from pydantic import (
 )
 
 from testbed.files import Hertz, parse_hertz
-from testbed.phy.receivers.reception import ReceiverName
 from testbed.phy.waveform.constellation import ConstellationName
 from testbed.phy.waveform.link import MAX_CARRIERS
 from testbed.protocol.api_limits import MAX_SEED
-from testbed.protocol.api_request import CaptureRequest
+from testbed.protocol.api_request import CaptureRequest, ReceiverName
 from testbed.radios.settings import RelayMode
 
 __all__ = ["MAX_CAPTURES", "MAX_POINTS", "Plan", "StopRule", "Sweep", "Values"]

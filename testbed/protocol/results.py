@@ -115,6 +115,9 @@ class Result(BaseModel):
     """
 
     receiver: str = "joint"
+    receiver_hash: str | None = Field(
+        default=None, description="Of the receiver's source. It changes when that is edited."
+    )
     recording: str | None = None
     simulated: bool = False
     samples: int = 0

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from testbed import __version__
 from testbed.errors import TestbedError
-from testbed.phy.receivers.reception import RECEIVERS
+from testbed.phy.receivers import registry
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import CaptureRequest, Status, Stopped
@@ -100,7 +100,7 @@ class Service:
             ready=obstacle is None,
             waiting_for=obstacle,
             receiver=self.analyses.warmup.state,
-            receivers=list(RECEIVERS),
+            receivers=list(registry.names()),
             queued=sum(run.queued for run in runs),
             running=[run.id for run in runs if not run.queued],
             data_folder=str(self.folder.root),

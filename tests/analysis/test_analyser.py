@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from testbed import phy
 from testbed.analysis import Analyser
 from testbed.analysis import analyser as analyser_module
 from testbed.errors import InputError
-from testbed.phy.receivers import stream
+from testbed.phy.receivers.joint import front_end
 from testbed.protocol.results import PacketRows
 from testbed.recordings import Event, Gap, Metadata
 from tests.analysis.scenes import FRACTIONAL, LINK, analyse, noise, simulate, slot
@@ -73,13 +74,14 @@ def test_draining_before_the_last_metadata_changes_nothing(recording, whole):
 
 def test_leaving_out_the_estimates_of_unsampled_packets_changes_nothing(monkeypatch):
     samples, metadata = simulate(620, snr_db=22)
-    estimated, estimate_hops = [], stream.estimate_hops
+    estimated, estimate_hops = [], front_end.FRONT_END.estimate_hops
 
     def counting(link, packets, *rest):
         estimated.append(len(packets.start))
         return estimate_hops(link, packets, *rest)
 
-    monkeypatch.setattr(stream, "estimate_hops", counting)
+    counted = replace(front_end.FRONT_END, estimate_hops=counting)
+    monkeypatch.setattr(front_end, "FRONT_END", counted)
     outcomes = []
     for on_reception in (None, lambda reception: None):
         estimated.clear()

@@ -23,7 +23,7 @@ class Sweep:
 
     snr_db: tuple[float, ...] = (10.0, 20.0, 30.0, 40.0)
     phase_noise: tuple[float, ...] = (1e-4,)
-    receivers: tuple[str, ...] = RECEIVERS
+    receivers: tuple[str, ...] = ("joint", "paper", "conventional", "ignore", "genie")
     trials: int = 100
     seed: int = 0
     link: phy.Link = field(default_factory=lambda: phy.Link.preset("paper"))

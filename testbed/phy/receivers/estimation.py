@@ -1,11 +1,9 @@
 """Joint estimation from one training pair, by any of the methods."""
 
-from dataclasses import replace
-
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.receivers.reception import RECEIVERS
+from testbed.phy.receivers import registry
 from testbed.phy.theory.model import Estimate, Model, as_training, as_vector
 
 __all__ = ["estimate"]
@@ -26,8 +24,12 @@ def estimate(
     `method` is `joint`, `paper` (Algorithm 1), or `conventional` or `ignore`, which both fit the
     channels and CFOs as if there were no phase noise and differ only when detecting data.
     """
-    if method not in RECEIVERS:
-        raise InputError(f"method is {method!r}, but must be one of {', '.join(RECEIVERS)}")
+    methods = [name for name, entry in registry.built_in().items() if entry.estimator]
+    receiver = (
+        registry.registered(method) if method in methods or method in registry.names() else None
+    )
+    if receiver is None or receiver.estimator is None:
+        raise InputError(f"method is {method!r}, but must be one of {', '.join(methods)}")
     s_source, s_relay = as_training(s_source, s_relay, model)
     y_source = as_vector("y_source", y_source, len(s_source))
     y_relay = as_vector("y_relay", y_relay, len(s_relay))
@@ -35,14 +37,4 @@ def estimate(
         if not samples.any():
             raise InputError(f"{name} is all zeros: there is no signal to estimate from")
 
-    # Imported here so that each method loads only its own libraries.
-    if method == "joint":
-        from testbed.phy.receivers.joint.training import estimate_joint
-
-        return estimate_joint(y_source, y_relay, s_source, s_relay, model)
-
-    from testbed.phy.receivers.paper.estimator import estimate_paper
-
-    if method != "paper":
-        model = replace(model, phase_noise=0.0)
-    return estimate_paper(y_source, y_relay, s_source, s_relay, model)
+    return receiver.load_estimator()(y_source, y_relay, s_source, s_relay, model)

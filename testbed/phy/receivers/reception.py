@@ -6,13 +6,9 @@ the path arrived d samples after `start`. Variances are per sample, in the sampl
 """
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.theory.model import Estimate, Model
-
-ReceiverName: TypeAlias = Literal["joint", "paper", "conventional", "ignore"]
-RECEIVERS: tuple[ReceiverName, ...] = ("joint", "paper", "conventional", "ignore")
 
 
 @dataclass(frozen=True)
@@ -117,21 +113,34 @@ class Reception:
     """The relay's bursts. With none, `hops` is empty and `packets.channel` is all that is known."""
     hops: Hops
     search: Search
+    front_end: "Reception | None" = None
+    """What the front end itself made of the same packets, if a function's answers replaced its own.
+
+    Where that function gave no estimate, `hops.h`, `hops.g` and `hops.phase` here are NaN.
+    """
 
 
 @dataclass(frozen=True)
 class PacketSamples:
-    """One synchronised packet, as the reference receivers take it.
+    """One synchronised packet, as a receiver's function takes it. Its arrays are its own.
 
-    Prefixes, DC and the coarse CFO are removed. The known symbols are already delayed to the
-    channel's tap 0: `s_source` and `s_relay` directly, and data through `delay`.
+    Prefixes, DC, the IQ image and the coarse CFO are removed. Every `y` holds time samples, and
+    every `s` subcarriers in FFT bin order. The DFT is unitary, so that, but for noise and phase,
+
+        fft(y_source) = s_source × fft(h ⋆ g, N)
+        fft(y_relay)  = s_relay × fft(g, N)
+        fft(y_data)   = sent × delay × fft(h ⋆ g, N)
     """
 
     y_source: ComplexArray
+    """The source's training symbol after both hops, [N]."""
     y_relay: ComplexArray | None
-    """None with no relay burst: `model` then has one g tap and no relay noise, and h is h ⋆ g."""
+    """The relay's training symbol, [N]. With no relay burst it is None: `model` then has one g tap
+    and no relay noise, and h is h ⋆ g."""
     s_source: ComplexArray
+    """The source's training as sent, already delayed to the channel's tap 0, [N]."""
     s_relay: ComplexArray
+    """The relay's, likewise."""
     y_data: ComplexArray
     """[data symbols, N]."""
     data_offsets: IntArray
@@ -139,14 +148,23 @@ class PacketSamples:
     delay: ComplexArray
     """What tap 0's delay multiplies each subcarrier by, [N]."""
     model: Model
+    """The numbers of taps and the noise levels, as measured on this packet."""
 
 
 @dataclass(frozen=True)
 class PacketEstimate:
-    """A reference receiver's answer for one packet."""
+    """A receiver's answer for one packet. Only `symbols` is needed.
 
-    estimate: Estimate
+    >>> import numpy as np
+    >>> PacketEstimate(symbols=np.ones((20, 44), complex), variance=0.01).symbols.shape
+    (20, 44)
+    """
+
     symbols: ComplexArray
     """Equalised data before any decision, [data symbols, data subcarriers]."""
-    variance: RealArray
-    """The noise variance of `symbols`, [data subcarriers]."""
+    estimate: Estimate | None = None
+    """Both hops and the phase track, from the training alone. MSE is measured on it."""
+    variance: RealArray | float | None = None
+    """The noise variance of `symbols`: one value, [data subcarriers], or one for each symbol."""
+    llr: RealArray | None = None
+    """log P(0)/P(1) of each bit, [bits]. If given, its signs decide the bits."""

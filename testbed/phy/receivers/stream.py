@@ -1,18 +1,19 @@
 """Receiving a whole capture, at once or as it arrives."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy._simd.jit import all_compiled
 from testbed.phy.arrays import ComplexArray, IntArray
-from testbed.phy.receivers.joint import sync
+from testbed.phy.receivers import registry
+from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint.packet_checks import is_broken, is_false
-from testbed.phy.receivers.joint.tracking import fit_bursts, track_data
-from testbed.phy.receivers.joint.training import estimate_hops
-from testbed.phy.receivers.reception import RECEIVERS, Fit, Hops, Reception, Search
+from testbed.phy.receivers.per_packet import PerPacket
+from testbed.phy.receivers.reception import Fit, PacketSamples, Reception, Search
+from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
 from testbed.phy.waveform.link import Link
 from testbed.phy.waveform.packet import transmit
@@ -28,22 +29,33 @@ class Stream:
     Each call returns what has become complete. Positions, `hops.packet` and `hops.burst` count from
     the stream's start. A packet pairs with the last relay burst before its data, or else with the
     stream's first burst, in which case its row of `hops` may come in a later call.
+
+    `on_packet` is shown each packet's windows, exactly as a receiver's function gets them.
     """
 
-    def __init__(self, link: Link, receiver: str = "joint") -> None:
+    def __init__(
+        self,
+        link: Link,
+        receiver: AnyReceiver = "joint",
+        *,
+        on_packet: Callable[[PacketSamples], None] | None = None,
+    ) -> None:
         if not isinstance(link, Link):
             raise InputError(f"link is a {type(link).__name__}, but must be a phy.Link")
-        if receiver not in RECEIVERS:
-            hint = ": it needs the truth, so only scoring can run it" if receiver == "genie" else ""
-            raise InputError(
-                f"receiver is {receiver!r}, but must be one of {', '.join(RECEIVERS)}{hint}"
-            )
-        self._link, self._receiver = link, receiver
-        self._samples = sync.as_samples(_NOTHING)
+        entry = registry.find(receiver)
+        self._link, self._front_end = link, entry.load_front_end()
+        self._per_packet = (
+            PerPacket(entry, link, on_packet) if entry.function or on_packet else None
+        )
+        self._samples = as_samples(_NOTHING)
         self._origin = 0  # the position of _samples[0]
         self._searched = 0  # how far into _samples preambles have been looked for
-        self._pending = sync.find_preambles(self._samples, link, 0, 0)  # packets not yet complete
-        self._bursts = fit_bursts(self._samples, link, self._pending.start, self._pending.cfo)
+        self._pending = self._front_end.find_preambles(
+            self._samples, link, 0, 0
+        )  # packets not yet complete
+        self._bursts = self._front_end.fit_bursts(
+            self._samples, link, self._pending.start, self._pending.cfo
+        )
         self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
         self._packet_count = self._early_count = self._bursts_dropped = 0
 
@@ -53,7 +65,7 @@ class Stream:
         With `hops` false, the packets that they complete may have no row in `Reception.hops`.
         `joint` detects without those estimates, so that saves it a fifth of its work.
         """
-        return self._advance(samples, final=False, with_hops=hops or self._receiver != "joint")
+        return self._advance(samples, final=False, with_hops=hops or self._per_packet is not None)
 
     def gap(self, lost: int = 0) -> Reception:
         """Say that the next samples do not continue these, and that `lost` lie between."""
@@ -66,12 +78,12 @@ class Stream:
         return self._advance(samples, final=True)
 
     def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool = True) -> Reception:
-        link, samples = self._link, sync.as_samples(chunk)
+        link, samples = self._link, as_samples(chunk)
         if len(self._samples):
-            samples = sync.as_samples(np.concatenate([self._samples, samples]))
-        behind, ahead = sync.reach(link)
+            samples = as_samples(np.concatenate([self._samples, samples]))
+        behind, ahead = reach(link)
         frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
-        preambles = sync.find_preambles(samples, link, self._searched, frontier)
+        preambles = self._front_end.find_preambles(samples, link, self._searched, frontier)
         bursts = self._take_bursts(samples, preambles)
 
         found = join([self._pending, take(preambles, preambles.index >= 0)])
@@ -87,10 +99,10 @@ class Stream:
         )
         reception = self._detect(samples, ready, bursts, search, with_hops)
 
-        block = sync.block_samples(link)
+        block = block_samples(link)
         needed = int(np.min(rest.start, initial=frontier)) - behind
         done = len(samples) if final else max(needed // block * block, 0)
-        self._samples, self._origin = sync.as_samples(samples[done:].copy()), self._origin + done
+        self._samples, self._origin = as_samples(samples[done:].copy()), self._origin + done
         self._searched = frontier - done
         self._pending = take(found, slice(0)) if final else replace(rest, start=rest.start - done)
         old = max(int(np.searchsorted(self._bursts.start, self._origin)) - 1, 0)
@@ -98,10 +110,10 @@ class Stream:
         self._bursts_dropped += old
         return reception
 
-    def _take_bursts(self, samples: ComplexArray, preambles: sync.Preambles) -> Fit:
+    def _take_bursts(self, samples: ComplexArray, preambles: Preambles) -> Fit:
         whole = preambles.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
         new = take(preambles, preambles.is_burst & whole)
-        bursts = fit_bursts(samples, self._link, new.start, new.cfo)
+        bursts = self._front_end.fit_bursts(samples, self._link, new.start, new.cfo)
         bursts = replace(bursts, start=bursts.start + self._origin)
         self._bursts = join([self._bursts, bursts])
         return bursts
@@ -109,13 +121,13 @@ class Stream:
     def _detect(
         self,
         samples: ComplexArray,
-        ready: sync.Preambles,
+        ready: Preambles,
         bursts: Fit,
         search: Search,
         with_hops: bool,
     ) -> Reception:
         link = self._link
-        tracked = track_data(samples, link, ready.start, ready.cfo, ready.index)
+        tracked = self._front_end.track_data(samples, link, ready.start, ready.cfo, ready.index)
         false = is_false(tracked, link)
         broken = is_broken(tracked, link) & ~false
         keep = ~(false | broken) if np.any(false | broken) else slice(None)
@@ -128,56 +140,52 @@ class Stream:
         paired = (before >= 0) & with_hops
         partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
         own = packets if paired.all() else take(packets, paired)
-        hops = estimate_hops(
+        hops = self._front_end.estimate_hops(
             link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
         )
         symbols = tracked.symbols[keep].reshape(
             len(numbers), link.data_symbols, len(link.data_carriers)
         )
-        llr, bits = tracked.llr[keep], tracked.bits[keep]
-        if self._receiver != "joint":
-            from testbed.phy.receivers.per_packet import detect
-
-            pairs = np.where(paired, np.cumsum(paired) - 1, -1)
-            symbols, llr = detect(
-                self._receiver, samples, link, local, ready.cfo[keep], pairs, partners, hops
-            )
-            bits = (llr < 0).astype(np.uint8)
-        early = self._pair_early(take(packets, (before < 0) & (numbers < _MOST_WAITING)))
-        return Reception(
+        reception = Reception(
             index=ready.index[keep],
-            bits=bits,
-            llr=llr,
+            bits=tracked.bits[keep],
+            llr=tracked.llr[keep],
             symbols=symbols,
             packets=packets,
             bursts=bursts,
-            hops=hops if early is None else join([early, hops]),
+            hops=hops,
             search=replace(
                 search,
                 bad_headers=search.bad_headers + int(false.sum()),
                 broken=tuple(ready.index[broken].tolist()),
             ),
         )
+        if self._per_packet is not None:
+            pairs = np.where(paired, np.cumsum(paired) - 1, -1)
+            reception = self._per_packet.detect(
+                reception, samples, local.start, ready.cfo[keep], pairs, partners
+            )
+        return self._pair_early(reception, take(packets, (before < 0) & (numbers < _MOST_WAITING)))
 
-    def _pair_early(self, packets: Fit) -> Hops | None:
+    def _pair_early(self, reception: Reception, packets: Fit) -> Reception:
         """Hold packets that precede every burst, and pair them with the first when it has come."""
         if len(packets.start):
             self._waiting = join([self._waiting, packets])
         waiting = self._waiting
         if not len(waiting.start) or not len(self._bursts.start):
-            return None
+            return reception
         self._waiting = take(waiting, slice(0))
         first: IntArray = np.zeros(len(waiting.start), np.int64)
         partners = take(self._bursts, first)
-        hops = estimate_hops(
+        hops = measured = self._front_end.estimate_hops(
             self._link, waiting, partners, self._early_count + np.arange(len(first)), first
         )
         self._early_count += len(first)
-        if self._receiver != "joint":
-            from testbed.phy.receivers.per_packet import reestimate
-
-            reestimate(self._receiver, self._link, waiting, partners, hops)
-        return hops
+        if self._per_packet is not None:
+            hops = self._per_packet.estimate_early(waiting, partners, measured)
+        if (shared := reception.front_end) is not None:
+            shared = replace(shared, hops=join([take(measured, slice(len(hops.h))), shared.hops]))
+        return replace(reception, hops=join([hops, reception.hops]), front_end=shared)
 
 
 def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
@@ -186,16 +194,20 @@ def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
     return slice(rows[0], rows[-1] + 1) if consecutive else rows
 
 
-def receive(samples: ArrayLike, link: Link, receiver: str = "joint") -> Reception:
+def receive(samples: ArrayLike, link: Link, receiver: AnyReceiver = "joint") -> Reception:
     """Find every packet in `samples`, estimate both hops and detect the data.
 
-    The receiver is told nothing else: no timing, level, noise variance or payload.
+    `receiver` is a name, `FILE.py:FUNCTION` or a function of (`PacketSamples`, `Link`) that returns
+    a `PacketEstimate`. It is told nothing else: no timing, level, noise variance or payload.
     """
     return Stream(link, receiver).finish(samples)
 
 
 def is_compiled() -> bool:
     """False if the first reception will wait for the one-off compile of the kernels."""
+    from testbed.phy._simd.jit import all_compiled
+
+    registry.find("joint").load_front_end()
     return all_compiled()
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
-from testbed.phy.receivers.joint.sync import as_samples
+from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint.tracking import FULLY, new_frame, run_tracker
 from testbed.phy.waveform.constellation import Constellation
 

@@ -6,7 +6,7 @@ Only overwhelming evidence counts: dropping packets that are merely noisy would 
 import numpy as np
 
 from testbed.phy.arrays import BoolArray
-from testbed.phy.receivers.joint.tracking import Tracked
+from testbed.phy.receivers.front_end import Tracked
 from testbed.phy.theory.metrics import carrier_power
 from testbed.phy.waveform.link import Link
 

@@ -1,14 +1,13 @@
 """Finding packets and relay bursts in a stream, at unknown times, levels and CFOs."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy._simd.buffers import new_arena
-from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.front_end import Preambles, block_samples, span_blocks
 from testbed.phy.receivers.joint.kernels.identify import COLUMNS, Signature, identify
 from testbed.phy.receivers.joint.kernels.preamble import MOST_WINDOWS, peaks, repetition
 from testbed.phy.threads import in_parallel
@@ -20,49 +19,6 @@ _WINDOWS_A_THREAD = 8192
 # A packet has its header's CRC to vouch for it as well; a burst has only these.
 _PACKET_EVIDENCE = (0.0, 0.25, 0.25)
 _BURST_EVIDENCE = (0.3, 0.45, 0.45)
-
-
-@dataclass(frozen=True)
-class Preambles:
-    """Candidate preambles, each array [candidates]."""
-
-    start: IntArray
-    cfo: RealArray
-    is_burst: BoolArray
-    is_source: BoolArray
-    """The preamble and training are the source's."""
-    index: IntArray
-    """The packet's sequence number, or -1 where the header does not check."""
-
-
-def as_samples(samples: ArrayLike) -> ComplexArray:
-    """`samples` as the one array type that the kernels are compiled for."""
-    array = np.asarray(samples)
-    if array.ndim != 1:
-        raise InputError(f"samples have shape {array.shape}, but must be one stream")
-    if array.size and not np.iscomplexobj(array):
-        raise InputError(f"samples are {array.dtype}, but must be complex: I + jQ")
-    with np.errstate(over="ignore"):
-        view = np.require(array, np.complex64, ["C", "A"]).view()
-    view.flags.writeable = False
-    return view
-
-
-def block_samples(link: Link) -> int:
-    """The step of the search. Chunks give the same preambles if they are cut on multiples of it."""
-    return link.carriers // 4
-
-
-def _span(link: Link) -> int:
-    return PREAMBLE_SYMBOLS * link.symbol_samples // block_samples(link) - 2
-
-
-def reach(link: Link) -> tuple[int, int]:
-    """How many samples before and after a position the search for a preamble there reads."""
-    block = block_samples(link)
-    return _span(link) * block, max(
-        link.silence_start + link.carriers, (2 * _span(link) + 3) * block
-    )
 
 
 @lru_cache(maxsize=16)
@@ -86,7 +42,7 @@ def _signature(link: Link) -> Signature:
 
 def _candidates(samples: ComplexArray, link: Link) -> tuple[IntArray, RealArray, RealArray]:
     """Where the samples repeat: the positions, the metric, and the CFO modulo two spacings."""
-    block, span = block_samples(link), _span(link)
+    block, span = block_samples(link), span_blocks(link)
     windows = max(len(samples) // block - span - 1, 0)
     metric, product = np.empty(windows), np.empty(windows, complex)
 

@@ -1,17 +1,16 @@
 """Running the `joint` tracker on packets, relay bursts, and packets whose payload is known."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from testbed.phy._simd.buffers import new_arena
 from testbed.phy._simd.lanes import LANES
-from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.front_end import Tracked, as_samples
 from testbed.phy.receivers.joint.kernels import state
 from testbed.phy.receivers.joint.kernels.state import Frame
 from testbed.phy.receivers.joint.kernels.tracker import TrackerJob, track_packets
-from testbed.phy.receivers.joint.sync import as_samples
 from testbed.phy.receivers.reception import Fit
 from testbed.phy.tables import overwrite
 from testbed.phy.threads import in_parallel
@@ -31,20 +30,6 @@ _MOST_ROUNDS = 16
 _TOLERANCE, _QAM_TOLERANCE = 0.05, 0.015
 _MOST_LEAD_ROWS = 5
 _NO_CELLS = np.zeros(0, np.int64)
-
-
-@dataclass(frozen=True)
-class Tracked:
-    """The tracker's output for the cells that were asked for. Every first axis is [packets]."""
-
-    fit: Fit
-    symbols: ComplexArray
-    llr: RealArray
-    bits: BitArray
-    row_fit: RealArray
-    """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
-    spill: RealArray
-    """The residual's power in a window's first sample less that in its last, over its mean."""
 
 
 def new_frame(

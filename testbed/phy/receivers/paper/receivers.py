@@ -1,4 +1,4 @@
-"""Each reference receiver, from a synchronised packet to its equalised data."""
+"""The paper's receiver and the baselines. Each is one function, as a user's own receiver is."""
 
 from dataclasses import replace
 
@@ -13,40 +13,73 @@ from testbed.phy.theory.matrices import noise_covariance, phase_basis, training_
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
 
-_RECEIVERS = ("paper", "conventional", "ignore")
+
+def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
+    """Algorithm 1 on the training pair, then Algorithm 2 on each data symbol."""
+    trained = _Trained(packet, packet.model, link)
+    y = detector.remove_common_phase(trained.y, trained.response, trained.noise, link)
+    return trained.answer(
+        detector.algorithm_2(y, trained.response, trained.covariance, trained.basis, link)
+    )
+
+
+def conventional(packet: PacketSamples, link: Link) -> PacketEstimate:
+    """Train as if there were no phase noise, then take one phase a symbol from the pilots."""
+    trained = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
+    y = detector.remove_common_phase(trained.y, trained.response, trained.noise, link)
+    return trained.answer(detector.equalise(y, trained.response, link))
+
+
+def ignore(packet: PacketSamples, link: Link) -> PacketEstimate:
+    """Train as if there were no phase noise, then remove the CFO alone."""
+    trained = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
+    return trained.answer(detector.equalise(trained.y, trained.response, link))
 
 
 def receive_packet(receiver: str, packet: PacketSamples, link: Link) -> PacketEstimate:
-    """Estimate from the training pair, then equalise the data.
+    """Run `paper`, `conventional` or `ignore`, by name."""
+    functions = {function.__name__: function for function in (paper, conventional, ignore)}
+    if receiver not in functions:
+        raise InputError(f"receiver is {receiver!r}, but must be one of {', '.join(functions)}")
+    return functions[receiver](packet, link)
 
-    `paper` runs Algorithms 1 and 2. The baselines train as if there were no phase noise; then
-    `conventional` takes one phase a symbol from the pilots, and `ignore` removes the CFO alone.
-    """
-    if receiver not in _RECEIVERS:
-        raise InputError(f"receiver is {receiver!r}, but must be one of {', '.join(_RECEIVERS)}")
-    n = link.carriers
-    model = packet.model if receiver == "paper" else replace(packet.model, phase_noise=0.0)
-    basis = phase_basis(n, TERMS, model.phase_noise)
-    if packet.y_relay is None:
-        estimate = _estimate_combined(packet.y_source, packet.s_source, model, basis)
-    else:
-        estimate = estimate_paper(
-            packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, model
+
+def estimate_without_phase_noise(
+    y_source: ComplexArray,
+    y_relay: ComplexArray,
+    s_source: ComplexArray,
+    s_relay: ComplexArray,
+    model: Model,
+) -> Estimate:
+    """The baselines' training: Algorithm 1 with the channels and the CFOs alone."""
+    return estimate_paper(y_source, y_relay, s_source, s_relay, replace(model, phase_noise=0.0))
+
+
+class _Trained:
+    """What a packet's training pair gives the detectors."""
+
+    def __init__(self, packet: PacketSamples, model: Model, link: Link) -> None:
+        n, self._link = link.carriers, link
+        self.basis = phase_basis(n, TERMS, model.phase_noise)
+        if packet.y_relay is None:
+            estimate = _estimate_combined(packet.y_source, packet.s_source, model, self.basis)
+        else:
+            estimate = estimate_paper(
+                packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, model
+            )
+        self.estimate = estimate
+        self.response = packet.delay * np.fft.fft(model.combined(estimate.h, estimate.g, n), n)
+        self.covariance = noise_covariance(estimate.g, model, n)
+        self.noise = detector.carrier_noise(self.covariance)
+        times = packet.data_offsets[:, None] + np.arange(n)
+        self.y = packet.y_data * np.exp(-2j * np.pi * (estimate.cfo or 0.0) * times / n)
+        """The data symbols, less the estimated CFO."""
+
+    def answer(self, symbols: ComplexArray) -> PacketEstimate:
+        power = np.maximum(np.abs(self.response) ** 2, 1e-12 * self.noise)
+        return PacketEstimate(
+            symbols, self.estimate, (self.noise / power)[self._link.data_carriers]
         )
-
-    response = packet.delay * np.fft.fft(model.combined(estimate.h, estimate.g, n), n)
-    covariance = noise_covariance(estimate.g, model, n)
-    noise = detector.carrier_noise(covariance)
-    times = packet.data_offsets[:, None] + np.arange(n)
-    y = packet.y_data * np.exp(-2j * np.pi * (estimate.cfo or 0.0) * times / n)
-    if receiver != "ignore":
-        y = detector.remove_common_phase(y, response, noise, link)
-    if receiver == "paper":
-        symbols = detector.algorithm_2(y, response, covariance, basis, link)
-    else:
-        symbols = detector.equalise(y, response, link)
-    power = np.maximum(np.abs(response) ** 2, 1e-12 * noise)
-    return PacketEstimate(estimate, symbols, (noise / power)[link.data_carriers])
 
 
 def genie(y_data: ComplexArray, phase: RealArray, taps: ComplexArray, link: Link) -> ComplexArray:

@@ -8,6 +8,7 @@ from scipy import optimize
 from testbed import phy
 from testbed.phy._simd import lanes, maths
 from testbed.phy._simd.buffers import allocate, load_rows, new_arena, store_columns, store_rows
+from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint import sync
 from testbed.phy.receivers.joint.kernels import hops, order, preamble, solvers
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft, new_plan
@@ -129,7 +130,7 @@ def test_windows_go_into_lanes_and_out_again(rng, count, first):
 
 @pytest.mark.parametrize("count", [5, 150, 1100])
 def test_repetition_and_its_peaks(rng, count):
-    x = sync.as_samples(gaussian(rng, 16 * (count + 9)) + 3)
+    x = as_samples(gaussian(rng, 16 * (count + 9)) + 3)
     metric, product = np.empty(count), np.empty(count, complex)
     preamble.repetition(new_arena(1000), x, 16, 8, metric, product)
     a, b = (
@@ -150,7 +151,7 @@ def test_identify_gives_the_sender_cfo_timing_and_number(rng):
     y = sent.source * np.exp(2j * np.pi * 7.3 * time / 64)
     y = y + sent.relay * np.exp(-2j * np.pi * 4.6 * time / 64)
     y = np.r_[np.zeros(777), y] + 0.01 * gaussian(rng, 777 + len(y))
-    found = sync.find_preambles(sync.as_samples(y), link, 0, len(y))
+    found = sync.find_preambles(as_samples(y), link, 0, len(y))
     real = found.is_burst | found.is_source
     assert found.index[real].tolist() == [1_234_567, -1]
     assert found.cfo[real] == pytest.approx([7.3, -4.6], abs=0.01)

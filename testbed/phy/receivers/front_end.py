@@ -1,0 +1,88 @@
+"""What finds packets in a stream and measures them, for any receiver. It loads no compiler."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.errors import InputError
+from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.reception import Fit, Hops
+from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
+
+
+@dataclass(frozen=True)
+class Preambles:
+    """Candidate preambles, each array [candidates]."""
+
+    start: IntArray
+    cfo: RealArray
+    is_burst: BoolArray
+    is_source: BoolArray
+    """The preamble and training are the source's."""
+    index: IntArray
+    """The packet's sequence number, or -1 where the header does not check."""
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """The tracker's output for the cells that were asked for. Every first axis is [packets]."""
+
+    fit: Fit
+    symbols: ComplexArray
+    llr: RealArray
+    bits: BitArray
+    row_fit: RealArray
+    """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
+    spill: RealArray
+    """The residual's power in a window's first sample less that in its last, over its mean."""
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """The stages that `Stream` and scoring call. Each must also take no packets at all."""
+
+    find_preambles: Callable[[ComplexArray, Link, int, int], Preambles]
+    """(samples, link, low, high): the candidates whose rough position lies from low up to high."""
+    track_data: Callable[[ComplexArray, Link, IntArray, RealArray, IntArray], Tracked]
+    """(samples, link, start, cfo, index): measure these packets, and detect their data."""
+    fit_bursts: Callable[[ComplexArray, Link, IntArray, RealArray], Fit]
+    """(samples, link, start, cfo): measure these relay bursts."""
+    estimate_hops: Callable[[Link, Fit, Fit, IntArray, IntArray], Hops]
+    """(link, packets, bursts, packet, burst): choose each pair's taps, and estimate both hops."""
+    refit_bursts: Callable[[ComplexArray, Link, IntArray, RealArray], Fit]
+    """As `fit_bursts`, but until they settle fully. For scoring only."""
+    fit_known: Callable[[ComplexArray, Link, IntArray, RealArray, ComplexArray], Fit]
+    """(samples, link, start, cfo, grid): measure packets whose payload is known. Likewise."""
+
+
+def as_samples(samples: ArrayLike) -> ComplexArray:
+    """`samples` as the one array type that the kernels are compiled for."""
+    array = np.asarray(samples)
+    if array.ndim != 1:
+        raise InputError(f"samples have shape {array.shape}, but must be one stream")
+    if array.size and not np.iscomplexobj(array):
+        raise InputError(f"samples are {array.dtype}, but must be complex: I + jQ")
+    with np.errstate(over="ignore"):
+        view = np.require(array, np.complex64, ["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def block_samples(link: Link) -> int:
+    """The step of the search. Chunks give the same preambles if they are cut on multiples of it."""
+    return link.carriers // 4
+
+
+def span_blocks(link: Link) -> int:
+    """How many of those steps one window of the search covers."""
+    return PREAMBLE_SYMBOLS * link.symbol_samples // block_samples(link) - 2
+
+
+def reach(link: Link) -> tuple[int, int]:
+    """How many samples before and after a position the search for a preamble there reads."""
+    block = block_samples(link)
+    return span_blocks(link) * block, max(
+        link.silence_start + link.carriers, (2 * span_blocks(link) + 3) * block
+    )
