@@ -49,7 +49,8 @@ def _plug_in(
         return partial(SimRadio, air, role, node.profile)
     port = devices.enter_context(Port(air, role))
     if node.profile.driver == "pluto":
-        server = devices.enter_context(contextlib.closing(IiodServer(PlutoBoard(port))))
+        board = PlutoBoard(port, node.firmware)
+        server = devices.enter_context(contextlib.closing(IiodServer(board)))
         return partial(PlutoRadio, node.model_copy(update={"address": server.uri}))
     _, classes = emulate_usrp(port, node.profile)
     return partial(UsrpRadio, node.model_copy(update={"address": f"serial={role}"}), classes)

@@ -56,7 +56,7 @@ class Rig:
         self.source.set(tx_frequency_hz=self.settings.rx.frequency_hz)
         self.destination.set(rx_frequency_hz=self.settings.tx.frequency_hz)
         if driver == "pluto":
-            self.board = PlutoBoard(self.port)
+            self.board = PlutoBoard(self.port, self.node.firmware)
             self.server = stack.enter_context(contextlib.closing(IiodServer(self.board)))
             self.node = self.node.model_copy(update={"address": self.server.uri})
             self.connect = partial(PlutoRadio, self.node)

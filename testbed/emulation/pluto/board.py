@@ -1,5 +1,6 @@
 """A Pluto on the simulated air, as iiod presents it, with the habits that trip a driver up."""
 
+import contextlib
 import errno
 import math
 import threading
@@ -15,6 +16,8 @@ from testbed.emulation.pluto.context import (
     CRYSTAL_HZ,
     DAC,
     FIR,
+    FIRMWARES,
+    NEWEST,
     PHY,
     RX,
     RX_LO,
@@ -25,13 +28,15 @@ from testbed.emulation.pluto.context import (
     power_on,
 )
 from testbed.emulation.pluto.iiod_server import Attribute
-from testbed.radios import Samples
+from testbed.radios import RadioError, Samples
 
 _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 _LOOPBACK, _CRYSTAL = (PHY, "DEBUG", "loopback"), (PHY, "xo_correction")
 _RATE = (*RX, "sampling_frequency")
 _LEAST_RATE_WITHOUT_FIR = 25e6 / 12
 _RX_GAINS = ((1.3e9, "[-1 1 73]"), (4e9, "[-3 1 71]"), (math.inf, "[-10 1 62]"))
+_STATE, _SELF_TEST = (PHY, "ensm_mode"), (PHY, "DEBUG", "bist_prbs")
+_TX_GAINS = "[-89.75 0.25 0]"  # what the chip takes, whatever its firmware advertises
 _POLL_S = 0.05
 
 
@@ -39,6 +44,7 @@ _POLL_S = 0.05
 class _Buffer:
     samples: int
     cyclic: bool
+    clients: int = 1  # none while it is being freed
     filled: deque[bytes] = field(default_factory=deque)  # received, and not yet read
     end: int | None = None  # the time at which what has been pushed runs out
 
@@ -50,12 +56,15 @@ class PlutoBoard:
     by-8 filters and the second transmitter keep their settings, but do not reach the air.
     """
 
-    def __init__(self, port: Port) -> None:
-        self.xml = context_xml(port.role)
+    def __init__(self, port: Port, firmware: str | None = None) -> None:
+        release = NEWEST if firmware is None else FIRMWARES[firmware]
+        self.xml, self.iiod_version = context_xml(port.role, release), release.iiod
         self.stalls = 0
+        self.freeing_s = release.freeing_s
+        self.largest_buffer_bytes = 1 << 24  # the kernel's default max_block_size
         self._port = port
         self._lock = threading.Condition()
-        self._values = power_on()
+        self._values = power_on(release)
         self._buffers: dict[str, _Buffer] = {}
         self._depths = {ADC: 4, DAC: 4}
         self._status = {ADC: 0, DAC: 0}
@@ -101,6 +110,9 @@ class PlutoBoard:
                 return
             if attribute[-1] == "rf_bandwidth" and self._values[(*TX_LO, "powerdown")] == "1":
                 raise OSError(errno.EFAULT, "the TX quadrature calibration needs the LO")
+            asleep = self._values[_STATE] == "sleep"
+            if asleep and attribute[0] == PHY and attribute[1] in ("INPUT", "OUTPUT"):
+                raise OSError(errno.EINVAL, "the chip is asleep")
             if attribute[-1] == "sampling_frequency":  # one rate for both directions
                 attribute = _RATE
             value = self._accepted(attribute, value)
@@ -117,15 +129,26 @@ class PlutoBoard:
             self._apply()
 
     def set_buffer_count(self, device: str, count: int) -> None:
-        self._depths[device] = count
+        with self._lock:
+            if device not in self._buffers:
+                self._depths[device] = count
+            elif self.freeing_s:  # a newer iiod waits a little, then reports success regardless
+                raise OSError(errno.EBUSY, "the device has a buffer")
 
     def open(self, device: str, samples: int, cyclic: bool) -> None:
         with self._lock:
-            # A client that has just hung up may not have been noticed yet.
-            if not self._lock.wait_for(lambda: device not in self._buffers, 2.0):
-                raise OSError(errno.EBUSY, "the device has a buffer")
             if device not in self._depths or samples < 1 or (device == DAC and samples % 2):
                 raise OSError(errno.EINVAL, "the DMA cannot move such a buffer")
+            if 4 * samples > self.largest_buffer_bytes:
+                raise OSError(errno.ENOMEM, "the DMA has no block so large")
+            clients = self._buffers[device].clients if device in self._buffers else None
+            if clients and device == ADC:  # iiod gives each block to whoever is asking just then
+                samples = max(samples, self._buffers[device].samples)
+            # A client that has just hung up may not have been noticed yet.
+            elif clients == 0 or not self._lock.wait_for(lambda: device not in self._buffers, 0.5):
+                raise OSError(errno.EBUSY, "the device has a buffer")
+            else:
+                clients = 0
             if device == DAC:
                 self._dac_source = "host"
             self._apply()
@@ -133,32 +156,37 @@ class PlutoBoard:
                 self._port.start_receiving()
             # Each core has been overflowing, or starved, for as long as it had no buffer.
             self._status[device] = _OVERFLOW if device == ADC else _UNDERFLOW
-            self._buffers[device] = _Buffer(samples, cyclic)
+            self._buffers[device] = _Buffer(samples, cyclic, clients + 1)
 
     def close(self, device: str) -> None:
         with self._lock:
-            del self._buffers[device]
-            self._lock.notify_all()
+            self._buffers[device].clients -= 1
+            if self._buffers[device].clients:
+                return
+            if self.freeing_s:
+                threading.Timer(self.freeing_s, self._free, [device]).start()
+            else:
+                self._free(device)
             if device == ADC:
                 self._port.stop_receiving()
-            else:
-                self._port.stop_sending()
-                self._dac_source = "tones"
-                self._apply()
 
     def pull(self, device: str, size: int, wanted: Callable[[], bool]) -> bytes:
         buffer = self._buffers[device]
-        if device != ADC or size != 4 * buffer.samples:
-            raise OSError(errno.EINVAL, "a read takes one whole buffer")
+        if device != ADC or size > 4 * buffer.samples:
+            raise OSError(errno.EINVAL, "a read takes at most one buffer")
         if self.stalls:
             self.stalls -= 1
             raise OSError(errno.EPIPE, "stalled")
-        return buffer.filled.popleft() if buffer.filled else self._sample(buffer.samples, wanted)
+        data = buffer.filled.popleft() if buffer.filled else self._sample(buffer.samples, wanted)
+        return data[:size]
 
     def push(self, device: str, data: bytes, wanted: Callable[[], bool]) -> None:
         buffer, port = self._buffers[device], self._port
         counts = np.frombuffer(data, "<i2") >> 4  # the DAC takes the top 12 bits
         samples = (counts.astype(np.float32) / 2048).view(np.complex64)
+        if self._values[_SELF_TEST] == "1":  # the chip's own sequence takes the host's place
+            rails = np.random.default_rng(0).uniform(-1, 1, len(counts))
+            samples = rails.astype(np.float32).view(np.complex64)
         if buffer.cyclic:
             if buffer.end is not None:
                 raise OSError(errno.EBUSY, "a cyclic buffer is pushed once")
@@ -174,6 +202,15 @@ class PlutoBoard:
         buffer.end = max(buffer.end or 0, port.now()) + len(samples)
         if sending.underflow:
             self._status[DAC] |= _UNDERFLOW
+
+    def _free(self, device: str) -> None:
+        with self._lock, contextlib.suppress(RadioError):  # the air may have gone by now
+            del self._buffers[device]
+            self._lock.notify_all()
+            if device == DAC:
+                self._port.stop_sending()
+                self._dac_source = "tones"
+                self._apply()
 
     def _sample(self, count: int, wanted: Callable[[], bool]) -> bytes:
         """One buffer. The DMA fills it in one go; only the status register tells of a gap."""
@@ -211,6 +248,8 @@ class PlutoBoard:
         if attribute == _RATE:
             least = _LEAST_RATE_WITHOUT_FIR / (4 if self._values[FIR] == "1" else 1)
             offer = f"[{least} 1 61440000]"
+        elif name == "hardwaregain" and owner[1] == "OUTPUT":
+            offer = _TX_GAINS
         automatic = self._values[(*RX, "gain_control_mode")] != "manual"
         if attribute == (*RX, "hardwaregain") and automatic:
             raise OSError(errno.EOPNOTSUPP, "the AGC has the gain")
@@ -228,15 +267,16 @@ class PlutoBoard:
         def number(*attribute: str) -> float:
             return float(self._values[attribute])
 
-        tones = self._dac_source == "tones"
+        tones, running = self._dac_source == "tones", self._values[_STATE] == "fdd"
+        hears = running and not number(*RX_LO, "powerdown")
         controls: dict[str, float | bool] = {
             "sample_rate_hz": number(*_RATE),
             "correction_ppm": (number(*_CRYSTAL) / CRYSTAL_HZ - 1) * 1e6,
-            "rx_frequency_hz": number(*RX_LO, "frequency"),
+            "rx_frequency_hz": hears * number(*RX_LO, "frequency"),
             "tx_frequency_hz": number(*TX_LO, "frequency"),
             "rx_gain_db": number(*RX, "hardwaregain"),
             "tx_gain_db": number(*TX, "hardwaregain"),
-            "tx_powered": not number(*TX_LO, "powerdown"),
+            "tx_powered": running and not number(*TX_LO, "powerdown"),
             "loopback": self._dac_source == "adc",
             "tone_amplitude": tones * max(number(*tone, "scale") for tone in TONES),
             "tone_hz": number(*TONES[0], "frequency"),

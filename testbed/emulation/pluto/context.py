@@ -1,5 +1,7 @@
 """The IIO devices of a Pluto: their attributes at power-on, and the XML that describes them."""
 
+from dataclasses import dataclass
+
 from testbed.emulation.pluto.iiod_server import Attribute
 
 PHY, ADC, DAC = "iio:device0", "iio:device1", "iio:device2"
@@ -24,11 +26,41 @@ _GRAMMAR = {
 }
 
 
-def power_on() -> dict[Attribute, str]:
+@dataclass(frozen=True)
+class Firmware:
+    """How one release differs from the others."""
+
+    version: str
+    iiod: str
+    tx_gains: str
+    """Up to v0.28 this is attenuation in thousandths of a dB, though gain is written in dB."""
+    freeing_s: float
+    """How long a buffer stays busy after CLOSE is answered. From iiod 0.23 no client notices."""
+
+
+_GAINS_DB = "[-89.750000 0.250000 0.000000]"
+FIRMWARES = {
+    firmware.version: firmware
+    for firmware in (
+        Firmware("v0.28", "0.15", "[0 250 89750]", 0.02),
+        Firmware("v0.32", "0.21", _GAINS_DB, 0.02),
+        Firmware("v0.38", "0.25", _GAINS_DB, 0.0),
+    )
+}
+NEWEST = FIRMWARES["v0.38"]
+
+
+def power_on(firmware: Firmware = NEWEST) -> dict[Attribute, str]:
     """Every attribute. Like a real one, it advertises more than an AD9363 is specified for."""
     owners: dict[Attribute, dict[str, object]] = {
-        (PHY,): {"filter_fir_config": "", "tx_path_rates": "", "xo_correction": CRYSTAL_HZ},
-        (PHY, "DEBUG"): {"loopback": 0},
+        (PHY,): {
+            "calib_mode": "auto",
+            "ensm_mode": "fdd",
+            "filter_fir_config": "",
+            "tx_path_rates": "",
+            "xo_correction": CRYSTAL_HZ,
+        },
+        (PHY, "DEBUG"): {"loopback": 0, "bist_prbs": 0},
         (ADC, "DEBUG"): {"direct_reg_access": 0},
         (DAC, "DEBUG"): {"direct_reg_access": 0},
         FIR[:-1]: {FIR[-1]: 0},
@@ -45,7 +77,7 @@ def power_on() -> dict[Attribute, str]:
         },
         TX: {
             "hardwaregain": -10,
-            "hardwaregain_available": "[-89.750000 0.250000 0.000000]",
+            "hardwaregain_available": firmware.tx_gains,
             "rf_bandwidth": 18_000_000,
             "rf_bandwidth_available": "[200000 1 40000000]",
             "sampling_frequency": 30_720_000,
@@ -72,7 +104,7 @@ def power_on() -> dict[Attribute, str]:
     }
 
 
-def context_xml(serial: str) -> str:
+def context_xml(serial: str, firmware: Firmware = NEWEST) -> str:
     """What iiod answers to PRINT. libiio checks it against the DTD."""
     grammar = "".join(
         f"<!ELEMENT {element} {content}>"
@@ -82,6 +114,7 @@ def context_xml(serial: str) -> str:
     about = {
         "hw_model": "Emulated Pluto",
         "hw_serial": serial,
+        "fw_version": firmware.version,
         "ad9361-phy,xo_correction": CRYSTAL_HZ,
     }
     return (

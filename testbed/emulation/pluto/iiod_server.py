@@ -1,11 +1,11 @@
-"""The text protocol of iiod 0.24, served on loopback, so that the real libiio can be its client.
+"""The text protocol of iiod 0.x, served on loopback, so that the real libiio can be its client.
 
 A command ends in CRLF. A reply opens with an integer and a newline, negative for an errno.
 """
 
 import contextlib
 import errno
-import select
+import selectors
 import socket
 import socketserver
 import threading
@@ -24,6 +24,7 @@ class Board(Protocol):
     """What stands behind the server. It refuses a command by raising `OSError`."""
 
     xml: str
+    iiod_version: str
 
     def read(self, attribute: Attribute) -> str: ...
     def write(self, attribute: Attribute, value: str) -> None: ...
@@ -66,6 +67,8 @@ class _Client(socketserver.StreamRequestHandler):
 
     def handle(self) -> None:
         self._masks: dict[str, str] = {}  # of the buffers that this connection has open
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self.connection, selectors.EVENT_READ)
         self.server.clients.add(self.connection)
         try:
             with contextlib.suppress(OSError):
@@ -76,6 +79,7 @@ class _Client(socketserver.StreamRequestHandler):
                     if words:
                         self.wfile.write(self._answer(words))
         finally:
+            self._selector.close()
             self.server.clients.discard(self.connection)
             for device in self._masks:
                 with contextlib.suppress(RadioError):
@@ -95,7 +99,7 @@ class _Client(socketserver.StreamRequestHandler):
         board = self.server.board
         match words:
             case ["VERSION"]:
-                return b"0.24.testbed\n"
+                return f"{board.iiod_version}.testbed\n".encode()
             case ["PRINT"]:
                 return _counted(board.xml.encode())
             case ["TIMEOUT", _]:
@@ -136,9 +140,7 @@ class _Client(socketserver.StreamRequestHandler):
 
     def _connected(self) -> bool:
         """A client that awaits a reply says nothing, unless it is hanging up."""
-        poller = select.poll()
-        poller.register(self.connection, select.POLLIN)
-        return not poller.poll(0)
+        return not self._selector.select(0)
 
 
 def _counted(data: bytes) -> bytes:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.radios.radio import Samples
 
@@ -14,11 +15,10 @@ _DAC_STEP = 2**4  # the DAC takes the top 12 of 16 bits
 _LIFETIME = threading.Lock()  # so that no buffer is cancelled while it is being freed
 
 
-def dac_counts(samples: Samples) -> Samples:
-    """Round to the DAC's 12 bits. pyadi-iio would truncate, and wrap at full scale."""
+def dac_counts(samples: Samples) -> NDArray[np.int16]:
+    """I and Q in turn, rounded to the DAC's 12 bits. pyadi-iio would truncate, and wrap."""
     levels = np.rint(np.ascontiguousarray(samples).view(np.float32) * FULL_SCALE)
-    counts: Samples = (levels.clip(-FULL_SCALE, FULL_SCALE - 1) * _DAC_STEP).view(np.complex64)
-    return counts
+    return np.asarray(levels.clip(-FULL_SCALE, FULL_SCALE - 1) * _DAC_STEP, "<i2")
 
 
 def destroy(buffer: Any) -> None:

@@ -4,7 +4,8 @@ import contextlib
 import errno
 import math
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,21 @@ import numpy as np
 from testbed.radios.addresses import iio_uri
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_pyadi
+from testbed.radios.pluto._transceiver import Transceiver
 from testbed.radios.pluto.buffers import FULL_SCALE, dac_counts, destroy, disconnect, taken_over
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
-from testbed.radios.settings import Limits, Range, Settings, Tuning
+from testbed.radios.settings import Limits, Settings
 
 _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 _ADC_TO_DAC = 2
 _DMA_WORD = 4  # samples; the DMA moves whole bus words
+_CYCLIC_SAMPLES = 1 << 22  # 16 MiB, the kernel's largest DMA block unless a board raises it
 _PUSH_SAMPLES = 8192
+_BUSY_S = 2.0
+_CONNECTION_REMEDIES = {
+    errno.EBUSY: 'another program holds its USB interface. Stop it, or use an "ip:" address',
+    errno.EACCES: "let this user open it, with ADI's udev rule 53-adi-plutosdr-usb.rules",
+}
 
 
 class PlutoRadio:
@@ -31,8 +39,7 @@ class PlutoRadio:
         self._rx_lock, self._tx_lock = threading.RLock(), threading.RLock()
         self._control_lock = threading.RLock()
         self._control_lost = False
-        self._clocks: tuple[float, float] | None = None  # the rate asked for, and the rate given
-        self._tx_gain_db = 0.0
+        self._tx_gain_db = node.profile.limits.tx_gain_db.low
         self._silencers: set[int] = set()  # the threads that are inside `silence`
         self._unsent: Samples | None = None  # not None during a burst
         self._tx_events: list[Event] = []
@@ -44,32 +51,29 @@ class PlutoRadio:
             # pyadi-iio would turn any failure here into "No device found".
             context = iio.Context(self._uri)
         except OSError as error:
+            usual = f"check its power, its cable and the address, with iio_info -u {self._uri}"
+            remedy = _CONNECTION_REMEDIES.get(error.errno or 0, usual)
             raise RadioError(
-                f"no Pluto answers at {self._uri} ({error.strerror}): check its power, its cable "
-                f"and the address, with iio_info -u {self._uri}"
+                f"no Pluto answers at {self._uri} ({error.strerror}): {remedy}"
             ) from None
-        names = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
-        self._phy, self._adc, self._dac = devices = [context.find_device(name) for name in names]
-        if None in devices:
-            raise RadioError(
-                f"{self._uri} is not an AD936x: it has no {names[devices.index(None)]}"
-            )
-        self._sdr: Any = adi.Pluto(context)
-        self._tx_lo = self._phy.find_channel("altvoltage1", True)
-        self._second_tx = self._phy.find_channel("voltage1", True)
-        self._limits = node.profile.limits.model_copy(update={"cyclic_samples": 1 << 22})
-        about = context.attrs
-        self.description = f"{about.get('hw_model', self._profile.name)}, serial " + about.get(
-            "hw_serial", "unknown"
-        )
-        # The figure from boot: the live one may hold an earlier session's correction.
-        self._crystal_hz = float(
-            about.get("ad9361-phy,xo_correction", self._profile.pluto.crystal_hz)
-        )
-        with self._control():
+        with contextlib.ExitStack() as on_failure, self._control():
+            on_failure.callback(disconnect, context)
+            names = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
+            _, self._adc, self._dac = devices = [context.find_device(name) for name in names]
+            if None in devices:
+                raise RadioError(
+                    f"{self._uri} is not an AD936x: it has no {names[devices.index(None)]}"
+                )
             context.set_timeout(round(1000 * self._profile.timeout_s))
+            self._sdr: Any = adi.Pluto(context)
+            self._chip = Transceiver(self._sdr, self._profile)
+            self.description = self._chip.description
+            self._chip.wake()
             self.silence()
-            self._read_limits()
+            self._limits = self._chip.limits().model_copy(
+                update={"cyclic_samples": _CYCLIC_SAMPLES}
+            )
+            on_failure.pop_all()
 
     @property
     def limits(self) -> Limits:
@@ -79,29 +83,11 @@ class PlutoRadio:
         self._limits.check(settings)
         self.stop_receiving()
         self.silence()
-        sdr, rx, tx = self._sdr, settings.rx, settings.tx
-        bandwidth = int(
-            self._limits.bandwidth_hz.clip(settings.bandwidth_hz or settings.sample_rate_hz)
-        )
         with self._control():
-            # A new rate, bandwidth or frequency runs the TX quadrature calibration, which needs
-            # the LO, even on a radio that is only to receive.
-            self._tx_lo.attrs["powerdown"].value = "0"
-            try:
-                self._set_clocks(settings)
-                sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = bandwidth
-                if tx is not None:
-                    sdr.tx_lo = round(tx.frequency_hz)
-            finally:
-                self._tx_lo.attrs["powerdown"].value = "1"
-            crystal_hz = float(self._phy.attrs["xo_correction"].value)
-            return Settings(
-                sample_rate_hz=sdr.sample_rate,
-                rx=None if rx is None else self._tune_receiver(rx),
-                tx=None if tx is None else self._set_transmit_gain(tx),
-                bandwidth_hz=sdr.tx_rf_bandwidth if rx is None else sdr.rx_rf_bandwidth,
-                ppm=(crystal_hz / self._crystal_hz - 1) * 1e6,
-            )
+            actual = self._chip.apply(settings, self._limits)
+        if actual.tx is not None:
+            self._tx_gain_db = actual.tx.gain_db
+        return actual
 
     def now(self) -> None:
         return None
@@ -162,11 +148,10 @@ class PlutoRadio:
     def transmit_cyclic(self, samples: Samples, at: int | None = None) -> None:
         with self._tx_lock:
             self._key(cyclic=True)
-            repeats = _DMA_WORD // math.gcd(len(samples), _DMA_WORD)
-            self._push(np.tile(samples, repeats))
+            self._push(_whole_words(samples))
 
     def start_loopback(self) -> None:
-        # Any use of a TX buffer takes the DAC back from the loopback, so it is set afresh.
+        # Opening or freeing a TX buffer takes the DAC back from the loopback, so it is set afresh.
         with self._tx_lock:
             self._key(cyclic=False)
             with self._control():
@@ -189,12 +174,7 @@ class PlutoRadio:
                 finally:
                     self._sdr.tx_destroy_buffer()
                     destroy(buffer)
-                with self._control():
-                    # With its buffer closed, the DAC has gone back to the DDS tones.
-                    for channel in self._dac.channels:
-                        if channel.id.startswith("altvoltage"):
-                            channel.attrs["scale"].value = "0"
-                    self._tx_lo.attrs["powerdown"].value = "1"
+                    self._power_down()
 
     def close(self) -> None:
         if self._sdr.ctx is None:
@@ -210,95 +190,67 @@ class PlutoRadio:
                     self._sdr.close()
                     disconnect(context)
 
-    def _set_clocks(self, settings: Settings) -> None:
-        """Loading the FIR filter is slow, so it is skipped if the radio is as it was left."""
-        sdr, crystal = self._sdr, self._phy.attrs["xo_correction"]
-        corrected = round(self._crystal_hz * (1 + settings.ppm * 1e-6))
-        rates = (settings.sample_rate_hz, sdr.sample_rate)
-        if float(crystal.value) != corrected or rates != self._clocks:
-            self._clocks = None
-            crystal.value = str(corrected)
-            sdr.sample_rate = round(settings.sample_rate_hz)
-            self._clocks = (settings.sample_rate_hz, sdr.sample_rate)
-        # Other programs leave the FPGA's by-8 filters on, which the chip's rate does not show.
-        for core, output in ((self._adc, False), (self._dac, True)):
-            stream = core.find_channel("voltage0", output).attrs
-            if "sampling_frequency_available" in stream:
-                offered = stream["sampling_frequency_available"].value.strip("[] \n").split()
-                stream["sampling_frequency"].value = max(offered, key=int)
-
-    def _tune_receiver(self, rx: Tuning) -> Tuning:
-        sdr, options = self._sdr, self._profile.pluto
-        chain = self._phy.find_channel("voltage0", False)
-        sdr.rx_lo = round(rx.frequency_hz)
-        sdr.gain_control_mode_chan0 = "manual"  # or the gain is ignored
-        gains = _available(chain, "hardwaregain", self._limits.rx_gain_db)
-        gains.require("rx_gain_db", rx.gain_db, f"at this frequency the {self._limits.name}")
-        sdr.rx_hardwaregain_chan0 = float(round(rx.gain_db))
-        for name, on in (
-            ("bb_dc_offset_tracking_en", options.dc_tracking),
-            ("rf_dc_offset_tracking_en", options.dc_tracking),
-            ("quadrature_tracking_en", options.quadrature_tracking),
-        ):
-            chain.attrs[name].value = str(int(on))
-        return Tuning(frequency_hz=sdr.rx_lo, gain_db=sdr.rx_hardwaregain_chan0)
-
-    def _set_transmit_gain(self, tx: Tuning) -> Tuning:
-        """Try the gain while the LO is off. It is rounded down, so that a limit holds."""
-        self._sdr.tx_hardwaregain_chan0 = math.floor(4 * tx.gain_db) / 4
-        self._tx_gain_db = float(self._sdr.tx_hardwaregain_chan0)
-        self._attenuate()
-        return Tuning(frequency_hz=self._sdr.tx_lo, gain_db=self._tx_gain_db)
-
-    def _read_limits(self) -> None:
-        stated, channel = self._limits, self._phy.find_channel
-        rx_lo = _available(channel("altvoltage0", True), "frequency", stated.frequency_hz)
-        # The sample rates on offer depend on the FIR filter in use, and the RX gains on the band.
-        self._limits = stated.model_copy(
-            update={
-                "frequency_hz": _available(self._tx_lo, "frequency", rx_lo),
-                "bandwidth_hz": _available(
-                    channel("voltage0"), "rf_bandwidth", stated.bandwidth_hz
-                ),
-                "tx_gain_db": _available(
-                    channel("voltage0", True), "hardwaregain", stated.tx_gain_db
-                ),
-            }
-        )
-
     def _open_rx_buffer(self) -> None:
         """A new buffer, since the kernel's queue in an old one holds stale samples."""
-        with self._control():
-            self._adc.set_kernel_buffers_count(self._profile.pluto.kernel_buffers)
-            self._sdr._rx_init_channels()  # rx() would wait for a whole block first
-            self._rx_buffer, self._rx_fresh = self._sdr._rxbuf, True
+        self._await_free(self._adc)
+        self._when_free(self._sdr._rx_init_channels)  # rx() would wait for a whole block first
+        self._rx_buffer, self._rx_fresh = self._sdr._rxbuf, True
         self._take_flag(self._adc, _OVERFLOW)  # the ADC overflows whenever nobody listens
 
     def _key(self, *, cyclic: bool) -> None:
         self.silence()
+        self._await_free(self._dac)
         with self._control():
             self._sdr.tx_cyclic_buffer = cyclic
-            self._dac.set_kernel_buffers_count(self._profile.pluto.kernel_buffers)
-            self._tx_lo.attrs["powerdown"].value = "0"
+            self._chip.power_transmitter(True)
             self._sdr.tx_hardwaregain_chan0 = self._tx_gain_db
+
+    def _await_free(self, core: Any) -> None:
+        """Set the length of the kernel's queue, which can be done only with no buffer open."""
+        self._when_free(lambda: core.set_kernel_buffers_count(self._profile.pluto.kernel_buffers))
+
+    def _when_free(self, action: Callable[[], object]) -> None:
+        """Up to version 0.22, iiod answers CLOSE before it has freed the buffer."""
+        deadline = time.monotonic() + _BUSY_S
+        while True:
+            with self._control():
+                try:
+                    action()
+                    return
+                except OSError as error:
+                    if error.errno != errno.EBUSY or time.monotonic() > deadline:
+                        raise
+            time.sleep(0.002)
 
     def _attenuate(self) -> None:
         with self._control():
-            self._sdr.tx_hardwaregain_chan0 = self._limits.tx_gain_db.low
-            # A second transmitter shares the LO and the loopback, and starts at -10 dB.
-            if self._second_tx is not None and "hardwaregain" in self._second_tx.attrs:
-                self._second_tx.attrs["hardwaregain"].value = str(self._limits.tx_gain_db.low)
-            self._sdr.loopback = 0
+            self._chip.attenuate()
+
+    def _power_down(self) -> None:
+        with self._control():
+            self._chip.power_transmitter(False)
+            # With its buffer closed, the DAC goes back to the DDS tones.
+            for channel in self._dac.channels:
+                if channel.id.startswith("altvoltage"):
+                    channel.attrs["scale"].value = "0"
 
     def _push(self, samples: Samples) -> bool:
         """Queue one buffer, unless another thread is waiting to silence the radio."""
+        if not self._silencers and not self._sdr._txbuf:
+            self._when_free(lambda: self._open_tx_buffer(len(samples)))
         try:
             if not self._silencers:
-                self._sdr.tx(dac_counts(samples))
+                self._sdr._tx_buffer_push(dac_counts(samples))
         except OSError as error:
             if not self._silencers:
                 raise StalledError(f"{self._uri} took no samples ({error.strerror})") from None
         return not self._silencers
+
+    def _open_tx_buffer(self, samples: int) -> None:
+        """The first half of pyadi-iio's tx(), which writes attributes and so needs the lock."""
+        self._sdr.disable_dds()
+        self._sdr._tx_buffer_size = samples
+        self._sdr._tx_init_channels()
 
     def _take_flag(self, core: Any, mask: int) -> bool:
         with self._control():
@@ -318,17 +270,21 @@ class PlutoRadio:
             except OSError as error:
                 if error.errno == errno.EBUSY:
                     raise RadioError(f"{self._uri} is in use by another program") from None
-                if error.errno in (errno.EINVAL, errno.ENOMEM):
+                if error.errno == errno.ENOMEM:
+                    raise RadioError(
+                        f"{self._uri} has no memory for so large a buffer: send fewer packets, or "
+                        "lower kernel_buffers in its profile"
+                    ) from None
+                if error.errno == errno.EINVAL:
                     raise RadioError(f"{self._uri} refused a setting ({error.strerror})") from None
                 # A late reply would be taken for the answer to the next command.
                 self._control_lost = True
                 raise StalledError(f"{self._uri} does not answer ({error.strerror})") from None
 
 
-def _available(channel: Any, name: str, stated: Range) -> Range:
-    """`stated`, narrowed by an attribute of the form "[lowest step highest]" if there is one."""
-    attribute = channel.attrs.get(f"{name}_available")
-    if attribute is None:
-        return stated
-    ends = attribute.value.strip("[] \n").split()
-    return stated.within(Range(float(ends[0]), float(ends[-1])))
+def _whole_words(cycle: Samples) -> Samples:
+    """Enough copies of a cycle to fill whole DMA words, or if they do not fit, it and 1-3 zeros."""
+    copies = _DMA_WORD // math.gcd(len(cycle), _DMA_WORD)
+    if copies * len(cycle) <= _CYCLIC_SAMPLES:
+        return np.tile(cycle, copies)
+    return np.pad(cycle, (0, -len(cycle) % _DMA_WORD))

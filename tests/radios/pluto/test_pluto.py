@@ -8,9 +8,10 @@ import threading
 import numpy as np
 import pytest
 
-from testbed.emulation.pluto.context import ADC, RX, SECOND_TX
+from testbed.emulation.pluto.context import ADC, PHY, RX, RX_LO, SECOND_TX
 from testbed.errors import InputError
 from testbed.radios import RadioError, Tuning, libraries
+from testbed.radios.pluto import driver
 from testbed.radios.pluto.driver import PlutoRadio
 from tests.agent.rig import until
 
@@ -131,12 +132,12 @@ def test_a_second_transmitter_is_held_at_its_least_gain(pluto):
 
 
 def test_closing_hangs_up_though_the_driver_is_still_referred_to(pluto):
-    driver = pluto.connect()
+    radio = pluto.connect()
     assert pluto.server.clients
-    driver.close()
+    radio.close()
     until(lambda: not pluto.server.clients)
     with pytest.raises(RadioError, match="is lost"):
-        driver.configure(pluto.settings)
+        radio.configure(pluto.settings)
 
 
 def test_a_refused_connection_is_called_that(pluto):
@@ -147,11 +148,61 @@ def test_a_refused_connection_is_called_that(pluto):
             PlutoRadio(pluto.node.model_copy(update={"address": address}))
 
 
-def test_a_second_program_is_told_that_the_radio_is_in_use(pluto, plain):
-    plain.rx()
-    radio = pluto.open()
+def test_a_second_program_is_told_that_the_transmitter_is_in_use(pluto, plain, monkeypatch):
+    monkeypatch.setattr(driver, "_BUSY_S", 0.1)
+    plain.tx_cyclic_buffer = True
+    plain.tx(np.zeros(64, complex))
     with pytest.raises(RadioError, match="in use by another program"):
-        radio.start_receiving(1024)
+        pluto.open().transmit_cyclic(np.full(64, 0.25))
+    assert not pluto.port.controls().tx_powered
+
+
+@pytest.mark.parametrize("state", ["sleep", "alert"])
+def test_a_chip_left_asleep_deaf_or_testing_itself_is_put_right(pluto, state):
+    pluto.board.write((*RX_LO, "powerdown"), "1")
+    pluto.board.write((PHY, "DEBUG", "bist_prbs"), "1")
+    pluto.board.write((PHY, "calib_mode"), "manual")
+    pluto.board.write((PHY, "ensm_mode"), state)
+    pluto.play(np.full(64, 0.25))
+    radio = pluto.open()
+    radio.start_receiving(1024)
+    assert abs(radio.receive().samples[-1]) == pytest.approx(0.25, abs=0.01)
+    radio.stop_receiving()
+    radio.transmit_cyclic(np.full(64, 0.25))
+    assert np.abs(pluto.hear(600)[100:]) == pytest.approx(0.25, abs=0.01)
+    assert pluto.board.read((PHY, "calib_mode")) == "auto"
+
+
+def test_the_transmitter_is_calibrated_at_its_own_frequency(pluto, monkeypatch):
+    """A new rate or bandwidth runs the calibration, with a tone, wherever the LO is."""
+    calibrated_at, write = set(), pluto.board.write
+
+    def spy(attribute, value):
+        if attribute[0] == PHY and attribute[-1] in ("rf_bandwidth", "sampling_frequency"):
+            calibrated_at.add(pluto.port.controls().tx_frequency_hz)
+        write(attribute, value)
+
+    monkeypatch.setattr(pluto.board, "write", spy)
+    pluto.open()
+    assert calibrated_at == {2.47e9}
+
+
+@pytest.mark.parametrize(("length", "period"), [(255, 255), (1021, 1024), (1022, 1024)])
+def test_a_cycle_is_tiled_only_if_the_buffer_can_hold_the_copies(
+    pluto, monkeypatch, length, period
+):
+    monkeypatch.setattr(driver, "_CYCLIC_SAMPLES", 1024)
+    pluto.board.largest_buffer_bytes = 4 * 1024
+    pluto.open().transmit_cyclic(np.r_[0.5, np.zeros(length - 1)])
+    pulses = np.flatnonzero(np.abs(pluto.hear(6000)) > 0.3)
+    assert set(np.diff(pulses)) == {period}
+
+
+def test_a_cycle_that_the_radio_has_no_memory_for_is_refused_by_its_size(pluto):
+    pluto.board.largest_buffer_bytes = 1024
+    with pytest.raises(RadioError, match=r"no memory for .* fewer packets"):
+        pluto.open().transmit_cyclic(np.full(4096, 0.25))
+    assert pluto.silent
 
 
 @pytest.mark.parametrize(("stalls", "mark"), [(1, "stall"), (2, "stall"), (3, "reopen")])
