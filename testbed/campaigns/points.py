@@ -77,11 +77,12 @@ def dry_run(
     captures, seconds, disk = [0, 0], [0.0, 0.0], [0, 0]
     for values in plan.sweep.points:
         try:
-            checked = check(_request(plan, values, bench.settings))
+            asked = _request(plan, values, bench.settings)
+            checked = check(asked)
         except InputError as error:
             points.append(CheckedPoint(values=values, problem=str(error)))
             continue
-        request = _pinned(plan, checked.settings)
+        request = _pinned(plan, asked, checked.settings)
         points.append(CheckedPoint(values=values, request=request))
         each_s = pace * _nominal_s(checked.samples or 0, request.sample_rate_hz, plan.receivers)
         log_bytes = _LOG_BYTES_A_PACKET * (request.packets or 0) * len(plan.receivers)
@@ -120,6 +121,8 @@ def _request(plan: Plan, values: Values, bench: Mapping[str, Any]) -> CaptureReq
     for name, value in values.items():
         if name in _LINK_AXES:
             fields["link"][name] = value
+        elif name.startswith("simulation."):
+            fields = _with(fields, name.split("."), value)
         elif name.endswith("_relative_db"):
             gain = name.replace("_relative", "")
             base = fields.get(gain, bench[gain])
@@ -131,7 +134,25 @@ def _request(plan: Plan, values: Values, bench: Mapping[str, Any]) -> CaptureReq
     return files.validate(fields, CaptureRequest, "capture")
 
 
-def _pinned(plan: Plan, settings: Mapping[str, Any]) -> CaptureRequest:
+def _with(table: Any, path: Sequence[str], value: float | str) -> Any:
+    """`table` with `value` at `path`. A number in the path is a place in a list, from 0."""
+    if not path:
+        return value
+    key, *rest = path
+    if not key.isdecimal():
+        table = table if isinstance(table, dict) else {}
+        return table | {key: _with(table.get(key), rest, value)}
+    items, place = table if isinstance(table, list) else [], int(key)
+    if place > len(items):
+        raise InputError(
+            f"the sweep sets item {place} of a list that has {len(items)}, counting from 0: give "
+            "the whole list under [capture.simulation]"
+        )
+    old = items[place] if place < len(items) else None
+    return [*items[:place], _with(old, rest, value), *items[place + 1 :]]
+
+
+def _pinned(plan: Plan, asked: CaptureRequest, settings: Mapping[str, Any]) -> CaptureRequest:
     """A request that leaves nothing open, so that editing a bench file cannot change a point."""
     fields = {name: settings[name] for name in (*_PINNED, "added_phase_noise")}
     return CaptureRequest.model_validate(
@@ -139,7 +160,7 @@ def _pinned(plan: Plan, settings: Mapping[str, Any]) -> CaptureRequest:
         | {
             "link": {"preset": "radio"} | settings["link"],
             "receivers": plan.receivers,
-            "simulation": plan.capture.simulation,
+            "simulation": asked.simulation,
         }
     )
 

@@ -55,6 +55,17 @@ def _listed(value: Any) -> Any:
     return [round(start + n * step, 12) for n in range(math.floor(steps + 1e-9) + 1)]
 
 
+def _by_path(table: Any, prefix: str = "") -> Any:
+    """Nested tables as one, with dots in its keys. A range stays a table."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        nested = isinstance(value, dict) and value and not value.keys() & {"start", "stop", "step"}
+        flat |= _by_path(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
 _LISTED = BeforeValidator(_listed)
 _SIZE = Field(max_length=MAX_POINTS)
 _Gains = Annotated[tuple[Annotated[float, Field(ge=-200, le=200)], ...], _SIZE, _LISTED]
@@ -81,6 +92,11 @@ class Sweep(_Table):
     pilots: Annotated[tuple[Annotated[int, Field(ge=1, le=MAX_CARRIERS)], ...], _SIZE, _LISTED] = ()
     constellation: Annotated[tuple[ConstellationName, ...], _SIZE, _LISTED] = ()
     relay_mode: Annotated[tuple[RelayMode, ...], _SIZE, _LISTED] = ()
+    simulation: Annotated[dict[str, _Frequencies], BeforeValidator(_by_path)] = Field(
+        default_factory=dict,
+        max_length=20,
+        description="Numeric settings of a simulated air, by path, such as `hops.snr_db`.",
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -103,7 +119,8 @@ class Sweep(_Table):
     @property
     def axes(self) -> dict[str, tuple[int | float | str, ...]]:
         """The settings that have values."""
-        return {name: values for name, values in self if values}
+        own = {name: values for name, values in self if values and name != "simulation"}
+        return own | {f"simulation.{path}": values for path, values in self.simulation.items()}
 
     @property
     def points(self) -> list[Values]:

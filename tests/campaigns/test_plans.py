@@ -169,3 +169,30 @@ def test_a_failing_point_is_set_aside_until_forgiven(fake):
     restarted.add(record.entries)
     assert restarted.next_request() == recounted.next_request()
     assert restarted.next_request().link.pilots == 4
+
+
+def test_settings_of_the_simulated_air_are_swept_over_the_plans_own(fake):
+    plan = read("""
+[capture.simulation]
+second_hop = { snr_db = 20, tones = [{ level_db = -30, frequency_hz = 1e5 }] }
+[sweep.simulation]
+second_hop.tones.0.level_db = { start = -15, stop = 0, step = 15 }
+"hops.drift_hz" = [10, "30 Hz"]
+""")
+    assert Plan.model_validate_json(plan.model_dump_json()) == plan
+    points = dry_run(plan, fake.check, 1 << 50).points
+    assert [list(point.values.values()) for point in points] == [
+        [-15, 10],
+        [-15, 30],
+        [0, 10],
+        [0, 30],
+    ]
+    assert points[-1].request.simulation == {
+        "second_hop": {"snr_db": 20, "tones": [{"level_db": 0, "frequency_hz": 1e5}]},
+        "hops": {"drift_hz": 30},
+    }
+
+
+def test_a_sweep_past_the_end_of_a_list_is_refused(fake):
+    plan = read("[sweep.simulation]\nfirst_hop.tones.2.level_db = [0]")
+    assert "item 2 of a list that has 0" in dry_run(plan, fake.check, 1 << 50).problems[0]

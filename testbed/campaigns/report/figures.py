@@ -80,7 +80,7 @@ def draw_figures(
     )
     others = [name for name in swept if name != main and len(swept[name]) > 1]
     sheets = _sheets(points, others)
-    by_gain = main is not None and "gain" in main
+    by_gain = main is not None and "gain" in main and "." not in main
     axes = [_SNR]
     if main is not None and len(swept[main]) > 1:
         axes.insert(by_gain, main.replace("_relative", ""))
@@ -89,13 +89,14 @@ def draw_figures(
     with paper_style():
         for number, (title, curves) in enumerate(list(sheets.items())[:_MOST_SHEETS], 1):
             for x in axes:
-                label = _AXES[x][0].partition(" (")[0].partition(" $")[0]
+                label = _axis(x)[0].partition(" (")[0].partition(" $")[0]
                 against = label[0].lower() + label[1:]
                 section = f"Against {against}" + (f", with {title}" if title else "")
                 for y in _quantities(points):
                     figure = _figure(curves, x, y, joined=by_gain or x != _SNR)
                     if figure is not None:
-                        name = f"{y}_vs_{x.removeprefix('measured_')}" + f"_{number}" * bool(title)
+                        stem = x.removeprefix("measured_").replace(".", "_")
+                        name = f"{y}_vs_{stem}" + f"_{number}" * bool(title)
                         png, _ = save_figure(figure, folder / name)
                         plots.append(Plot(png, _QUANTITIES[y][1], section))
         if (figure := draw_timeline(record, captures)) is not None:
@@ -103,6 +104,11 @@ def draw_figures(
             plot = Plot(png, "Each capture, in the order made", "Over time", wide=True)
             plots.insert(len(plots) if main else 0, plot)
     return plots, max(len(sheets) - _MOST_SHEETS, 0)
+
+
+def _axis(name: str) -> tuple[str, float]:
+    """A setting of the simulated air goes by its own name."""
+    return _AXES.get(name) or (f"Simulated {name.removeprefix('simulation.')}", 1.0)
 
 
 def _quantities(points: Sequence[Row]) -> list[str]:
@@ -140,7 +146,7 @@ def _figure(curves: Sequence[_Curve], x: str, y: str, joined: bool) -> Figure | 
         return None
     figure = Figure(figsize=(COLUMN[0], COLUMN[1] + 0.3))
     ax = figure.subplots()
-    ax.set(xlabel=_AXES[x][0], ylabel=_QUANTITIES[y][0], yscale="log")
+    ax.set(xlabel=_axis(x)[0], ylabel=_QUANTITIES[y][0], yscale="log")
     joined = joined and not isinstance(rows[0][x], str)
     keys: dict[str, Line2D] = {}
     extras: dict[str, Line2D] = {}
@@ -192,7 +198,7 @@ def _draw(
         # In the order of the gain, so that the curve doubles back where clipping lowers the SNR.
         order = ("source_gain_db", "relay_gain_db") if x == _SNR else (x,)
         rows.sort(key=lambda row: [row[name] for name in order])
-        at = np.array([row[x] for row in rows]) / _AXES[x][1]
+        at = np.array([row[x] for row in rows]) / _axis(x)[1]
     levels: list[float] = []
 
     def column(name: str) -> NDArray[np.float64]:

@@ -20,6 +20,7 @@ _MISFIT = 2e-3  # of a window's power; rounding to 12 bits leaves far less
 _EXACT = 1e-6
 _LONGEST_BURST = 8  # windows at a block's end that may be the relay's own training
 _MOST_FAILURES = 4
+_LONGEST_PAUSE = 13_000  # samples: the relay's burst on the largest link
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Tracer:
         self._match: _Match | None = None
         self._failures = 0
         self._oldest = 0
+        self._unexplained = 0  # samples sent since the last that was forwarded
 
     def restart(self) -> None:
         """Note that reception starts afresh: what came before it will not be forwarded."""
@@ -52,6 +54,9 @@ class Tracer:
         tags: list[tuple[int, Tag]] = []
         while len(samples) >= _WINDOW:
             fits = self._fits(self._match, start, samples)
+            if timed and not len(fits) and self._may_be_its_burst(start, samples):
+                return tags
+            self._unexplained = 0
             if not len(fits) or fits[0] > _LONGEST_BURST:
                 self._match = self._search(start, samples) or (self._match if len(fits) else None)
                 fits = self._fits(self._match, start, samples)
@@ -78,6 +83,12 @@ class Tracer:
         tag = found.pop() if len(found) == 1 else Tag()
         return Tag(start, tag.origin, tag.gain, tag.lag)
 
+    def _may_be_its_burst(self, start: int, samples: Samples) -> bool:
+        """A short block can hold nothing but the relay's burst, which changes no gain or delay."""
+        self._unexplained += len(samples)
+        brief = self._match is not None and self._unexplained <= _LONGEST_PAUSE
+        return brief and self._just_heard(start, samples) is None
+
     def _fits(self, match: _Match | None, start: int, samples: Samples) -> IntArray:
         """The windows of `samples` that `match` explains."""
         if match is None:
@@ -91,11 +102,13 @@ class Tracer:
         windows = _windows(samples)
         lively = np.flatnonzero(_power(windows))
         kept = self._history.records(self._oldest, self._history.end - self._oldest)
-        if not len(lively) or not kept or self._failures >= _MOST_FAILURES:
+        if not len(lively) or not kept:
             return None
         if (prompt := self._just_heard(start, samples)) is not None:
             self._failures = 0
             return prompt
+        if self._failures >= _MOST_FAILURES:
+            return None
         # Steps that double, then the whole block evenly: some probe misses every burst.
         steps = np.r_[2 ** np.arange(_PROBES) - 1, np.linspace(0, len(lively) - 1, _PROBES)]
         probes = lively[np.unique(np.minimum(steps, len(lively) - 1).astype(int))]

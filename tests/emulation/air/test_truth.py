@@ -126,3 +126,22 @@ def test_without_a_working_relay_the_destination_hears_no_signal(fault):
         truth_recorder.close()
     assert power == pytest.approx(4e-5 if fault == "off" else 8e-5, rel=0.05)
     assert truth_recorder.truth.at(100) is None
+
+
+def test_blocks_that_hold_only_the_relays_burst_do_not_break_the_truth():
+    tx, block, delay = phy.transmit(LINK, 8, seed=1), 128, 500
+    bursts = TRAINING_SCALE * tx.relay
+    with rig({"first_hop": {"snr_db": 45}}) as bench:
+        recorder = TruthRecorder(bench.address)
+        bench.source.transmit_cyclic(SCALE * tx.source)
+        bench.relay.start_receiving(block)
+        bench.destination.start_receiving(len(bursts) // 2)
+        for own in bursts.reshape(-1, block):
+            heard = bench.relay.receive()
+            bench.relay.transmit(np.where(own == 0, 0.8 * heard.samples, own), heard.time + delay)
+        bench.relay.stop_receiving()
+        samples = read(bench.destination, len(bursts), recorder)
+        recorder.close()
+    truth = recorder.truth
+    assert [span.relay_lag for span in truth.spans if span.start >= delay] == [delay]
+    assert error_over_stated_noise(samples, truth, SCALE * tx.source) == pytest.approx(1, abs=0.12)
