@@ -1,6 +1,7 @@
 """The `sim` driver: a radio that is nothing but a port on the simulated air."""
 
 import contextlib
+from collections.abc import Callable, Iterator
 
 from testbed.emulation.air import Port
 from testbed.errors import InputError
@@ -8,6 +9,7 @@ from testbed.radios import (
     Block,
     Event,
     Limits,
+    Node,
     Profile,
     RadioError,
     Role,
@@ -129,3 +131,9 @@ class SimRadio:
     def _require(self, chain: str) -> None:
         if self._settings is None or getattr(self._settings, chain) is None:
             raise RadioError(f"the {self.description}'s {chain} chain is not configured")
+
+
+@contextlib.contextmanager
+def emulate(node: Node, role: Role, air: str) -> Iterator[Callable[[], SimRadio]]:
+    """There is no device to start: the driver is the port."""
+    yield lambda: SimRadio(air, role, node.profile)

@@ -5,6 +5,7 @@ from testbed.radios.calibration import Calibration, RadioCalibration, calibratio
 from testbed.radios.opening import open_hardware
 from testbed.radios.profile import Profile, load_profile
 from testbed.radios.radio import Block, Event, Radio, RadioError, Samples, StalledError
+from testbed.radios.registry import Driver
 from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Bench",
     "Block",
     "Calibration",
+    "Driver",
     "Event",
     "Limits",
     "Node",

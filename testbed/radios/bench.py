@@ -10,6 +10,7 @@ from testbed import files
 from testbed.errors import InputError
 from testbed.files import Hertz, format_hertz
 from testbed.phy import Link
+from testbed.radios import registry
 from testbed.radios.calibration import Calibration, calibration_path
 from testbed.radios.profile import HertzRange, Profile, Reference, load_profile
 from testbed.radios.settings import Frozen, RelayMode, Settings, Tuning, check_offset
@@ -26,7 +27,7 @@ class Node(Frozen):
     profile: Profile
     """A shipped profile's name, a file's path or a table."""
     address: str = ""
-    """A libiio URI, or UHD's device arguments."""
+    """In the driver's own form, such as a libiio URI or UHD's device arguments."""
     emulated: bool = False
     """Run the real driver against an emulated device on the simulated air."""
     rx_gain_db: float | None = None
@@ -49,8 +50,14 @@ class Node(Frozen):
     def _consistent(self) -> Self:
         if self.bands_hz and self.max_tx_gain_db is None:
             raise ValueError("bands_hz needs max_tx_gain_db, the highest gain this radio may use")
-        if self.profile.driver == "pluto" and {self.clock_source, self.time_source} != {"internal"}:
-            raise ValueError("a Pluto has no 10 MHz or PPS input: drop clock_source, time_source")
+        driver = registry.find(self.profile.driver)
+        if not driver.references and {self.clock_source, self.time_source} != {"internal"}:
+            raise ValueError(
+                f"the {self.profile.name} has no 10 MHz or PPS input: "
+                "drop clock_source and time_source"
+            )
+        if self.emulated and driver.emulator is None:
+            raise ValueError(f"driver {self.profile.driver} has no emulator: drop emulated")
         if self.firmware and not (self.emulated and self.profile.driver == "pluto"):
             raise ValueError("firmware chooses what an emulated Pluto runs: drop it for this radio")
         if self.time_source != "internal" and self.clock_source == "internal":
@@ -60,7 +67,7 @@ class Node(Frozen):
     @property
     def simulated(self) -> bool:
         """Whether it lives on the simulated air."""
-        return self.emulated or self.profile.driver == "sim"
+        return self.emulated or registry.find(self.profile.driver).open is None
 
     def permit(self, settings: Settings) -> None:
         """Raise `InputError` unless this agent may transmit as `settings` say."""

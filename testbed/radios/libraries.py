@@ -12,22 +12,26 @@ import re
 import sys
 import sysconfig
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from testbed.radios.radio import RadioError
+from testbed.radios.registry import check_library as check_library
 
 _SYSTEM_PREFIXES = (Path("/usr/local"), Path("/usr"))
 _FIRST_UHD_FOR_NUMPY_2 = (4, 9)
 
 
-def check_library(driver: Literal["pluto", "usrp"]) -> str:
-    """The versions that a driver would use. Raises `RadioError`, with the remedy, if it cannot."""
-    if driver == "pluto":
-        load_pyadi()
-        versions = (f"{name} {_installed(name)}" for name in ("pyadi-iio", "pylibiio"))
-        return f"{', '.join(versions)}, libiio {_dotted(_libiio_version())}"
+def pyadi_versions() -> str:
+    """What the Pluto's driver would use. Raises `RadioError`, with the remedy, if it cannot."""
+    load_pyadi()
+    versions = (f"{name} {_installed(name)}" for name in ("pyadi-iio", "pylibiio"))
+    return f"{', '.join(versions)}, libiio {_dotted(_libiio_version())}"
+
+
+def uhd_versions() -> str:
+    """What the USRP's driver would use. Raises `RadioError`, with the remedy, if it cannot."""
     return f"UHD {_dotted(_uhd_version(load_uhd()))}, NumPy {np.__version__}"
 
 

@@ -1,12 +1,13 @@
 """A radio profile: what one model of radio can do, and how its driver sets it up."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainSerializer, model_validator
 
 from testbed import files
 from testbed.files import Hertz
+from testbed.radios import registry
 from testbed.radios.settings import Frozen, Limits, Range
 from testbed.radios.shipped import locate
 
@@ -58,7 +59,8 @@ class Profile(Frozen):
     """One model of radio."""
 
     name: str
-    driver: Literal["sim", "pluto", "usrp"]
+    driver: str
+    """A built-in or installed driver's name."""
     rx_gain_db: float
     """The receive gain until a bench file or a calibration gives one."""
     timeout_s: float = Field(default=2.0, gt=0, le=600)
@@ -68,21 +70,41 @@ class Profile(Frozen):
     ranges: Ranges
     pluto: PlutoOptions = PlutoOptions()
     usrp: UsrpOptions | None = None
+    driver_table: dict[str, Any] = Field(default_factory=dict)
+    """Any other driver's table. A file gives it the driver's name, as it does those two."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_the_drivers_table(cls, data: Any) -> Any:
+        name = data.get("driver") if isinstance(data, dict) else None
+        if isinstance(name, str) and registry.find(name).options and name not in cls.model_fields:
+            return {"driver_table" if key == name else key: value for key, value in data.items()}
+        return data
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.driver == "usrp" and self.usrp is None:
             raise ValueError("a USRP's profile needs a [usrp] table with master_clock_hz")
+        _ = self.options
         self.limits.rx_gain_db.require("rx_gain_db", self.rx_gain_db, f"the {self.name}")
         return self
 
     @property
+    def options(self) -> Any:
+        """The driver's own table, as the model that its entry names. None if it has none."""
+        if self.driver in type(self).model_fields:
+            return getattr(self, self.driver)
+        model = registry.find(self.driver).load("options")
+        return model and files.validate(self.driver_table, model, f"[{self.driver}]")
+
+    @property
     def limits(self) -> Limits:
         """What this model can do, as far as is known without opening one."""
+        driver = registry.find(self.driver)
         return Limits(
             name=self.name,
-            timestamps=self.driver != "pluto",
-            loopback=self.driver != "usrp",
+            timestamps=driver.timestamps,
+            loopback=driver.loopback,
             **dict(self.ranges),
         )
 

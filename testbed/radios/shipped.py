@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from testbed.errors import InputError
+from testbed.radios import registry
 
 Kind = Literal["radios", "benches"]
 
@@ -41,4 +42,11 @@ def catalogue() -> str:
         for name, path in shipped(kind).items():
             heading = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
             lines.append(f"  {name:16}{heading.split('. ')[0].rstrip('.')}")
+    lines.append("Drivers, for a profile of your own:")
+    for name in registry.names():
+        try:
+            summary = registry.find(name).summary
+        except InputError as error:
+            summary = str(error)
+        lines.append(f"  {name:15} {summary.rstrip('.')}")
     return "\n".join(lines)

@@ -13,10 +13,8 @@ from testbed.emulation.air import air_settings
 from testbed.emulation.air.server import air_table
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
-from testbed.radios import ROLES, Bench, Calibration, Role
-from testbed.radios.libraries import check_library
-
-_USB_RATE_HZ = 5e6
+from testbed.radios import ROLES, Bench, Calibration, Role, registry
+from testbed.radios.registry import check_library
 
 
 def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
@@ -34,8 +32,8 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
 
     broken: set[str] = set()
     local = {node.profile.driver for role, node in bench.nodes.items() if role not in reach.agents}
-    for driver in ("pluto", "usrp"):
-        if driver in local:
+    for driver in sorted(local):
+        if registry.find(driver).check_library:
             try:
                 yield Finding(f"{driver} libraries", "ok", check_library(driver))
             except TestbedError as error:
@@ -100,9 +98,12 @@ def _radio(reach: Reach, role: Role) -> Finding:
             detail += f"; noise floor {floor_dbfs:.1f} dBFS at {settings.rx.gain_db:g} dB of gain"
     except TestbedError as error:
         return Finding(name, "failed", str(error))
-    if bench.node(role).profile.driver == "pluto" and bench.sample_rate_hz > _USB_RATE_HZ:
-        remedy = "lower sample_rate_hz to 5 MS/s, or long captures will have gaps"
-        return Finding(name, "warning", f"{detail}; USB cannot carry this rate", remedy)
+    most_hz = registry.find(bench.node(role).profile.driver).sustained_rate_hz
+    if most_hz and bench.sample_rate_hz > most_hz:
+        remedy = f"lower sample_rate_hz to {most_hz / 1e6:g} MS/s, or long captures will have gaps"
+        return Finding(
+            name, "warning", f"{detail}; its link to the host cannot carry this rate", remedy
+        )
     return Finding(name, "ok", detail)
 
 

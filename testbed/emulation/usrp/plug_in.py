@@ -1,0 +1,18 @@
+"""The real driver on an emulated USRP."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from testbed.emulation.air import Port
+from testbed.emulation.usrp.device import emulate_usrp
+from testbed.radios import Node, Radio, Role
+from testbed.radios.usrp.driver import UsrpRadio
+
+
+@contextmanager
+def emulate(node: Node, role: Role, air: str) -> Iterator[Callable[[], Radio]]:
+    """Put the device on the air, and yield what connects the driver to it."""
+    with Port(air, role) as port:
+        _, classes = emulate_usrp(port, node.profile)
+        yield partial(UsrpRadio, node.model_copy(update={"address": f"serial={role}"}), classes)
