@@ -17,7 +17,7 @@ def _go_without(reason):
 def needs(radio):
     """The vendors' libraries for a driver, or for a shipped bench."""
     kind = radio.removesuffix("-emulated")
-    for driver in {"sim": [], "mixed": ["pluto", "usrp"]}.get(kind, [kind]):
+    for driver in {"sim": [], "n210": ["usrp"], "mixed": ["pluto", "usrp"]}.get(kind, [kind]):
         try:
             check_library(driver)
         except RadioError as error:

@@ -5,11 +5,14 @@ import re
 import socket
 
 from testbed.errors import InputError
+from testbed.radios.profile import Profile
 from testbed.radios.radio import RadioError
 
 _IIO_URI = re.compile(r"usb:\d+\.\d+(\.\d+)?|serial:\S+|local:|ip:(?P<place>\S+)")
 _HOST_AND_PORT = re.compile(r"(?P<host>[^:\[\]]+)(?P<port>:\d+)?")
-_UHD_KEYS = ("serial", "addr", "mgmt_addr", "name", "resource")
+_UHD_PLACES = ("addr", "mgmt_addr", "resource")
+_UHD_KEYS = ("serial", "name", *_UHD_PLACES)
+_UHD_TYPES = {"b200": r"\bB2\d\d", "usrp2": r"\bN2\d0|USRP2", "x300": r"\bX3\d0"}
 
 
 def iio_uri(address: str) -> str:
@@ -39,14 +42,37 @@ def iio_uri(address: str) -> str:
         ) from None
 
 
+def uhd_type(profile: Profile) -> str | None:
+    """UHD's name for a profile's family of USRP: as its arguments say, or else by its name."""
+    stated = _pairs(profile.usrp.arguments if profile.usrp else "").get("type")
+    named = (kind for kind, model in _UHD_TYPES.items() if re.search(model, profile.name, re.I))
+    return stated or next(named, None)
+
+
+def uhd_searches_network(arguments: str) -> bool:
+    """Whether UHD must broadcast to find this radio."""
+    pairs = _pairs(arguments)
+    on_usb = pairs.get("type") in ("b200", "b100", "usrp1")
+    return not on_usb and not any(pairs.get(key) for key in _UHD_PLACES)
+
+
+def _pairs(arguments: str) -> dict[str, str]:
+    pairs = (part.partition("=") for part in arguments.split(","))
+    return {key.strip(): value.strip() for key, _, value in pairs if key.strip()}
+
+
 def uhd_arguments(address: str, master_clock_hz: float, defaults: str = "") -> str:
     """UHD device arguments that name one radio, and pin its master clock."""
-    pairs = (part.partition("=") for part in f"{defaults},{address}".split(","))
-    arguments = {key.strip(): value.strip() for key, _, value in pairs if key.strip()}
+    arguments = _pairs(f"{defaults},{address}")
     if not any(arguments.get(key) for key in _UHD_KEYS):
         raise InputError(
             f'address is {address!r}: set it in the bench file to this USRP\'s "serial=NUMBER" or '
             '"addr=HOST", as uhd_find_devices lists it'
+        )
+    if not any(arguments.get(key) for key in ("type", *_UHD_PLACES)):
+        raise InputError(
+            f"address is {address!r}, for which UHD would search every network: add the radio's "
+            'type as uhd_find_devices lists it, as in "type=b200,serial=NUMBER"'
         )
     if "master_clock_rate" in arguments:
         raise InputError("address sets master_clock_rate: use master_clock_hz in the profile")

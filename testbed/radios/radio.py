@@ -110,7 +110,10 @@ class Radio(Protocol):
         """What has spoilt transmission since the last call."""
 
     def silence(self) -> None:
-        """Stop radiating. Settings and reception are kept, and it may transmit again."""
+        """Stop radiating, and return only once the last queued sample has left.
+
+        Settings and reception are kept, and it may transmit again.
+        """
 
     def close(self) -> None:
         """Go silent and release the device. Closing twice is harmless."""

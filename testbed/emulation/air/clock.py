@@ -1,4 +1,4 @@
-"""The air's virtual time, and who has to wait for whom. `port` states the rules."""
+"""The air's time, and who has to wait for whom. `port` states the rules."""
 
 import math
 import time
@@ -15,6 +15,7 @@ RECEIVE_BUFFER = 1 << 22
 """How many samples a receiver may fall behind before it overflows."""
 _GREATEST_LEAD = 1 << 19
 _STREAMING_LEAD = 1 << 13
+_COMMAND_S = 0.5
 _FILTER_MARGIN = 512  # how far a receiver's filters reach over both hops
 
 
@@ -28,6 +29,8 @@ class Listener:
     run: int = 0  # samples since the last loss
     lost: int = 0
     wanted: int | None = None  # the tick up to which it has asked for samples
+    first: int = 0  # the tick at which its first packet began
+    gap: range | None = None  # ticks that found its buffer full, and that it has yet to reach
 
 
 @dataclass
@@ -35,17 +38,35 @@ class Clock:
     """The time reached, and the states that some receiver has yet to pass through."""
 
     states: list[AirState]
-    now_s: float = 0.0
     receivers: dict[Role, Listener] = field(default_factory=dict)
     _active: dict[Role, float] = field(default_factory=dict)
+    _expected: dict[Role, float] = field(default_factory=dict)
     _flowed: float = 0.0
+    _reached_s: float = 0.0
+    _wall_origin: float | None = None  # while time is the wall's, the wall's at time zero
 
     @classmethod
     def starting(cls, settings: AirSettings) -> "Clock":
         """Time zero, with every radio silent."""
-        return cls(
-            [AirState(0.0, settings, dict.fromkeys(ROLES, Controls()), dict.fromkeys(ROLES))]
+        silent = AirState(0.0, settings, dict.fromkeys(ROLES, Controls()), dict.fromkeys(ROLES))
+        return cls([silent], _wall_origin=time.monotonic() if settings.wall_clock else None)
+
+    @property
+    def now_s(self) -> float:
+        """The time reached."""
+        return (
+            self._reached_s if self._wall_origin is None else time.monotonic() - self._wall_origin
         )
+
+    @property
+    def by_the_wall(self) -> bool:
+        """Whether time passes by itself."""
+        return self._wall_origin is not None
+
+    def put_back(self, seconds: float) -> None:
+        """Leave out time that has just passed unseen, and that no real bench would have spent."""
+        if self._wall_origin is not None:
+            self._wall_origin += seconds
 
     @property
     def present(self) -> AirState:
@@ -58,12 +79,14 @@ class Clock:
 
     def change(self, **parts: Any) -> None:
         """Start a new state. A radio whose rate changes loses its waveform and its place."""
-        old = self.present
-        new = replace(old, start_s=self.now_s, **parts)
+        old, self._reached_s = self.present, self.now_s
+        new = replace(old, start_s=self._reached_s, **parts)
+        if new.settings.wall_clock != self.by_the_wall:
+            self._wall_origin = None if self.by_the_wall else time.monotonic() - new.start_s
         moved = [role for role in ROLES if new.rate_hz(role) != old.rate_hz(role)]
         if moved:
             new = replace(new, waveforms={**new.waveforms, **dict.fromkeys(moved)})
-        if old.start_s == self.now_s:
+        if old.start_s == new.start_s:
             self.states.pop()
         self.states.append(new)
         for role in self.receivers.keys() & moved:
@@ -82,6 +105,11 @@ class Clock:
     def touch(self, role: Role) -> None:
         """Note that a radio is sending or receiving, and so is worth waiting for."""
         self._active[role] = time.monotonic()
+        self._expected.pop(role, None)
+
+    def expect_command(self, role: Role) -> None:
+        """A radio has read its clock. Idle time must not run past the start that it now picks."""
+        self._expected[role] = time.monotonic() + _COMMAND_S
 
     def horizon_s(self, role: Role) -> float:
         """How far `role` may go before it must wait for another radio."""
@@ -112,12 +140,21 @@ class Clock:
 
     def reach(self, time_s: float) -> None:
         """Move on to `time_s`, unless another radio already has."""
-        self.now_s = max(self.now_s, time_s)
+        self._reached_s = max(self._reached_s, time_s)
+
+    def arrival_s(self, role: Role, tick: int) -> float:
+        """When the samples before `tick` have all reached a receiver's host."""
+        controls = self.present.controls[role]
+        packet_end = tick + (self.receivers[role].first - tick) % controls.rx_packet_samples
+        return packet_end / self.present.rate_hz(role) + controls.latency_s
 
     def flow(self, role: Role, since: float, until_s: float) -> None:
         """Follow the wall for a radio that has been waiting `since` then, up to `until_s`."""
         wall = time.monotonic()
         passed_s, self._flowed = wall - max(since, self._flowed), wall
+        self._expected.pop(role, None)
+        if any(wall < until for until in self._expected.values()):
+            return
         if not self.present.settings.real_time:
             passed_s = math.inf
         sending = [r for r in ROLES if r != role and self._is_active(r) and self.burst(r)]
@@ -158,4 +195,4 @@ class Clock:
 
     def _is_active(self, role: Role) -> bool:
         idle_s = time.monotonic() - self._active.get(role, -math.inf)
-        return idle_s < self.present.settings.patience_s
+        return not self.by_the_wall and idle_s < self.present.settings.patience_s

@@ -29,6 +29,14 @@ class Controls(Frozen):
     """The crystal error that the synthesisers allow for, as with `xo_correction`."""
     locked: bool = False
     """It runs from the bench's 10 MHz reference, which has no error."""
+    tx_queue_samples: int = Field(default=1 << 17, ge=1)
+    """How far the host may get ahead of the transmitter."""
+    rx_buffer_samples: int = Field(default=1 << 22, ge=1)
+    """How far the host may fall behind the receiver, when time is the wall's."""
+    rx_packet_samples: int = Field(default=1, ge=1)
+    """No sample reaches the host before the last of its packet has been received."""
+    latency_s: float = Field(default=0.0, ge=0)
+    """The way to the host and back, all charged to reception."""
 
 
 @dataclass(frozen=True)

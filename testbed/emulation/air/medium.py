@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ from testbed.errors import InputError
 from testbed.radios import ROLES, Role, Samples
 
 _LONGEST_PIECE = 1 << 15
-_QUEUE_SAMPLES = 1 << 17
 _HEAD_START_S = 0.25
 _POLL_S = 0.02
 _FILLING_S = 0.05
+# By the wall, others wait for the lock while a piece is worked out, so pieces are short.
+_WALL_PIECE_S, _LEAST_WALL_PIECE = 0.008, 4096
+_SEARCH_S = 0.003  # tracing that takes longer than this has had to search
 
 
 class Medium:
@@ -48,7 +51,7 @@ class Medium:
                 "loopback": controls.loopback,
                 "cyclic": isinstance(waveform, Cycle),
                 "stream": isinstance(waveform, Queue)
-                and (waveform.in_burst or waveform.end > self.now(role)),
+                and (waveform.in_burst or waveform.end > self._clock.now(role)),
                 "tone": waveform is None and controls.tone_amplitude,
             }
             if controls.tx_powered:
@@ -69,6 +72,7 @@ class Medium:
         self._clock.change(controls={**self._clock.present.controls, role: controls})
 
     def now(self, role: Role) -> int:
+        self._clock.expect_command(role)
         return self._clock.now(role)
 
     def wait_until(self, role: Role, time: int, timeout_s: float) -> bool:
@@ -77,8 +81,8 @@ class Medium:
     # Receiving.
 
     def start_receiving(self, role: Role, at: int | None, owner: int) -> bool:
-        start = max(self.now(role), at or 0)
-        self._clock.receivers[role] = Listener(owner, start)
+        start = max(self._clock.now(role), at or 0)
+        self._clock.receivers[role] = Listener(owner, start, first=start)
         self._clock.touch(role)
         if role == "relay":
             self._tracer.restart()
@@ -95,14 +99,16 @@ class Medium:
 
     def receive(self, role: Role, count: int, timeout_s: float) -> Received:
         clock, deadline = self._clock, time.monotonic() + timeout_s
+        if clock.by_the_wall:
+            return self._receive_by_the_wall(role, count, deadline)
         receiver, count = clock.receivers.get(role), min(count, _LONGEST_PIECE)
         # A piece costs much the same whatever its length, so a streaming relay may fill it first.
         relayed = role == "destination" and clock.burst("relay") and "relay" in clock.receivers
         whole_by = min(time.monotonic() + (_FILLING_S if relayed else 0), deadline)
         while receiver is not None and clock.receivers.get(role) is receiver and count > 0:
             clock.touch(role)
-            if self.now(role) - receiver.tick > RECEIVE_BUFFER:
-                self.lose(role, self.now(role) - receiver.tick)
+            if self._clock.now(role) - receiver.tick > RECEIVE_BUFFER:
+                self.lose(role, self._clock.now(role) - receiver.tick)
             if receiver.wanted != receiver.tick + count:
                 receiver.wanted = receiver.tick + count
                 self.lock.notify_all()
@@ -115,11 +121,49 @@ class Medium:
             if ready < count:
                 early_s = max(early_s, whole_by - time.monotonic())
             if ready > 0 and early_s <= 0:
-                return self._deliver(role, receiver, ready)
+                received = self._deliver(role, receiver, ready)
+                clock.reach(
+                    min(clock.arrival_s(role, received.time + len(received.samples)), horizon_s)
+                )
+                return received
             if time.monotonic() >= deadline:
                 break
             self.lock.wait(min(early_s, _POLL_S) if ready > 0 else _POLL_S)
-        return Received(NO_SAMPLES, self.now(role))
+        return Received(NO_SAMPLES, self._clock.now(role))
+
+    def _receive_by_the_wall(self, role: Role, count: int, deadline: float) -> Received:
+        clock, receiver = self._clock, self._clock.receivers.get(role)
+        pieces: list[Received] = []
+        while receiver is not None and clock.receivers.get(role) is receiver and count > 0:
+            held = self._buffered(role, receiver)
+            if pieces and receiver.lost:
+                break
+            usual = max(round(_WALL_PIECE_S * clock.present.rate_hz(role)), _LEAST_WALL_PIECE)
+            size = min(count, usual, held, _LONGEST_PIECE)
+            early_s = clock.arrival_s(role, receiver.tick + size) - clock.now_s
+            if early_s <= 0:
+                pieces.append(self._deliver(role, receiver, size))
+                count -= len(pieces[-1].samples)
+            left_s = deadline - time.monotonic()
+            if left_s <= 0 or not count:
+                break
+            self.lock.wait(max(min(early_s, left_s), 1e-4))
+        if not pieces:
+            return Received(NO_SAMPLES, self._clock.now(role))
+        return replace(pieces[0], samples=np.concatenate([piece.samples for piece in pieces]))
+
+    def _buffered(self, role: Role, receiver: Listener) -> int:
+        """How many samples a receiver can take before its next gap, which it skips when there."""
+        room, now = self._controls(role).rx_buffer_samples, self._clock.now(role)
+        if receiver.gap is not None and receiver.tick >= receiver.gap.start:
+            self.lose(role, receiver.gap.stop - receiver.tick)
+            receiver.gap = None
+        if now - receiver.tick > RECEIVE_BUFFER:  # further back than the air remembers
+            self.lose(role, now - receiver.tick)
+            receiver.gap = None
+        if receiver.gap is None and now - receiver.tick > room:
+            receiver.gap = range(receiver.tick + room, now)
+        return max(room // 2, 1) if receiver.gap is None else receiver.gap.start - receiver.tick
 
     def _deliver(self, role: Role, receiver: Listener, count: int) -> Received:
         clock, start = self._clock, receiver.tick
@@ -173,22 +217,24 @@ class Medium:
         if not isinstance(queue, Queue):
             queue = Queue()
             self._play(role, queue, owner)
-        room = _QUEUE_SAMPLES
-        if role == "relay" and at is not None and role in self._clock.receivers:
+        room = self._controls(role).tx_queue_samples
+        streaming = role == "relay" and at is not None and role in self._clock.receivers
+        if streaming and at is not None and not self._clock.by_the_wall:
             # A relay's delay is spent in its queue.
             room += min(max(at - self._clock.receivers[role].tick, 0), RECEIVE_BUFFER)
-        if not self._await_room(role, queue, room, timeout_s):
+        only_ends = last and len(samples) <= 1  # which no idle receiver may hold up
+        if not only_ends and not self._await_room(role, queue, room, timeout_s):
             return Sending(taken=False)
         if self._waveform(role) is not queue:
             return Sending(taken=True)
-        earliest = max(self.now(role), queue.end)
+        earliest = max(self._clock.now(role), queue.end)
         underflow = queue.in_burst and earliest > queue.end and len(samples) > 0
         if at is not None and at < earliest:
             queue.in_burst = False
             return Sending(taken=True, late=True)
         start = earliest if at is None else at
         if len(samples):
-            queue.append(start, samples, self._tags(role, queue, start, samples, at is not None))
+            queue.append(start, samples, self._tags(role, queue, start, samples, streaming))
         queue.in_burst = not last
         return Sending(taken=True, underflow=underflow)
 
@@ -197,22 +243,31 @@ class Medium:
         while self._waveform(role) is queue:
             clock.touch(role)
             listener_s = clock.listener_s(role)
-            played = self.now(role) if listener_s is None else clock.present.tick(role, listener_s)
-            if queue.backlog(played) < room:
+            played = (
+                self._clock.now(role)
+                if listener_s is None
+                else clock.present.tick(role, listener_s)
+            )
+            if (excess := queue.backlog(played) - room) < 0:
                 break
             if time.monotonic() >= since + timeout_s:
                 return False
-            self.lock.wait(_POLL_S)
+            rate_hz = clock.present.rate_hz(role)
+            self.lock.wait(min(_POLL_S, excess / rate_hz) if clock.by_the_wall else _POLL_S)
             if clock.listener_s(role) is None:
-                half_s = (queue.end - _QUEUE_SAMPLES // 2) / clock.present.rate_hz(role)
-                clock.flow(role, since, half_s)
+                half = self._controls(role).tx_queue_samples // 2
+                clock.flow(role, since, (queue.end - half) / rate_hz)
         return True
 
     def _tags(
         self, role: Role, queue: Queue, start: int, samples: Samples, timed: bool
     ) -> list[tuple[int, Tag]]:
         if role == "relay":
-            return self._tracer.tags(start, samples, timed=timed)
+            began_s = time.thread_time()
+            tags = self._tracer.tags(start, samples, timed=timed)
+            if (spent_s := time.thread_time() - began_s) > _SEARCH_S:
+                self._clock.put_back(spent_s)
+            return tags
         if not queue.in_burst:
             queue.burst_start = None
         if queue.burst_start is not None:
@@ -231,7 +286,7 @@ class Medium:
         _require_finite(samples)
         if not len(samples):
             raise InputError("a cyclic waveform needs at least one sample")
-        start = max(self.now(role), at or 0)
+        start = max(self._clock.now(role), at or 0)
         tag = self._tracer.cyclic_tag(start, samples) if role == "relay" else Tag(start)
         self._play(role, Cycle(start, samples, tag), owner)
         return at is None or at == start
@@ -245,7 +300,7 @@ class Medium:
 
     def _pass_time(self, role: Role, until: Callable[[], int], timeout_s: float) -> bool:
         since = time.monotonic()
-        while (left := until() - self.now(role)) > 0:
+        while (left := until() - self._clock.now(role)) > 0:
             if time.monotonic() >= since + timeout_s:
                 return False
             rate_hz = self._clock.present.rate_hz(role)

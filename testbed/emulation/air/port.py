@@ -12,6 +12,9 @@ ends its transmission and restarts its reception. The air's time is not the wall
 - A radio that keeps the others waiting for `patience_s` is left behind, to underflow or overflow.
 - A change of controls or waveform happens at the latest time that any radio has reached.
 
+With `wall_clock`, none of that holds: time is the wall's. A receiver that falls further behind than
+its buffer holds gets what the buffer held, and then a gap.
+
 When a port's process dies, the reception and the waveform that it started end. Its controls stay,
 so a loopback or a tone goes on, as in hardware, until someone turns it off.
 """

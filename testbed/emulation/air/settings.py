@@ -117,6 +117,8 @@ class AirSettings(Frozen):
     """Hold receivers to their sample rate. If false, they run as fast as the machine."""
     patience_s: float = Field(default=5.0, gt=0, le=600)
     """How long time waits for a radio that has stopped sending or receiving in mid-stream."""
+    wall_clock: bool = False
+    """Time waits for nobody, so a slow host overflows, underflows and is late."""
 
 
 def air_settings(*tables: Mapping[str, Any], name: str = "[air]") -> AirSettings:

@@ -1,13 +1,18 @@
 """An emulated USRP's motherboard: its clock, its port on the air, and its faults."""
 
+import threading
+import time
 from collections import deque
 from typing import Any
 
 from testbed.emulation.air import Port
+from testbed.emulation.usrp._models import family
 from testbed.radios import Profile
+from testbed.radios.addresses import uhd_type
 from testbed.radios.libraries import load_uhd
 
 _PPS_POLL_S = 0.2
+_PROBE_S = 0.01  # for which a search holds each USB device, to read its EEPROM
 
 
 class UsrpBoard:
@@ -19,6 +24,11 @@ class UsrpBoard:
     - `tx_errors`: names of TX event codes to report next.
     - `hung`: it streams and answers nothing until it is opened again.
     - `plugged_in`, `reference_cabled`, `pps_cabled`, `polls_to_lock`, `command_time_set`.
+    - `gain_stuck`: the transmit gain no longer changes.
+    - `ends_at_overflow`: nothing restarts the stream, as under some versions of UHD on a B200.
+    - `bus`: the boards on its host's USB, which every opening probes.
+
+    `broadcasts` counts the openings at which UHD would have searched the network.
     """
 
     def __init__(self, port: Port, profile: Profile) -> None:
@@ -28,14 +38,33 @@ class UsrpBoard:
         self.rx_errors: deque[str] = deque()
         self.tx_errors: deque[str] = deque()
         self.plugged_in = self.reference_cabled = self.pps_cabled = True
-        self.command_time_set = False
+        self.command_time_set = self.gain_stuck = self.ends_at_overflow = False
+        self.bus, self.claim = [self], threading.Lock()
+        self.broadcasts = 0
         self.polls_to_lock = 1
         self.lo_hz: dict[str, float] = {}
-        self.reset(None)
+        self._kind = uhd_type(profile) or "b200"
+        self.reset({})
 
-    def reset(self, master_clock_rate: str | None) -> None:
+    def find(self, arguments: dict[str, str]) -> bool:
+        """Search as UHD does. It passes over a USB device that another search is holding."""
+        kind = arguments.get("type")
+        self.broadcasts += kind != "b200" and not {"addr", "resource"} & arguments.keys()
+        if not self.plugged_in or kind not in (None, self._kind):
+            return False
+        seen = not self.family.on_usb
+        for board in self.bus if self.family.on_usb else ():
+            if board.claim.acquire(blocking=False):
+                time.sleep(_PROBE_S)
+                board.claim.release()
+                seen = seen or board is self
+        return seen
+
+    def reset(self, arguments: dict[str, str]) -> None:
         """Start a session. With no rate given, the master clock follows the sample rate."""
-        self.hung, self.muted, self.streamers_made = False, False, 0
+        self.hung, self.streamers_made = False, 0
+        self.family = family(self._kind, arguments)
+        master_clock_rate = arguments.get("master_clock_rate")
         self._pinned = master_clock_rate is not None
         self.master_clock_hz = float(master_clock_rate or 16e6)
         self.rate_hz = 1e6
@@ -49,6 +78,8 @@ class UsrpBoard:
             loopback=False,
             tone_amplitude=0.0,
             correction_ppm=0.0,
+            tx_queue_samples=self.family.tx_queue,
+            latency_s=self.family.latency_s,
         )
 
     def require_answer(self) -> None:
@@ -66,7 +97,10 @@ class UsrpBoard:
         if not self._pinned:
             self.master_clock_hz = 32 * rate_hz
             self._epoch = self.types.TimeSpec(0.0)
-        rate_hz = self.master_clock_hz / max(1, round(self.master_clock_hz / rate_hz))
+        factor = min(max(1, round(self.master_clock_hz / rate_hz)), self.family.most_decimation)
+        # The CIC filter goes up to 128, and each half-band filter doubles that.
+        factor -= factor % (4 if factor > 256 else 2 if factor > 128 else 1)
+        rate_hz = self.master_clock_hz / factor
         self.set(sample_rate_hz=rate_hz)
         self.rate_hz = rate_hz
 

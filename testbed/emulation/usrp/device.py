@@ -30,9 +30,10 @@ class MultiUsrp:
     """One session with a board. `set_rx_gain` is the RX chain's `set_gain`, and so on."""
 
     def __init__(self, board: UsrpBoard, args: str) -> None:
-        if not board.plugged_in:
+        arguments = dict(pair.split("=") for pair in args.split(","))
+        if not board.find(arguments):
             raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\n{args}")
-        board.reset(dict(pair.split("=") for pair in args.split(",")).get("master_clock_rate"))
+        board.reset(arguments)
         self._board, self._types = board, board.types
         self._chains = {"rx": _Chain(board, "rx"), "tx": _Chain(board, "tx")}
         self._clock_source = self._time_source = "internal"
@@ -102,7 +103,10 @@ class _Chain:
         self._limits = limits = board.profile.limits
         self._gains = limits.rx_gain_db if name == "rx" else limits.tx_gain_db
         self._frequency_hz = self._gain_db = 0.0
-        self._bandwidth_hz = limits.bandwidth_hz.high
+        self._bandwidths = limits.bandwidth_hz
+        if not board.family.on_usb:  # a daughterboard's filters are fixed
+            self._bandwidths = Range(limits.bandwidth_hz.high, limits.bandwidth_hz.high)
+        self._bandwidth_hz = self._bandwidths.high
         self._unlocked_polls = 0
 
     def set_subdev_spec(self, spec: Any, mboard: int = _ALL) -> None:
@@ -145,25 +149,28 @@ class _Chain:
         return self._types.SensorValue("LO", self._unlocked_polls < 0, "locked", "unlocked")
 
     def get_bandwidth_range(self, chan: int = 0) -> Any:
-        return self._range(self._limits.bandwidth_hz, 0.0)
+        return self._range(self._bandwidths, 0.0)
 
     def set_bandwidth(self, bandwidth: float, chan: int = 0) -> None:
-        self._bandwidth_hz = self._limits.bandwidth_hz.clip(bandwidth)
+        self._bandwidth_hz = self._bandwidths.clip(bandwidth)
 
     def get_bandwidth(self, chan: int = 0) -> float:
         return self._bandwidth_hz
 
     def get_gain_range(self, chan: int = 0) -> Any:
-        return self._range(self._gains, 1.0 if self._name == "rx" else 0.25)
+        family = self._board.family
+        coarse = self._name == "rx" and family.on_usb
+        return self._range(self._gains, 1.0 if coarse else family.gain_step_db)
 
     def set_gain(self, gain: float, chan: int = 0) -> None:
         board, step = self._board, self.get_gain_range().step()
         gain = math.floor(self._gains.clip(gain) / step + 0.5) * step
         if self._name == "rx":
             board.set(rx_gain_db=gain - board.profile.rx_gain_db + REFERENCE_RX_GAIN_DB)
+        elif board.gain_stuck:
+            return
         else:
             board.set(tx_gain_db=gain - self._gains.high + _FULL_POWER_DB)
-            board.muted = gain == self._gains.low
         self._gain_db = gain
 
     def get_gain(self, chan: int = 0) -> float:
@@ -175,7 +182,11 @@ class _Chain:
         self._board.streamers_made += 1
         if self._board.streamers_made > _MOST_STREAMERS:
             raise RuntimeError("RuntimeError: no stream endpoint is left")
-        return RxStreamer(self._board) if self._name == "rx" else TxStreamer(self._board)
+        if self._name == "tx":
+            return TxStreamer(self._board)
+        return RxStreamer(
+            self._board, int(args.args.to_dict().get("spp", self._board.family.packet))
+        )
 
     def _range(self, ends: Range, step: float) -> Any:
         return self._types.MetaRange(float(ends.low), float(ends.high), step)

@@ -14,7 +14,7 @@ from testbed.emulation.air import Received
 from testbed.emulation.usrp.board import UsrpBoard, typed
 from testbed.radios import Samples
 
-_PACKET = 2040  # samples
+_GROUP_S = 0.02  # packets go to the air in groups of about this length
 _RX_TRANSIENT, _TX_TRANSIENT = 64, 32
 
 
@@ -41,13 +41,20 @@ class AsyncMetadata:
 class RxStreamer:
     """Continuous reception. It opens with a transient, and every third count is short."""
 
-    def __init__(self, board: UsrpBoard) -> None:
+    def __init__(self, board: UsrpBoard, packet: int) -> None:
         self._board, self._codes = board, board.types.RXMetadataErrorCode
+        self._packet, family = packet, board.family
+        # On USB each packet takes a whole frame, however short it is.
+        room = family.rx_buffer // family.packet * packet if family.on_usb else family.rx_buffer
+        board.port.set(rx_packet_samples=packet, rx_buffer_samples=room)
         self._calls = itertools.count()
         self._streaming = False
         self._transient = 0
         self._held: Received | None = None
         self._in_flight = 0
+
+    def get_max_num_samps(self) -> int:
+        return self._packet
 
     def issue_stream_cmd(self, command: Any, /) -> None:
         board = self._board
@@ -55,7 +62,7 @@ class RxStreamer:
         modes = board.types.StreamMode
         mode = modes(_mode_of(typed(command, board.types.StreamCMD)))
         if mode == modes.stop_cont:
-            self._in_flight = _PACKET * self._streaming
+            self._in_flight = self._packet * self._streaming
             self._streaming, self._held = False, None
             board.port.stop_receiving()
             return
@@ -84,9 +91,14 @@ class RxStreamer:
             return self._fail(board.rx_errors.popleft(), metadata)
         got, self._held = self._held, None
         if got is None:
-            got = board.port.receive(_shortened(len(buffer), next(self._calls)), timeout)
+            short = next(self._calls) % 3 == 2 and len(buffer) > self._packet
+            got = board.port.receive(len(buffer) * 2 // 3 if short else len(buffer), timeout)
         if got.lost:  # reported between the last good samples and the next
             self._held, metadata.error_code = replace(got, lost=0), self._codes.overflow
+            metadata.out_of_sequence = not board.family.flow_control
+            if board.ends_at_overflow:
+                self._streaming, self._held = False, None
+                board.port.stop_receiving()
             return 0
         count = min(len(got.samples), len(buffer))
         if count < len(got.samples):
@@ -102,52 +114,68 @@ class RxStreamer:
         metadata.out_of_sequence = name == "out_of_sequence"
         metadata.error_code = getattr(self._codes, "overflow" if metadata.out_of_sequence else name)
         if name != "timeout":
-            self._board.port.receive(_PACKET, 1.0)
+            self._board.port.receive(self._packet, 1.0)
         if name in ("late", "broken_chain", "alignment"):
             self._board.port.stop_receiving()
         return 0
 
 
 class TxStreamer:
-    """Bursts. The first samples of each are lost, and every third count is short."""
+    """Bursts. The first samples of each are lost, and what is queued cannot be recalled."""
 
     def __init__(self, board: UsrpBoard) -> None:
         self._board = board
-        self._calls = itertools.count()
         self._lock = threading.Lock()
-        self._messages: deque[tuple[str, int | None]] = deque()
+        self._messages: deque[tuple[str, int | None]] = deque(maxlen=1000)
         self._in_burst = False
         self._draining = 0  # bursts that have been ended, but may not have left yet
 
+    def get_max_num_samps(self) -> int:
+        return self._board.family.packet
+
     def send(self, np_array: Any, metadata: Any, timeout: float = 0.1) -> int:
+        """The timeout is each packet's, so a long array blocks until all of it is queued."""
         board, offered = self._board, _memory(np_array)
         typed(metadata, board.types.TXMetadata)
+        packet = board.family.packet
+        group = int(min(board.rate_hz * _GROUP_S, board.family.tx_queue / 4)) // packet * packet
+        group = max(group, packet)
+        at = board.tick_at(metadata.time_spec) if metadata.has_time_spec else None
+        # A packet cannot be empty, so UHD sends one zero to carry the flags.
+        samples = np.nan_to_num(offered) if len(offered) else np.zeros(1, np.complex64)
+        for sent in range(0, len(samples), group):
+            last = metadata.end_of_burst and sent + group >= len(samples)
+            when = None if at is None else at + sent
+            if not self._queue(samples[sent : sent + group], when, last, timeout):
+                return sent
+        return len(offered)
+
+    def _queue(self, samples: Samples, at: int | None, last: bool, timeout: float) -> bool:
+        board = self._board
         if board.hung or not board.plugged_in:
             time.sleep(timeout)
-            return 0
-        samples = np.nan_to_num(offered[: _shortened(len(offered), next(self._calls))])
-        last = metadata.end_of_burst and len(samples) == len(offered)
-        if last and board.muted:
-            # A real queue empties in milliseconds, but the air's time may be standing still.
-            board.port.stop_sending()
-            with self._lock:
-                self._in_burst, self._draining = False, self._draining + 1
-                self._acknowledge()
-            return len(samples)
+            return False
         with self._lock:
-            if not self._in_burst:
+            if opens := not self._in_burst:
                 samples[:_TX_TRANSIENT] = 0
                 board.port.set(tx_powered=True)
                 self._in_burst = True
-        at = board.tick_at(metadata.time_spec) if metadata.has_time_spec else None
         sending = board.port.send(samples, at, last=last, timeout_s=timeout)
         if not sending.taken:
-            return 0
+            with self._lock:
+                self._in_burst = not opens
+                if opens and not self._draining:
+                    board.port.set(tx_powered=False)
+            return False
+        dropped = sending.underflow and board.family.drops_after_underflow
+        lost = sending.late or (dropped and len(samples) <= board.family.packet)
         with self._lock:
             if sending.late or sending.underflow:
                 self._messages.append(("time_error" if sending.late else "underflow", at))
-            self._in_burst, self._draining = not last, self._draining + last
-        return len(samples)
+            self._in_burst, self._draining = not last, self._draining + (last and not lost)
+            if last and lost:
+                self._acknowledge()  # of earlier bursts only
+        return True
 
     def recv_async_msg(self, async_metadata: Any, timeout: float = 0.1) -> bool:
         board, message = self._board, typed(async_metadata, AsyncMetadata)
@@ -187,8 +215,3 @@ def _memory(array: Any) -> Samples:
     if array.shape[0] < 1:
         raise RuntimeError("RuntimeError: Number of channels does not match the array")
     return np.ascontiguousarray(array).reshape(-1).view(np.complex64)[: array.size]
-
-
-def _shortened(count: int, call: int) -> int:
-    count = min(count, 1 << 16)
-    return count * 2 // 3 if call % 3 == 2 and count > _PACKET else count

@@ -1,21 +1,25 @@
 """USRPs, through UHD's Python API: set-up and tuning."""
 
 import contextlib
+import logging
 import math
+import random
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from testbed.errors import InputError
-from testbed.radios.addresses import uhd_arguments
+from testbed.radios.addresses import uhd_arguments, uhd_searches_network, uhd_type
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_uhd
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
 from testbed.radios.settings import Limits, Range, Settings, Tuning
-from testbed.radios.usrp.receiver import RxStream
+from testbed.radios.usrp.receiver import RxStream, stream_arguments
 from testbed.radios.usrp.sender import TxStream
 
+_log = logging.getLogger(__name__)
 _PPS_WAIT_S = 2.5
+_USB_PAUSES_S = (0.1, 0.2, 0.4, 0.8, 1.6)
 
 
 class DeviceClasses(NamedTuple):
@@ -32,16 +36,18 @@ class UsrpRadio:
     def __init__(self, node: Node, classes: DeviceClasses | None = None) -> None:
         assert node.profile.usrp is not None
         self._node, self._options = node, node.profile.usrp
-        arguments = uhd_arguments(
-            node.address, self._options.master_clock_hz, self._options.arguments
-        )
+        kind = uhd_type(node.profile)
+        defaults = f"type={kind},{self._options.arguments}" if kind else self._options.arguments
+        arguments = uhd_arguments(node.address, self._options.master_clock_hz, defaults)
+        if uhd_searches_network(arguments):
+            _log.warning('UHD will broadcast to find %s: give it as "addr=HOST"', node.address)
         self._uhd = uhd = load_uhd()
         classes = classes or DeviceClasses(
             uhd.usrp.MultiUSRP, uhd.types.RXMetadata, uhd.types.TXAsyncMetadata
         )
         self._rate_hz = 1.0
         try:
-            self._usrp = usrp = classes.multi_usrp(arguments)
+            self._usrp = usrp = _open(classes, arguments)
         except (RuntimeError, LookupError, ValueError) as error:
             raise RadioError(
                 f"no USRP opens at {node.address} ({_first_line(error)}): check its power, its "
@@ -51,23 +57,20 @@ class UsrpRadio:
         with self._explained():
             usrp.clear_command_time()  # one left set would hold up every later command
             self._choose_front_end()
+            # UHD clips a gain to the true range, so the lower of the two claims is safe to write.
+            stated = node.profile.limits.tx_gain_db.low
+            usrp.set_tx_gain(min(stated, usrp.get_tx_gain_range().start()))
             self._limits = self._read_limits()
-            least = usrp.get_tx_gain_range().start()
-            usrp.set_tx_gain(least)
             self._confirm_master_clock()
             self._follow_references()
             serial = usrp.get_usrp_rx_info().get("mboard_serial", "unknown")
             self.description = f"USRP {usrp.get_mboard_name()}, serial {serial}"
+            timeout_s, least = node.profile.timeout_s, usrp.get_tx_gain_range().start()
+            self._receiver = RxStream(uhd, usrp, classes.rx_metadata(), timeout_s)
             # Made once: UHD runs out of streamers after a few hundred.
-            stream = uhd.usrp.StreamArgs("fc32", "sc16")
-            stream.channels = [0]
-            timeout_s = node.profile.timeout_s
-            self._receiver = RxStream(
-                uhd, usrp, usrp.get_rx_stream(stream), classes.rx_metadata(), timeout_s
-            )
-            self._sender = TxStream(
-                uhd, usrp, usrp.get_tx_stream(stream), classes.async_metadata(), timeout_s, least
-            )
+            streamer = usrp.get_tx_stream(stream_arguments(uhd))
+            self._sender = TxStream(uhd, usrp, streamer, classes.async_metadata(), timeout_s, least)
+            self._sender.silence()
 
     @property
     def limits(self) -> Limits:
@@ -79,13 +82,18 @@ class UsrpRadio:
         usrp, rx, tx = self._usrp, settings.rx, settings.tx
         with self._explained():
             usrp.clear_command_time()
-            self._sender.settle()
+            self._sender.silence()
             if self._node.clock_source != "internal":
                 self._await_reference()
             usrp.set_rx_rate(settings.sample_rate_hz)
             usrp.set_tx_rate(settings.sample_rate_hz)
             self._rate_hz = usrp.get_tx_rate() if rx is None else usrp.get_rx_rate()
-            self._receiver.rate_hz = self._sender.rate_hz = self._rate_hz
+            # Each direction is rounded by itself. Report the worse, for the caller to refuse.
+            if tx is not None:
+                rates = (self._rate_hz, usrp.get_tx_rate())
+                self._rate_hz = max(rates, key=lambda rate: abs(rate - settings.sample_rate_hz))
+            self._receiver.set_rate(self._rate_hz)
+            self._sender.rate_hz = self._rate_hz
             if tx is not None:
                 tx = self._tune("tx", tx, settings)
                 self._sender.gain_db = tx.gain_db
@@ -158,6 +166,14 @@ class UsrpRadio:
     def _read_limits(self) -> Limits:
         usrp, stated = self._usrp, self._node.profile.limits
         tunable = _range(usrp.get_rx_freq_range()).within(_range(usrp.get_tx_freq_range()))
+        gains = _range(usrp.get_tx_gain_range())
+        # A daughterboard may stop short of the highest gain, but silence rests on the least.
+        if abs(gains.low - stated.tx_gain_db.low) > 1 and not gains.holds(stated.tx_gain_db.low):
+            raise RadioError(
+                f"{self._node.address} says that its transmit gain runs from {gains.low:g} to "
+                f"{gains.high:g} dB, but the {stated.name}'s starts at {stated.tx_gain_db.low:g}: "
+                "check that its profile is the right one"
+            )
         return stated.model_copy(
             update={
                 "frequency_hz": stated.frequency_hz.within(tunable),
@@ -165,7 +181,7 @@ class UsrpRadio:
                     Range(0, self._options.master_clock_hz)
                 ),
                 "rx_gain_db": stated.rx_gain_db.within(_range(usrp.get_rx_gain_range())),
-                "tx_gain_db": stated.tx_gain_db.within(_range(usrp.get_tx_gain_range())),
+                "tx_gain_db": stated.tx_gain_db.within(gains),
                 "shared_time": self._node.time_source != "internal",
             }
         )
@@ -254,6 +270,15 @@ class UsrpRadio:
             yield
         except RuntimeError as error:  # every exception of UHD's arrives as this
             raise StalledError(f"{self._node.address} failed ({_first_line(error)})") from None
+
+
+def _open(classes: DeviceClasses, arguments: str) -> Any:
+    """Opening one B200 probes them all, and UHD passes over any that another process is probing."""
+    for pause_s in _USB_PAUSES_S if "type=b200" in arguments.split(",") else ():
+        with contextlib.suppress(RuntimeError, LookupError):
+            return classes.multi_usrp(arguments)
+        time.sleep(random.uniform(0, 2 * pause_s))  # or the same two would meet again
+    return classes.multi_usrp(arguments)
 
 
 def _await(condition: Callable[[], bool], seconds: float, failure: str) -> None:

@@ -11,25 +11,48 @@ from testbed.radios.radio import Block, Event, RadioError, StalledError
 
 _SETTLING = 256  # samples that the filters spoil at each start
 _POLL_S = 0.1
+_PACKET_S = 0.0025  # a sample waits for the rest of its packet, which a relay's delay must cover
 # An untimed start can fall halfway between two samples, where rounding would go either way from
 # block to block and pass for gaps. This is far less than a tick of any master clock.
 _TIE_BREAK_S = 1e-11
+_LOST = "lost packets: a slow host, a small net.core.rmem_max or a bad cable"
+
+
+def stream_arguments(uhd: Any, options: str = "") -> Any:
+    """UHD's `StreamArgs` for complex64 on the first channel."""
+    arguments = uhd.usrp.StreamArgs("fc32", "sc16")
+    arguments.channels, arguments.args = [0], options
+    return arguments
 
 
 class RxStream:
     """Owns the RX streamer. Timestamps, not error codes, say how much a gap has swallowed."""
 
-    def __init__(self, uhd: Any, usrp: Any, streamer: Any, metadata: Any, timeout_s: float) -> None:
+    def __init__(self, uhd: Any, usrp: Any, metadata: Any, timeout_s: float) -> None:
         self.rate_hz = 1.0
-        self._types, self._usrp, self._streamer = uhd.types, usrp, streamer
+        self._uhd, self._types, self._usrp = uhd, uhd.types, usrp
+        self._streamer = usrp.get_rx_stream(stream_arguments(uhd))
+        self._packet = self._largest_packet = int(self._streamer.get_max_num_samps())
         self._metadata, self._timeout_s = metadata, timeout_s
         self._lock = threading.RLock()
-        self._running = False
+        self._running = self._overflowed = False
         self._block_samples = 0
         self._next: int | None = None  # the time of the sample that would continue the stream
         self._settling = 0
         self._wait_s = 0.0
         self._events: list[Event] = []
+
+    def set_rate(self, rate_hz: float) -> None:
+        """Fit the packets to the rate. UHD runs out of streamers, so one is kept if it fits."""
+        packet = self._largest_packet
+        if packet > rate_hz * _PACKET_S:
+            packet = 1 << (max(int(rate_hz * _PACKET_S), 64).bit_length() - 1)
+        with self._lock:
+            self.rate_hz = rate_hz
+            if packet != self._packet:
+                self._streamer, self._packet = None, 0  # a channel has one streamer at a time
+                arguments = stream_arguments(self._uhd, f"spp={packet}")
+                self._streamer, self._packet = self._usrp.get_rx_stream(arguments), packet
 
     def start(self, block_samples: int, at: int | None) -> None:
         self.stop()
@@ -80,6 +103,11 @@ class RxStream:
     def _note(self, code: Any) -> bool:
         """Deal with an error code. False if the samples that came with it are worthless."""
         codes = self._types.RXMetadataErrorCode
+        overflowed, self._overflowed = self._overflowed, code == codes.overflow
+        if code == codes.timeout and overflowed:
+            # The FPGA stops at an overflow, and on a B200 not every UHD starts it again.
+            self._restart()
+            return False
         if code in (codes.none, codes.timeout):
             return True
         if code == codes.overflow and not self._metadata.out_of_sequence:
@@ -87,7 +115,7 @@ class RxStream:
         elif code == codes.late:
             event = Event("late", detail="reception started after its time")
         else:
-            event = Event("dropped", detail="lost packets" if code == codes.overflow else code.name)
+            event = Event("dropped", detail=_LOST if code == codes.overflow else code.name)
         if event not in self._events:
             self._events.append(event)
         if code in (codes.late, codes.broken_chain, codes.alignment):  # the stream has ended
@@ -102,7 +130,7 @@ class RxStream:
     def _issue_start(self, at: int | None) -> None:
         command = self._types.StreamCMD(self._types.StreamMode.start_cont)
         command.stream_now = at is None
-        self._settling, self._wait_s = _SETTLING, 0.0
+        self._settling, self._wait_s, self._overflowed = _SETTLING, 0.0, False
         if at is not None:
             command.time_spec = self._types.TimeSpec.from_ticks(at - _SETTLING, self.rate_hz)
             self._wait_s = max(0.0, (command.time_spec - self._usrp.get_time_now()).get_real_secs())

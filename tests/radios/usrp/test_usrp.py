@@ -54,8 +54,8 @@ def test_the_stand_in_has_the_signatures_of_the_bindings(usrp, uhd):
     stream = uhd.usrp.StreamArgs("fc32", "sc16")
     for stand_in, real, methods in (
         (device, uhd.usrp.MultiUSRP, names),
-        (device.get_rx_stream(stream), uhd.usrp.RXStreamer, ["issue_stream_cmd", "recv"]),
-        (device.get_tx_stream(stream), uhd.usrp.TXStreamer, ["send", "recv_async_msg"]),
+        (device.get_rx_stream(stream), uhd.usrp.RXStreamer, public(emulated_streamers.RxStreamer)),
+        (device.get_tx_stream(stream), uhd.usrp.TXStreamer, public(emulated_streamers.TxStreamer)),
     ):
         for name in methods:
             assert offered(getattr(stand_in, name)) in declared(getattr(real, name)), name
@@ -139,6 +139,7 @@ def test_10_mhz_and_pps_put_the_radio_on_the_hosts_second(make_rig):
 )
 def test_a_missing_cable_or_lock_is_named(make_rig, monkeypatch, fault, message):
     monkeypatch.setattr(driver, "_PPS_WAIT_S", 0.05)
+    monkeypatch.setattr(driver, "_USB_PAUSES_S", (0,))
     rig = make_rig("usrp", profile={"timeout_s": 0.05}, **LOCKED)
     vars(rig.board).update(fault)
     with pytest.raises(RadioError, match=message):
@@ -234,6 +235,7 @@ def test_streamers_are_made_once(usrp):
 
 def test_a_hung_radio_is_reopened_and_one_that_is_gone_is_reported(make_rig, monkeypatch):
     monkeypatch.setattr("testbed.radios.supervisor._REOPEN_PAUSES_S", (0, 0))
+    monkeypatch.setattr(driver, "_USB_PAUSES_S", (0,))
     rig = make_rig("usrp", profile={"timeout_s": 0.5})
     rig.play(np.full(64, 0.25))
     seen = watch_sessions(rig)
