@@ -20,6 +20,7 @@ from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
+from testbed.phy.receivers.cleaning import ToneCanceller
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
@@ -39,7 +40,8 @@ class Analyser:
 
     It works in blocks of its own, so the numbers do not depend on how the samples were divided.
     `on_reception` is shown everything that the receiver returns, and `on_packet` each packet's
-    windows, as a receiver's function gets them.
+    windows, as a receiver's function gets them. With `cancel_tones` false, tones are reported but
+    left in the samples.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Analyser:
         *,
         on_reception: Callable[[Reception], None] | None = None,
         on_packet: Callable[[PacketSamples], None] | None = None,
+        cancel_tones: bool = True,
     ) -> None:
         receiver = registry.find(receiver, truth=True)
         if metadata.link is None:
@@ -70,6 +73,9 @@ class Analyser:
         self._front_end = receiver.load_front_end()
         self._accounting = PacketAccounting(link, _in_order(metadata))
         self._report = Totals(link, receiver, self._accounting, Accuracy(link))
+        self._report.cancel_tones = cancel_tones
+        self._canceller = ToneCanceller(link)
+        self._cleaned = 0  # samples that have left the canceller
         self._sampler = Sampler(link)
         # The testbed's own recordings say when a relay repeats its noise. That leaves buffers
         # that were delivered twice, which match exactly.
@@ -102,7 +108,7 @@ class Analyser:
             self._filled += len(taken)
             rest = rest[len(taken) :]
             if self._filled == len(self._block):
-                self._push(self._enter(self._block))
+                self._push(self._clean(self._enter(self._block), final=False))
                 length = min(2 * len(self._block), self._longest_block)
                 self._block, self._filled = np.empty(length, np.complex64), 0
         return self._accounting.take_rows()
@@ -114,7 +120,8 @@ class Analyser:
         """
         if self._last_cut is None:
             self._last_cut = False
-            last = self._stream.finish(self._enter(self._block[: self._filled]))
+            rest = self._enter(self._block[: self._filled])
+            last = self._stream.finish(self._clean(rest, final=True))
             self._take(last, final=True)
             self._last_cut = bool(last.search.cut)
 
@@ -150,19 +157,31 @@ class Analyser:
         levels.add(block)
         if (energy := levels.power * levels.samples - before) > self._loudest_energy:
             self._loudest, self._loudest_energy = block, energy
-        self._recent.append((first, block))
-        # The receiver holds back about two packets.
-        needed = first - 4 * self._link.packet_samples - 8192
-        while self._recent[0][0] + len(self._recent[0][1]) < needed:
-            self._recent.popleft()
 
         done = 0
         for gap in self._accounting.gap_records(first - 1, self._position - 1):
-            self._push(block[done : gap.sample - first])
+            self._push(self._clean(block[done : gap.sample - first], final=True))
             self._take(self._stream.gap())
             self._seen["gaps"] += 1
             done = gap.sample - first
         return block[done:]
+
+    def _clean(self, samples: ComplexArray, final: bool) -> ComplexArray:
+        """The receiver's next samples. They are kept a while, so that scoring sees the same."""
+        first = self._cleaned
+        pieces, tones = self._canceller.clean(samples, first, final)
+        self._cleaned += sum(map(len, pieces))
+        self._report.spurs.add(tones)
+        if self._report.cancel_tones:
+            samples = pieces[0] if len(pieces) == 1 else np.concatenate([samples[:0], *pieces])
+        elif self._recent:
+            first = self._recent[-1][0] + len(self._recent[-1][1])
+        self._recent.append((first, samples))
+        # The receiver holds back about two packets.
+        needed = first - 4 * self._link.packet_samples - 8192
+        while self._recent[0][0] + len(self._recent[0][1]) < needed:
+            self._recent.popleft()
+        return samples
 
     def _push(self, samples: ComplexArray) -> None:
         """Each hop's estimate is worked out only where it may be looked at."""
@@ -235,6 +254,8 @@ class Analyser:
         if len(rows):
             ordinals = report.tally.packets + np.arange(len(rows))
             report.tally.add(scores, fit, rows)
+            report.interference.add(shared, scores.sent, rows, ordinals)
+            report.signal_sum += float(scores.signal[rows].sum(dtype=float))
             report.front_end_errors += int(checks.errors[rows].sum())
             wanted = self._sampler.wanted(ordinals)
             if len(wanted):

@@ -76,6 +76,7 @@ def replay(
     on_progress: Callable[[int, int], None] | None = None,
     on_reception: Callable[[Reception], None] | None = None,
     on_packet: Callable[[PacketSamples], None] | None = None,
+    cancel_tones: bool = True,
     **options: Any,
 ) -> Analysis:
     """Analyse a recording in flat memory. It gives the same numbers as the live run did.
@@ -85,13 +86,18 @@ def replay(
     `link` is a link file, for a recording that does not describe itself, and `seed` replaces the
     payload's. `options` are those of `recordings.open_recording`, such as `datatype`. `on_progress`
     is given the samples done and their total. `hide_truth` scores a simulated recording as if a
-    radio had made it.
+    radio had made it. With `cancel_tones` false, tones are reported but left in the samples.
     """
     recording, metadata = open_for_replay(path, link, seed, **options)
     if hide_truth and metadata.truth is not None:
         metadata = metadata.replace(truth=None, simulated=True)
     analyser = Analyser(
-        metadata, receiver, str(path), on_reception=on_reception, on_packet=on_packet
+        metadata,
+        receiver,
+        str(path),
+        on_reception=on_reception,
+        on_packet=on_packet,
+        cancel_tones=cancel_tones,
     )
     done = 0
     for block in recording.blocks(BLOCK_SAMPLES):

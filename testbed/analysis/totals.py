@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from testbed.analysis.diagnosis._interference import Interference
+from testbed.analysis.diagnosis._spurs import Spurs
 from testbed.analysis.diagnosis.levels import BINS, Levels, decibels
 from testbed.analysis.mse.accuracy import Accuracy
 from testbed.analysis.packets.accounting import PacketAccounting, is_planned
@@ -37,8 +39,16 @@ class Totals:
     """Wrong bits before any function took over. They tell a wrong payload from a poor receiver."""
     lacks_estimates: bool = False
     """Whether the receiver left some training pair with no estimate."""
+    signal_sum: float = 0.0
+    """Over the packets that count, of the forwarded power on a subcarrier."""
+    cancel_tones: bool = True
+    spurs: Spurs = field(default_factory=Spurs)
+    interference: Interference = field(init=False)
     _history: History = field(default_factory=History)
     _history_step: int = 1
+
+    def __post_init__(self) -> None:
+        self.interference = Interference(self.link)
 
     def add_history(self, found: int, errors: int) -> None:
         """Add a point to the running curves: `errors` wrong bits in the first `found` packets."""
@@ -63,6 +73,14 @@ class Totals:
             measured.level_dbfs = float(decibels(self.levels.power))
         clipped = max(self.levels.clipped, metadata.clipped_samples)
         measured.clipped_fraction = min(clipped / max(self.levels.samples, 1), 1.0)
+        signal = self._signal_power()
+        for worst in self.spurs.notable(signal)[:1]:
+            measured.spur_hz = worst.frequency * rate if rate else None
+            measured.spur_db = worst.level_db(signal) if signal else None
+        # Clipping comes and goes with the signal's peaks, and would pass for interference.
+        clips = clipped > _CLIPPED * self.levels.samples or self._roles("clipping")
+        if not (self._garbled() or self.tally.compresses()) and not clips:
+            measured.interference_share = self.interference.share
         result = Result(
             receiver=self.receiver.name,
             receiver_hash=self.receiver.source_hash,
@@ -148,6 +166,16 @@ class Totals:
             )
         return mse, bound, ratio, notes
 
+    def _signal_power(self) -> float | None:
+        """Of the forwarded signal, while it is sent."""
+        share = len(self.link.used_carriers) / self.link.carriers
+        return share * self.signal_sum / max(self.tally.packets, 1) or None
+
+    def _roles(self, event: str) -> list[str]:
+        """The senders that reported this kind of event."""
+        roles = {each.role for each in self.accounting.metadata.events if each.kind == event}
+        return [role for role in ("relay", "source") if role in roles]
+
     def _garbled(self) -> bool:
         return self.tally.errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
@@ -160,8 +188,12 @@ class Totals:
         clipped = measured.clipped_fraction or 0
 
         def senders(kind: str) -> str:
-            roles = {event.role for event in metadata.events if event.kind == kind}
-            return " and the ".join(role for role in ("relay", "source") if role in roles)
+            return " and the ".join(self._roles(kind))
+
+        spur = self.spurs.note(
+            self._signal_power(), result.samples, result.sample_rate_hz, self.cancel_tones
+        )
+        interference = measured.interference_share or 0
 
         repeated, stated = result.packets_repeated, metadata.packets_sent
         played = metadata.relay_mode is None and result.packets_found > 0
@@ -169,12 +201,28 @@ class Totals:
             (
                 "clipping",
                 clipped > _CLIPPED,
-                f"{clipped:.2%} of the samples are clipped: lower the destination's gain.",
+                f"{clipped:.2%} of the samples are clipped: lower the destination's receive gain, "
+                "destination_gain_db.",
             ),
             (
                 "clipping",
-                senders("clipping"),
-                f"The {senders('clipping')} clipped: lower its gain.",
+                "relay" in self._roles("clipping"),
+                "The relay clipped what it received: lower its receive gain, relay_rx_gain_db, or "
+                "else source_gain_db. Its transmit gain, relay_gain_db, does not help.",
+            ),
+            (
+                "clipping",
+                "source" in self._roles("clipping"),
+                "The source clipped its waveform's highest peaks at full scale. No gain changes "
+                "that.",
+            ),
+            ("spur", spur, spur),
+            (
+                "interference",
+                interference,
+                f"Bursts of interference took about {100 * interference:.2g}% of the time, and the "
+                "figures include their harm. Another user of the band, such as Wi-Fi, is the usual "
+                "cause: move the frequency, or use cables.",
             ),
             (
                 "late",

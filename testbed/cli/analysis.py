@@ -34,6 +34,7 @@ Rate = Annotated[str | None, Option(help='What the file was recorded at, such as
 Frequency = Annotated[str | None, Option(help="The centre frequency that it was recorded at.")]
 SwapIq = Annotated[bool, Option("--swap-iq", help="Exchange I and Q.")]
 ZeroNans = Annotated[bool, Option("--zero-nans", help="Read NaN and infinity as zero.")]
+CancelTones = Annotated[bool, Option(help="Take tones out of the samples before the receiver.")]
 NoVerify = Annotated[bool, Option("--no-verify", help="Skip the checksum.")]
 
 
@@ -58,6 +59,7 @@ def replay(
     plot: Annotated[Path | None, Option(help="Draw the capture: a .png, .pdf or .svg.")] = None,
     packets: Annotated[Path | None, Option(help="Write one CSV row a packet.")] = None,
     as_json: AsJson = False,
+    cancel_tones: CancelTones = True,
 ) -> None:
     """Analyse a recording: BER, and MSE against the bound. Needs no service."""
     from testbed import analysis
@@ -70,6 +72,7 @@ def replay(
             link=link,
             seed=seed,
             hide_truth=hide_truth,
+            cancel_tones=cancel_tones,
             on_rows=stack.enter_context(_csv(packets, file)) if packets else None,
             on_progress=stack.enter_context(_progress()) if sys.stderr.isatty() else None,
             **_reader_options(context),

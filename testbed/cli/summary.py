@@ -77,6 +77,12 @@ def _measurements(result: "Result") -> list[str]:
             _figure("EVM {:.1f} dB", measured.evm_db),
             _figure("phase noise {:.1e} rad^2 a sample", measured.phase_noise),
         ),
+        *_line(
+            "Band",
+            _figure("spur at {:+,.0f} Hz", measured.spur_hz),
+            _figure("{:+.1f} dB against the signal", measured.spur_db),
+            _figure("interference {:.1%} of the time", measured.interference_share or None),
+        ),
     ]
 
 

@@ -41,6 +41,8 @@ Flag = Literal[
     "partial",
     "late",
     "underflow",
+    "spur",
+    "interference",
 ]
 
 
@@ -71,6 +73,9 @@ class Measurements(BaseModel):
     compression_db: Figure = Field(
         default=None, description="Gain lost at the signal's mean power."
     )
+    spur_hz: Figure = Field(default=None, description="The worst tone, from the centre frequency.")
+    spur_db: Figure = Field(default=None, description="Its power over the forwarded signal's.")
+    interference_share: Figure = Field(default=None, description="Of the time, in noise bursts.")
 
 
 class Channels(BaseModel):

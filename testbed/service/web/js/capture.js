@@ -118,6 +118,8 @@ function figures(result) {
     figure("MSE over HCRLB, dB", el("span.several", parts.map((part) => el("span", format.signed(excess[part])))),
       format.facts(parts.join(", "), result?.mse_reference)),
     figure("Frequency offset", format.hertz(measured.cfo_hz, 4), `EVM ${format.decibels(measured.evm_db)}`),
+    ...(measured.spur_db == null ? [] : [figure("Spur", format.decibels(measured.spur_db), `at ${format.hertz(measured.spur_hz, 4)}`)]),
+    ...(measured.interference_share ? [figure("Interference", `${(100 * measured.interference_share).toFixed(1)}%`, "of the time")] : []),
   ];
 }
 

@@ -1,0 +1,78 @@
+"""Bursts of interference, from how the error of the known data changes from symbol to symbol.
+
+A wrong or moving channel gives nearly the same relative error in two neighbouring symbols, so the
+difference of the two holds only noise. A burst raises it across the band for a run of symbols.
+"""
+
+import numpy as np
+
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.reception import Reception
+from testbed.phy.waveform.link import Link
+
+_ALL_OF_THE_FIRST = 256  # packets; after them, one in `_STRIDE` is looked at
+_STRIDE = 8
+_BANDS = 4
+_FEWEST_SYMBOLS = 5
+_OVER_THE_NOISE = 3.0
+_WEAKEST = 0.005  # of the signal's power
+_PHASE_NOISE_SAMPLES = 0.4  # of a symbol: a generous bound on the interference that it causes
+
+
+class Interference:
+    """The share of time that bursts take, from a sample of the packets."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._steps = self._hit = 0.0
+
+    @property
+    def share(self) -> float | None:
+        """None until some packet has been looked at."""
+        return self._hit / self._steps if self._steps else None
+
+    def add(
+        self, reception: Reception, sent: ComplexArray, rows: IntArray, ordinals: IntArray
+    ) -> None:
+        """Take these `rows` of a reception. `ordinals` are their places among all that count."""
+        link, fit = self._link, reception.packets
+        chosen = (ordinals < _ALL_OF_THE_FIRST) | (ordinals % _STRIDE == 0)
+        rows, weights = rows[chosen], np.where(ordinals[chosen] < _ALL_OF_THE_FIRST, 1, _STRIDE)
+        if not len(rows) or link.data_symbols < _FEWEST_SYMBOLS or sent.shape[2] < 2 * _BANDS:
+            return
+        response = np.abs(fit.channel[rows][:, link.data_carriers]).astype(float) ** 2
+        response /= response.mean(axis=1, keepdims=True)
+        noise = _noise_of_each_step(reception.symbols[rows], sent[rows], response)
+        # A burst may fill a whole packet, and then the other packets show what is usual.
+        usual = np.quantile(noise, 0.3, axis=1)
+        signal = np.mean(np.abs(fit.channel[rows]).astype(float) ** 2, axis=1)
+        usual = np.minimum(usual, 3 * np.quantile(usual * signal, 0.3) / signal)
+        least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * np.median(fit.phase_noise))
+        raised = noise > (_OVER_THE_NOISE * usual + least)[:, None]
+        # One symbol makes two steps. Alone, it may be a clipped peak, unless it is very loud.
+        hit = _in_runs(raised, 3) | _in_runs(raised & (noise > 1), 2)
+        # A run is a step longer than its symbols, and those at its ends are partly clear.
+        edges = np.count_nonzero(np.diff(hit), axis=1)
+        self._hit += float(weights @ np.maximum(hit.sum(axis=1) - 0.75 * edges, 0))
+        self._steps += float(weights.sum()) * hit.shape[1]
+
+
+def _noise_of_each_step(got: ComplexArray, sent: ComplexArray, response: RealArray) -> RealArray:
+    """Noise over signal between each two symbols, [packets, symbols - 1].
+
+    It is that of the quieter half of the band, which leaves out what remains of a tone.
+    """
+    cross, power = got[:, 1:] * sent[:, :-1] - got[:, :-1] * sent[:, 1:], np.abs(sent) ** 2
+    noise = np.abs(cross) ** 2 / (power[:, 1:] + power[:, :-1]) * response[:, None]
+    width = noise.shape[2] // _BANDS
+    bands = noise[..., : width * _BANDS].reshape(*noise.shape[:2], _BANDS, width).mean(axis=3)
+    return np.asarray(np.sort(np.nan_to_num(bands), axis=2)[..., : _BANDS // 2].mean(axis=2))
+
+
+def _in_runs(marks: BoolArray, length: int) -> BoolArray:
+    """The marks that lie in a run of at least `length` along the last axis."""
+    starts = np.lib.stride_tricks.sliding_window_view(marks, length, axis=1).all(axis=2)
+    kept = np.zeros_like(marks)
+    for shift in range(length):
+        kept[:, shift : shift + starts.shape[1]] |= starts
+    return kept

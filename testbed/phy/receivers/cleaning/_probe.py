@@ -1,0 +1,60 @@
+"""Cheap signs of a tone, from a small share of the samples.
+
+Each is the tallest peak of a power spectrum over its mean. Taking every few samples leaves a tone
+a tone, and makes everything else nearly white.
+"""
+
+import numpy as np
+from scipy import fft
+
+from testbed.phy.arrays import ComplexArray
+
+_PICKS = 512
+_STRIDE = 39  # odd, since an even one would favour the preamble's subcarriers
+_SPANS_AT_ONCE = 64
+_CELL = 16
+_QUIET_SHARE = 0.03
+_QUIET_STRIDE = 5
+
+
+def probe(spans: list[ComplexArray]) -> list[float]:
+    """The peak of each span: about 7 for noise, and 16 for a tone 15 dB under everything else."""
+    peaks: list[float] = []
+    for low in range(0, len(spans), _SPANS_AT_ONCE):
+        batch = spans[low : low + _SPANS_AT_ONCE]
+        picked = np.zeros((len(batch), _PICKS), np.complex64)
+        for row, span in zip(picked, batch, strict=True):
+            if len(span) >= _PICKS * _STRIDE:
+                row[:] = span[len(span) // 2 - _PICKS * _STRIDE // 2 :: _STRIDE][:_PICKS]
+            else:
+                picks = span[:: max(len(span) // _PICKS - 1, 0) | 1][:_PICKS]
+                row[: len(picks)] = _less_dc(picks)
+        peaks += _peaks(picked)
+    return peaks
+
+
+def probe_silences(span: ComplexArray) -> float:
+    """The peak in the span's quietest moments, where a far weaker tone shows."""
+    cells = span[: len(span) // _CELL * _CELL].reshape(-1, _CELL)
+    count = int(_QUIET_SHARE * len(cells))
+    if not count:
+        return 0.0
+    quiet = np.argpartition(np.abs(_less_dc(cells[:, ::2])).sum(axis=1), count)[:count]
+    kept = np.zeros_like(cells)
+    kept[quiet] = _less_dc(cells[quiet])
+    picks = kept.ravel()[::_QUIET_STRIDE]
+    return _peaks(picks[None], fft.next_fast_len(len(picks)))[0]
+
+
+def _less_dc(samples: ComplexArray) -> ComplexArray:
+    with np.errstate(all="ignore"):  # NaN and infinity are for the receiver to report
+        return np.asarray(samples - samples.mean())
+
+
+def _peaks(rows: ComplexArray, size: int | None = None) -> list[float]:
+    with np.errstate(all="ignore"):
+        heights = np.abs(fft.fft(rows, size, overwrite_x=True))
+        heights[:, 0] = 0  # receivers remove DC themselves
+        # A Rayleigh variable's mean square is 4/π times its squared mean.
+        ratios = np.pi / 4 * (heights.max(axis=1) / heights.mean(axis=1)) ** 2
+    return list(np.fmax(ratios, 0).tolist())
