@@ -59,7 +59,7 @@ def _by_path(table: Any, prefix: str = "") -> Any:
     """Nested tables as one, with dots in its keys. A range stays a table."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and value and not value.keys() & {"start", "stop", "step"}
         flat |= _by_path(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}

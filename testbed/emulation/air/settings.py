@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from testbed import files
+from testbed.errors import InputError
 from testbed.files import Hertz
 from testbed.phy.channel.radio_path import MAX_DELAY
 from testbed.radios.settings import Frozen
@@ -17,6 +18,30 @@ REFERENCE_POWER = 0.2**2
 
 Delay = Annotated[float, Field(ge=-MAX_DELAY / 2, le=MAX_DELAY / 2)]
 Level = Annotated[float, Field(ge=-200, le=0)]
+
+
+class ToneSettings(Frozen):
+    """A tone at the antenna of a hop's receiver."""
+
+    level_db: float = Field(ge=-200, le=60)
+    """Against the hop's signal at the reference gains and with no `loss_db`."""
+    frequency_hz: Hertz | None = Field(default=None, ge=-1e9, le=1e9)
+    """From the receiver's centre frequency. By default it is drawn from the seed."""
+    drift_hz_per_s: float = Field(default=0.0, ge=0, le=1e6)
+    """The fastest that its frequency changes, as it swings to and fro once a second."""
+    share: float = Field(default=1.0, ge=1e-6, le=1)
+    """Of the time, for which it is on. It comes back at a new phase."""
+    duration_s: float = Field(default=0.01, ge=1e-6, le=3600)
+    """How long it stays on each time."""
+
+
+class NoiseBurstSettings(Frozen):
+    """White noise at random times, such as a Wi-Fi neighbour makes."""
+
+    level_db: float = Field(default=10.0, ge=-200, le=60)
+    """On the same scale as a tone's."""
+    share: float = Field(default=0.03, ge=1e-6, le=1)
+    duration_s: float = Field(default=300e-6, ge=1e-6, le=10)
 
 
 class HopSettings(Frozen):
@@ -35,6 +60,8 @@ class HopSettings(Frozen):
     """If false, each path has exactly its mean power and only its phase is drawn."""
     drift_hz: Hertz = Field(default=0.0, ge=0, le=1000)
     """The greatest Doppler shift."""
+    tones: tuple[ToneSettings, ...] = Field(default=(), max_length=16)
+    noise_bursts: NoiseBurstSettings | None = None
 
     @property
     def path_delays(self) -> tuple[float, ...]:
@@ -122,10 +149,17 @@ class AirSettings(Frozen):
 
 
 def air_settings(*tables: Mapping[str, Any], name: str = "[air]") -> AirSettings:
-    """Check `[air]` tables, each laid over those before it. Errors start with `name`."""
+    """Check `[air]` tables, each laid over those before it. Errors start with `name`.
+
+    A table's `hops` holds settings for both hops, which its `first_hop` and `second_hop` override.
+    """
     merged: dict[str, Any] = {}
     for table in tables:
-        for key, value in table.items():
+        shared = table.get("hops", {})
+        if not isinstance(shared, Mapping):
+            raise InputError(f"{name}: hops must be a table of settings for both hops")
+        own = [item for item in table.items() if item[0] != "hops"]
+        for key, value in [("first_hop", shared), ("second_hop", shared), *own]:
             both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
             merged[key] = {**merged[key], **value} if both else value
     return files.validate(merged, AirSettings, name)

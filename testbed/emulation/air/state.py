@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from testbed.emulation.air import impairments
+from testbed.emulation.air._interference import interference
 from testbed.emulation.air.controls import Controls
 from testbed.emulation.air.impairments import amplitude
 from testbed.emulation.air.propagation import carry, draw_rays
@@ -18,6 +19,7 @@ from testbed.emulation.air.settings import (
     REFERENCE_TX_GAIN_DB,
     AirSettings,
     Hardware,
+    HopSettings,
     Mixer,
 )
 from testbed.emulation.air.waveforms import Cycle, Origin, Tag, Waveform
@@ -79,7 +81,14 @@ class AirState:
         for sender in _HEARS[name]:
             if (path := self._paths.get((sender, name))) is not None:
                 samples += carry(path, partial(self._send, sender), start, count)
-        flaws = self._devices[name].flaws
+        device, hop = self._devices[name], self._hop(name)
+        if _HEARS[name] and (hop.tones or hop.noise_bursts):
+            seed = self._seed("second hop's band" if name == "destination" else "first hop's band")
+            mixer = self._oscillator(name, "rx")
+            others = interference(hop, seed, device.rate_hz, mixer, start, count)
+            gain = amplitude(device.controls.rx_gain_db - REFERENCE_RX_GAIN_DB)
+            samples += np.float32(REFERENCE_POWER**0.5 * gain) * others
+        flaws = device.flaws
         if not isinstance(flaws, Hardware):
             return samples
         samples = impairments.unbalance(samples, flaws.iq_gain_db, flaws.iq_phase_deg)
@@ -214,10 +223,12 @@ class AirState:
             corner=device.flaws.pll_bandwidth_hz / device.rate_hz,
         )
 
+    def _hop(self, receiver: str) -> HopSettings:
+        return self.settings.second_hop if receiver == "destination" else self.settings.first_hop
+
     def _noise(self, name: str) -> float:
-        hop = self.settings.second_hop if name == "destination" else self.settings.first_hop
         gain_db = self._devices[name].controls.rx_gain_db - REFERENCE_RX_GAIN_DB
-        return REFERENCE_POWER * amplitude(gain_db - hop.snr_db) ** 2
+        return REFERENCE_POWER * amplitude(gain_db - self._hop(name).snr_db) ** 2
 
     def _constant(self, name: str, level_dbfs: float) -> np.complex64:
         return np.complex64(amplitude(level_dbfs) * np.exp(1j * self._seed(name)))

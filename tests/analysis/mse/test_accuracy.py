@@ -181,4 +181,4 @@ def test_taps_that_cannot_fit_are_named(preset):
 def test_a_spur_is_named():
     samples, metadata = simulate(16, offsets_hz=(0.0, 0.0))
     tone = 0.02 * np.exp(2j * np.pi * 11 / 64 * np.arange(len(samples)))
-    assert "near subcarrier +11" in " ".join(analyse(samples + tone, metadata)[0].notes)
+    assert "tone at +171.9 kHz" in " ".join(analyse(samples + tone, metadata)[0].notes)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from testbed.phy.arrays import ComplexArray
 from testbed.phy.receivers.cleaning._probe import probe, probe_silences
 from testbed.phy.receivers.cleaning._search import Tone, find_tones
-from testbed.phy.arrays import ComplexArray
 from testbed.phy.waveform.link import Link
 
 FRAME = 1 << 14
@@ -83,7 +83,8 @@ class ToneCanceller:
         """Search the frame, which is slow, if its probe's `peak` or earlier frames call for it."""
         alarm = peak > self._limit
         self._limit = max(_RELAXATION * self._limit, _DOUBTFUL_PEAK)
-        cleaned, tones = span[frame], []
+        cleaned = span[frame]
+        tones: list[Tone] = []
         if (
             self._frames_to_search
             or (alarm and peak > _CLEAR_PEAK)

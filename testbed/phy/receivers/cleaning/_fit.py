@@ -119,8 +119,9 @@ def fit_tone(baseband: Baseband) -> ToneFit:
 
     def spread_out(cells: slice, offsets: RealArray) -> ComplexArray:
         ramp = np.exp(2j * np.pi * baseband.frequency * offsets)
-        values = np.outer((carrier * track.a)[cells], ramp)
-        return np.ravel(values + np.outer((carrier * slope)[cells], ramp * offsets))
+        values: ComplexArray = np.outer((carrier * track.a)[cells], ramp)
+        values += np.outer((carrier * slope)[cells], ramp * offsets)
+        return values.ravel()
 
     wave = spread_out(slice(None), _OFFSETS)
     if length % CELL:

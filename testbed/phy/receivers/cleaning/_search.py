@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from testbed.phy.receivers.cleaning._fit import CELL, Baseband, fit_tone
 from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.receivers.cleaning._fit import CELL, Baseband, ToneFit, fit_tone
 
 _MOST_TONES = 8
 _MOST_REFUSALS = 3
@@ -53,7 +53,7 @@ def find_tones(
     rest = span.astype(complex)
     dc = rest.mean()
     rest -= dc
-    fits = []
+    fits: list[tuple[tuple[float, float], ToneFit]] = []
     while len(fits) < _MOST_TONES and (peak := _strongest(rest, period, recent)) is not None:
         fits.append((peak, fit := fit_tone(Baseband.of(rest, *peak))))
         rest -= fit.samples
@@ -86,7 +86,7 @@ def _strongest(
     sums = np.cumsum(np.r_[0, density[-reach:], density, density[:reach]])
 
     def within(half: int) -> RealArray:
-        return sums[reach + half + 1 :][:size] - sums[reach - half :][:size]
+        return np.asarray(sums[reach + half + 1 :][:size] - sums[reach - half :][:size])
 
     band, skirt = within(width // 2) / width, 3 * width // 2
     around = (within(reach) - within(skirt)) / (2 * (reach - skirt))
