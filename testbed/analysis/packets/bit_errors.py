@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.diagnosis.levels import decibels
-from testbed.phy._simd.jit import compiled
+from testbed.phy._simd.fallback import compiled_if_possible
 from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.receivers.reception import Fit
 from testbed.phy.theory.metrics import carrier_power
@@ -54,7 +54,7 @@ class Scores:
         )
 
 
-@compiled
+@compiled_if_possible
 def _compare(
     known: BitArray,
     decided: BitArray,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.phy._simd.jit import compiled
+from testbed.phy._simd.fallback import compiled_if_possible
 from testbed.phy.arrays import BoolArray, ComplexArray
 
 _CELLS = 256
@@ -45,7 +45,7 @@ class RepeatFinder:
         return repeats
 
 
-@compiled
+@compiled_if_possible
 def _noise_signs(
     symbols: ComplexArray, sent: ComplexArray, ratio: ComplexArray, signs: BoolArray
 ) -> None:

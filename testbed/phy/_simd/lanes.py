@@ -14,9 +14,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 from llvmlite import ir
-from numba import extending
-from numba.core import cgutils, imputils, types
-from numba.core.typing import templates
+from numba import extending, types
+
+from testbed.phy._simd.numba_internals import cgutils, register_attributes
 
 LANES = 8
 
@@ -28,13 +28,13 @@ _FLAGS = ("contract", "nsz")
 _INT = ir.IntType(32)
 
 
-class _LanesType(types.Type):
+class _LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, bits: int, parts: int) -> None:
         self.bits, self.parts = bits, parts
         super().__init__(f"Lanes{bits}x{parts}")
 
 
-class _BufferType(types.Type):
+class _BufferType(types.Type):  # type: ignore[misc]
     def __init__(self, item: _LanesType) -> None:
         self.item = item
         super().__init__(f"Buffer{item.name}")
@@ -161,11 +161,8 @@ extending.type_callable(operator.neg)(lambda context: lambda x: _common(x))
 extending.lower_builtin(operator.neg, _LanesType)(_emitter(_negate))
 
 
-class _Attributes(templates.AttributeTemplate):  # type: ignore[misc]
-    key = _LanesType
-
-    def generic_resolve(self, kind: _LanesType, name: str) -> _LanesType | None:
-        return _LanesType(kind.bits, 1) if name in ("real", "imag")[: kind.parts] else None
+def _attribute_type(kind: _LanesType, name: str) -> _LanesType | None:
+    return _LanesType(kind.bits, 1) if name in ("real", "imag")[: kind.parts] else None
 
 
 def _attribute(context: Any, builder: Any, kind: _LanesType, value: Any, name: str) -> Any:
@@ -174,8 +171,7 @@ def _attribute(context: Any, builder: Any, kind: _LanesType, value: Any, name: s
     )
 
 
-templates.infer_getattr(_Attributes)
-imputils.lower_getattr_generic(_LanesType)(_attribute)
+register_attributes(_LanesType, _attribute_type, _attribute)
 
 
 def _function(
@@ -345,7 +341,7 @@ def zero_of(_: Any, buffer: Any) -> Any:
 @intrinsic
 def buffer_at(_: Any, address: Any, like: Any) -> Any:
     """The buffer at `address` with elements like `like`, and the size of one in bytes."""
-    result = types.containers.Tuple([_BufferType(like), types.intp])
+    result = types.Tuple([_BufferType(like), types.intp])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.inttoptr(values[0], _layout(like).as_pointer())

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 
 from testbed.phy._simd.lanes import LANES, intrinsic
+from testbed.phy._simd.numba_internals import cgutils
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _QUAD, _VECTOR = ir.VectorType(_FLOAT, 4), ir.VectorType(_FLOAT, LANES)

@@ -84,6 +84,13 @@ _BUILT_IN = (
         seconds_a_sample=1e-6,
     ),
     Receiver(
+        "joint-numpy",
+        summary="The same in plain NumPy: slow, but written to be read and changed.",
+        estimator=f"{_JOINT}.training:estimate_joint_numpy",
+        front_end=f"{_JOINT}.front_end:NUMPY_FRONT_END",
+        seconds_a_sample=1e-5,
+    ),
+    Receiver(
         "paper",
         f"{_PAPER}:paper",
         "The paper's Algorithms 1 and 2.",

@@ -10,6 +10,7 @@ from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
+from testbed.phy.receivers.joint import forms
 from testbed.phy.receivers.joint.packet_checks import is_broken, is_false
 from testbed.phy.receivers.per_packet import PerPacket
 from testbed.phy.receivers.reception import Fit, PacketSamples, Reception, Search
@@ -205,10 +206,7 @@ def receive(samples: ArrayLike, link: Link, receiver: AnyReceiver = "joint") -> 
 
 def is_compiled() -> bool:
     """False if the first reception will wait for the one-off compile of the kernels."""
-    from testbed.phy._simd.jit import all_compiled
-
-    registry.find("joint").load_front_end()
-    return all_compiled()
+    return forms.is_compiled()
 
 
 def warm_up() -> None:

@@ -2,13 +2,13 @@
 
 import math
 
-from testbed.phy._simd.jit import compiled
+from testbed.phy._simd.fallback import compiled_if_possible
 from testbed.phy.arrays import ComplexArray, RealArray
 
 _NEWTON_STEPS = 4
 
 
-@compiled
+@compiled_if_possible
 def refine_slopes(products: ComplexArray, k: RealArray, most: float, slopes: RealArray) -> None:
     """Move each τ towards the nearest maximum of |Σₖ productₖ exp(jτk)|, by up to `most` a step."""
     for row in range(len(slopes)):

@@ -18,7 +18,7 @@ _CRC_BITS = 12
 _CRC_POLYNOMIAL = 0x180F
 _SHIFTS = 6 * np.arange(BLOCKS)
 _WALSH = np.array([[(-1) ** (w & c).bit_count() for c in range(CHIPS)] for w in range(CHIPS)])
-_CODEWORDS = np.concatenate([_WALSH * 1j**quarter for quarter in range(4)])
+CODEWORDS = np.concatenate([_WALSH * 1j**quarter for quarter in range(4)])
 
 SCRAMBLER = random_qpsk(0x4EAD, 0, HEADER_CELLS).reshape(BLOCKS, CHIPS)
 
@@ -51,7 +51,7 @@ def encode(index: IntArray) -> ComplexArray:
     """Sequence numbers [packets] to chips [packets, blocks, chips]. Numbers wrap at 2²⁴."""
     index = index % (1 << INDEX_BITS)
     word = (index << _CRC_BITS) | _crc(index)
-    chips: ComplexArray = _CODEWORDS[(word[:, None] >> _SHIFTS) & 63] * SCRAMBLER
+    chips: ComplexArray = CODEWORDS[(word[:, None] >> _SHIFTS) & 63] * SCRAMBLER
     return chips
 
 

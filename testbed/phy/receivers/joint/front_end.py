@@ -1,13 +1,21 @@
-"""The compiled form of `joint`, as the front end of any receiver."""
+"""Each form of `joint`, as the front end of any receiver."""
+
+from functools import partial
 
 from testbed.phy.receivers.front_end import FrontEnd
 from testbed.phy.receivers.joint import sync, tracking, training
+from testbed.phy.receivers.joint.forms import FAST, PLAIN, Form
 
-FRONT_END = FrontEnd(
-    find_preambles=sync.find_preambles,
-    track_data=tracking.track_data,
-    fit_bursts=tracking.fit_bursts,
-    estimate_hops=training.estimate_hops,
-    refit_bursts=tracking.refit_bursts,
-    fit_known=tracking.fit_known,
-)
+
+def _front_end(form: Form) -> FrontEnd:
+    return FrontEnd(
+        find_preambles=partial(sync.find_preambles, form=form),
+        track_data=partial(tracking.track_data, form=form),
+        fit_bursts=partial(tracking.fit_bursts, form=form),
+        estimate_hops=partial(training.estimate_hops, form=form),
+        refit_bursts=partial(tracking.refit_bursts, form=form),
+        fit_known=partial(tracking.fit_known, form=form),
+    )
+
+
+FRONT_END, NUMPY_FRONT_END = _front_end(FAST), _front_end(PLAIN)

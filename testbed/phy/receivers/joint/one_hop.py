@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.front_end import as_samples
-from testbed.phy.receivers.joint.tracking import FULLY, new_frame, run_tracker
+from testbed.phy.receivers.joint.forms import FAST
+from testbed.phy.receivers.joint.shared.tracker import FINE_TOLERANCE
+from testbed.phy.receivers.joint.tracking import new_frame
 from testbed.phy.waveform.constellation import Constellation
 
 
@@ -78,7 +80,8 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
     cfo = _rough_cfo(stream[:needed].reshape(count, n + cp).astype(complex), grid)
     frame = new_frame(grid, np.arange(count) * (n + cp), cp, modulation, training_row=0)
     start, cells = np.zeros(1, np.int64), np.arange(grid.size)
-    tracked = run_tracker(stream, frame, start, np.array([cfo]), cells=cells, tolerance=FULLY)
+    nothing = np.zeros((1, 0), complex)
+    tracked = FAST.track(stream, frame, start, np.array([cfo]), nothing, cells, FINE_TOLERANCE)
     fit = tracked.fit
     return Track(
         symbols=np.where(grid == 0, 0, tracked.symbols.reshape(count, n)),

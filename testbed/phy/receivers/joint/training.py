@@ -1,58 +1,31 @@
 """Receiver `joint`'s estimate of both hops from a training pair: one, or a capture's worth."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from testbed.phy._simd.buffers import new_arena
-from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.joint.kernels import hops as columns
-from testbed.phy.receivers.joint.kernels.hops import Pairs, estimate_pairs
-from testbed.phy.receivers.joint.kernels.order import Responses, choose_orders
-from testbed.phy.receivers.joint.tracking import TAP_MARGIN
+from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.receivers.joint.forms import FAST, PLAIN, Form
+from testbed.phy.receivers.joint.shared import training as const
+from testbed.phy.receivers.joint.shared.tracker import TAP_MARGIN
+from testbed.phy.receivers.joint.shared.training import PairModels, Responses
 from testbed.phy.receivers.reception import Fit, Hops
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.metrics import carrier_power
 from testbed.phy.theory.model import Estimate, Model
-from testbed.phy.threads import in_parallel
 from testbed.phy.waveform.link import Link
-
-_PAIRS_A_THREAD = 32
-_CFO_STEPS = 16  # a subcarrier spacing, in the first search
-
-
-def _solve(
-    y: tuple[ComplexArray, ComplexArray],
-    s: tuple[ComplexArray, ComplexArray],
-    settings: RealArray,
-    taps: int,
-) -> Pairs:
-    """Run the kernel on the source's and the relay's symbols `y`, each [pairs, N]."""
-    count, n = y[0].shape
-    y_source, y_relay, s_source, s_relay = (np.require(x, complex, ["C", "W"]) for x in (*y, *s))
-    h, g = np.empty((2, count, taps), complex)
-    source_phase, relay_phase = np.empty((2, count, n))
-    pairs = Pairs(
-        y_source, y_relay, s_source, s_relay, np.ones(n), settings, h, g, source_phase, relay_phase
-    )
-
-    def work(first: int, last: int) -> None:
-        estimate_pairs(new_arena(32 * n + 8 * taps**2), pairs, first, last)
-
-    in_parallel(work, count, _PAIRS_A_THREAD)
-    return pairs
 
 
 def _search_cfo(y: ComplexArray, s: ComplexArray, taps: int) -> float:
-    """The CFO, within ±N/4 spacings, at which `taps` taps explain most of `y`.
-
-    What is left counts a little more the larger the CFO, since with some trainings (chirps) a
-    whole spacing is the same as a delay.
-    """
+    """The CFO, within ±N/4 spacings, at which `taps` taps explain most of `y`."""
     n = len(y)
     basis = np.stack([np.roll(np.fft.ifft(s), tap) for tap in range(min(taps, n // 2))], axis=1)
-    spectra = np.fft.fft(np.linalg.qr(basis)[0].conj().T * y, _CFO_STEPS * n)
-    cfo = np.fft.fftfreq(_CFO_STEPS * n, 1 / n)
-    left = 1.02 - np.sum(np.abs(spectra) ** 2, axis=0) / np.vdot(y, y).real
-    cost = np.where(np.abs(cfo) <= n / 4, left * (1 + 0.4 * (np.abs(cfo) > 0.6)), np.inf)
+    spectra = np.fft.fft(np.linalg.qr(basis)[0].conj().T * y, const.CFO_GRID * n)
+    cfo = np.fft.fftfreq(const.CFO_GRID * n, 1 / n)
+    left = 1 + const.CFO_MISFIT_FLOOR - np.sum(np.abs(spectra) ** 2, axis=0) / np.vdot(y, y).real
+    penalty = 1 + const.LARGE_CFO_PENALTY * (np.abs(cfo) > const.LARGE_CFO)
+    cost = np.where(np.abs(cfo) <= n / 4, left * penalty, np.inf)
     return float(cfo[np.argmin(cost)])
 
 
@@ -62,6 +35,7 @@ def estimate_joint(
     s_source: ComplexArray,
     s_relay: ComplexArray,
     model: Model,
+    form: Form = FAST,
 ) -> Estimate:
     """The maximum a posteriori estimate from one checked training pair."""
     n = len(y_source)
@@ -70,24 +44,25 @@ def estimate_joint(
     unit = np.linalg.norm(y_relay) / np.sqrt(n)
     g_size = np.linalg.norm(y_relay) / np.linalg.norm(s_relay)
     c_size = np.linalg.norm(y_source) / np.linalg.norm(s_source)
-    settings = np.zeros((1, columns.SETTINGS))
-    settings[0, [columns.H_TAPS, columns.G_TAPS, columns.SHIFT]] = (
-        model.h_taps,
-        model.g_taps,
-        model.shift,
-    )
-    settings[0, columns.RELAY_NOISE] = model.relay_noise * (model.gain * g_size / unit) ** 2
-    settings[0, columns.NOISE] = model.noise / unit**2
-    settings[0, [columns.PHASE_NOISE, columns.SCALE, columns.SOURCE_SIZE]] = (
-        model.phase_noise,
-        1 / unit,
-        1,
+    models = PairModels(
+        h_taps=np.array([model.h_taps]),
+        g_taps=np.array([model.g_taps]),
+        relay_noise=np.array([model.relay_noise * (model.gain * g_size / unit) ** 2]),
+        noise=np.array([model.noise / unit**2]),
+        phase_noise=np.array([model.phase_noise]),
+        shift=np.array([model.shift]),
+        source_delay=np.zeros(1, np.int64),
+        relay_delay=np.zeros(1, np.int64),
+        scale=np.array([1 / unit]),
+        source_size=np.ones(1),
     )
     source, relay = (
         y * np.exp(-1j * ramp(f, n)) for y, f in zip((y_source, y_relay), cfo, strict=True)
     )
     known = s_source * (c_size / unit), s_relay * (g_size / unit)
-    pairs = _solve((source[None], relay[None]), known, settings, max(model.h_taps, model.g_taps))
+    pairs = form.fit_pairs(
+        (source[None], relay[None]), known, models, max(model.h_taps, model.g_taps)
+    )
     phase, relay_phase = (
         pairs.source_phase[0] + ramp(cfo[0], n),
         pairs.relay_phase[0] + ramp(cfo[1], n),
@@ -99,11 +74,16 @@ def estimate_joint(
         relay_phase=relay_phase,
         cfo=float(phase[-1] - phase[0]) * n / (2 * np.pi * (n - 1)),
         relay_cfo=float(relay_phase[-1] - relay_phase[0]) * n / (2 * np.pi * (n - 1)),
-        iterations=int(settings[0, columns.STEPS]),
+        iterations=int(pairs.steps[0]),
     )
 
 
-def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst: IntArray) -> Hops:
+estimate_joint_numpy = partial(estimate_joint, form=PLAIN)
+
+
+def estimate_hops(
+    link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst: IntArray, form: Form = FAST
+) -> Hops:
     """Both hops for each row of `packets` and the same row of `bursts`.
 
     The whole packet and burst choose the taps and give the noise levels. The estimate itself
@@ -118,14 +98,22 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
     powers = (carrier_power(fit.channel, len(link.used_carriers)) for fit in (bursts, packets))
     unit, c_size = (np.sqrt(power)[:, None] for power in powers)
     noise = np.minimum(bursts.noise, packets.noise)
-    settings = np.zeros((count, columns.SETTINGS))
-    settings[:, columns.NOISE] = noise / unit[:, 0] ** 2
-    settings[:, columns.SCALE] = 1 / unit[:, 0]
-    settings[:, columns.SOURCE_SIZE] = c_size[:, 0] / unit[:, 0]
-    settings[:, columns.PHASE_NOISE] = packets.phase_noise
-    settings[:, columns.SHIFT] = packets.cfo - bursts.cfo
-    # Phase noise adds to a tap's error once it rises above the noise.
-    price = 1 + 0.5 * c_size * np.sqrt(packets.phase_noise / packets.noise)[:, None]
+    unchosen = np.zeros((4, count), np.int64)
+    models = PairModels(
+        h_taps=unchosen[0],
+        g_taps=unchosen[1],
+        relay_noise=np.zeros(count),
+        noise=noise / unit[:, 0] ** 2,
+        phase_noise=packets.phase_noise,
+        shift=packets.cfo - bursts.cfo,
+        source_delay=unchosen[2],
+        relay_delay=unchosen[3],
+        scale=1 / unit[:, 0],
+        source_size=c_size[:, 0] / unit[:, 0],
+    )
+    price = (
+        1 + const.PHASE_NOISE_PRICE * c_size * np.sqrt(packets.phase_noise / packets.noise)[:, None]
+    )
     # Tap 0 of h ⋆ g comes earlier than any path, by both hops' precursors together.
     early = int(min(3 * TAP_MARGIN, n - link.cp - 1 - TAP_MARGIN))
     responses = Responses(
@@ -141,34 +129,32 @@ def estimate_hops(link: Link, packets: Fit, bursts: Fit, packet: IntArray, burst
         h_taps=int(link.h_taps or 0),
         g_taps=int(link.g_taps or 0),
     )
-
-    def choose(first: int, last: int) -> None:
-        choose_orders(new_arena(16 * n + 2 * taps**2), responses, settings, first, last)
-
-    in_parallel(choose, count, _PAIRS_A_THREAD)
+    models = form.select_taps(responses, models)
     if link.g_taps is None:
         # The forwarded signal reaches past the band that the burst shows. Further taps at both
         # ends leave g free there, where a wrong extrapolation would otherwise bend h.
-        room = (taps - settings[:, columns.G_TAPS]) // 2
-        extra = np.minimum(np.rint(np.abs(settings[:, columns.SHIFT]) / 2), room)
-        settings[:, columns.G_TAPS] += 2 * extra
-        settings[:, [columns.SOURCE_DELAY, columns.RELAY_DELAY]] -= extra[:, None]
+        room = (taps - models.g_taps) // 2
+        extra = np.minimum(np.rint(np.abs(models.shift) / 2), room).astype(np.int64)
+        models = replace(
+            models,
+            g_taps=models.g_taps + 2 * extra,
+            source_delay=models.source_delay - extra,
+            relay_delay=models.relay_delay - extra,
+        )
     known = link.source_training, link.relay_training
-    pairs = _solve((packets.training, bursts.training), known, settings, taps)
-    lengths = [columns.H_TAPS, columns.G_TAPS, columns.SOURCE_DELAY, columns.RELAY_DELAY]
-    h_taps, g_taps, source_delay, relay_delay = settings.T[lengths].astype(np.int64)
+    pairs = form.fit_pairs((packets.training, bursts.training), known, models, taps)
     return Hops(
         packet=packet,
         burst=burst,
         h=pairs.h * (c_size / unit),
         g=pairs.g * unit,
-        h_taps=h_taps,
-        g_taps=g_taps,
-        source_delay=source_delay,
-        relay_delay=relay_delay,
-        shift=settings[:, columns.SHIFT],
+        h_taps=models.h_taps,
+        g_taps=models.g_taps,
+        source_delay=models.source_delay,
+        relay_delay=models.relay_delay,
+        shift=models.shift,
         phase=pairs.source_phase + ramp(packets.cfo, n),
-        relay_noise=settings[:, columns.RELAY_NOISE],
+        relay_noise=models.relay_noise,
         noise=noise,
         phase_noise=packets.phase_noise,
     )

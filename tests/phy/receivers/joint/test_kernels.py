@@ -1,4 +1,4 @@
-"""Each kernel against a plain NumPy statement of what it computes."""
+"""The stages and their parts against slow, dense statements of what they compute."""
 
 import numba
 import numpy as np
@@ -10,14 +10,19 @@ from testbed.phy._simd import lanes, maths
 from testbed.phy._simd.buffers import allocate, load_rows, new_arena, store_columns, store_rows
 from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint import sync
-from testbed.phy.receivers.joint.kernels import hops, order, preamble, solvers
+from testbed.phy.receivers.joint.definition.smoothing import smooth_phase
+from testbed.phy.receivers.joint.forms import FAST, PLAIN
+from testbed.phy.receivers.joint.kernels import solvers
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft, new_plan
-from testbed.phy.receivers.joint.kernels.refine import soft_level
+from testbed.phy.receivers.joint.kernels.refinement import soft_level
 from testbed.phy.receivers.joint.kernels.windows import gather
+from testbed.phy.receivers.joint.shared.training import PairModels, Responses
 from testbed.phy.waveform.packet import modulate
 from tests.phy.two_hops import gaussian
 
 FFT, IFFT, POLAR, SOLVE, SMOOTH, SOFT = range(6)
+both_forms = pytest.mark.parametrize("form", [FAST, PLAIN], ids=["kernels", "definition"])
+both_receivers = pytest.mark.parametrize("receiver", ["joint", "joint-numpy"])
 
 
 @numba.njit(error_model="numpy")
@@ -94,6 +99,9 @@ def test_wiener_smoother(rng):
     for lane in range(8):
         covariance = np.linalg.inv(np.diag(weight[lane]) + prior)
         assert got[lane] == pytest.approx(covariance @ x[lane] + 1j * covariance[-1, -1], abs=1e-5)
+        mean, variance = smooth_phase(weight[lane], x[lane], 1e-2 * steps[:-1])
+        assert mean == pytest.approx(covariance @ x[lane])
+        assert variance == pytest.approx(np.diag(covariance))
 
 
 def test_soft_decisions(rng):
@@ -129,29 +137,29 @@ def test_windows_go_into_lanes_and_out_again(rng, count, first):
 
 
 @pytest.mark.parametrize("count", [5, 150, 1100])
-def test_repetition_and_its_peaks(rng, count):
+@both_forms
+def test_repetition_and_its_peaks(rng, count, form):
     x = as_samples(gaussian(rng, 16 * (count + 9)) + 3)
-    metric, product = np.empty(count), np.empty(count, complex)
-    preamble.repetition(new_arena(1000), x, 16, 8, metric, product)
+    metric, product = form.repetition(x, 16, 8)
     a, b = (
         x.astype(complex)[16 * np.arange(count)[:, None] + lag + np.arange(128)] for lag in (0, 32)
     )
     a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
     assert product == pytest.approx(np.sum(b * a.conj(), axis=1))
     assert metric == pytest.approx(np.abs(product) ** 2 / (128**2 * a.var(axis=1) * b.var(axis=1)))
-    found = np.empty(count, np.int64)
-    found = found[: preamble.peaks(metric, 0.005, 8, found)]
+    found = form.peaks(metric, 0.005, 8)
     best = [i for i in range(count) if metric[i] == metric[max(i - 8, 0) : i + 9].max() > 0.005]
     assert found.tolist() == best != []
 
 
-def test_identify_gives_the_sender_cfo_timing_and_number(rng):
+@both_forms
+def test_identify_gives_the_sender_cfo_timing_and_number(rng, form):
     link = phy.Link()
     sent, time = phy.transmit(link, 1, first=1_234_567), np.arange(link.packet_samples)
     y = sent.source * np.exp(2j * np.pi * 7.3 * time / 64)
     y = y + sent.relay * np.exp(-2j * np.pi * 4.6 * time / 64)
     y = np.r_[np.zeros(777), y] + 0.01 * gaussian(rng, 777 + len(y))
-    found = sync.find_preambles(as_samples(y), link, 0, len(y))
+    found = sync.find_preambles(as_samples(y), link, 0, len(y), form)
     real = found.is_burst | found.is_source
     assert found.index[real].tolist() == [1_234_567, -1]
     assert found.cfo[real] == pytest.approx([7.3, -4.6], abs=0.01)
@@ -160,10 +168,11 @@ def test_identify_gives_the_sender_cfo_timing_and_number(rng):
 
 
 @pytest.mark.parametrize("name", ["bpsk", "qpsk", "16qam", "64qam"])
-def test_likelihood_ratios(rng, name):
+@both_receivers
+def test_likelihood_ratios(rng, name, receiver):
     link = phy.Link(constellation=name)
     source = phy.transmit(link, 1).source
-    got = phy.receive(source + 0.03 * gaussian(rng, len(source)), link)
+    got = phy.receive(source + 0.03 * gaussian(rng, len(source)), link, receiver)
     variance = (got.packets.carrier_noise / (np.abs(got.packets.channel) ** 2 + 1e-30))[0]
     expected = link.modulation.llr(got.symbols[0], variance[link.data_carriers]).ravel()
     assert np.abs(got.llr[0] - expected).max() < 0.02 * np.abs(expected).max()
@@ -192,12 +201,13 @@ def test_the_tracker_settles_on_the_dense_map_phase(rng):
     assert np.mean(np.abs(got.symbols * got.channel - expected) ** 2) < 0.05 * got.noise
 
 
-def test_the_pair_estimate_is_the_dense_map_estimate(rng):
+@both_receivers
+def test_the_pair_estimate_is_the_dense_map_estimate(rng, receiver):
     model, n = phy.Model(3, 4, relay_noise=2.0, phase_noise=1e-3, gain=0.7, shift=1.5), 32
     s = 30 * np.exp(0.5j * np.pi * rng.integers(0, 4, (2, n)))
     channel = phy.Channel.draw(model, rng)
     pair = channel.train(*s, rng)
-    got = phy.estimate(pair.y_source, pair.y_relay, *s, model)
+    got = phy.estimate(pair.y_source, pair.y_relay, *s, model, receiver)
     rows = np.array(
         [np.convolve(row, model.forwarded(got.g, n), "valid") for row in np.eye(n + 3)]
     ).T
@@ -222,15 +232,16 @@ def test_the_pair_estimate_is_the_dense_map_estimate(rng):
     assert max(gap.h / bound.h, gap.g / bound.g, gap.phase / bound.phase) < 0.1
 
 
-def test_tap_choice_is_the_best_penalised_least_squares_fit(rng):
+@both_forms
+def test_tap_choice_is_the_best_penalised_least_squares_fit(rng, form):
     used = np.isin(np.arange(64), phy.Link().used_carriers)
     dft = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(-2, 14)) / 64)
     g = used * (dft[:, 4:9] @ gaussian(rng, 5, 8)).T / 5**0.5 + 0.03 * gaussian(rng, 8, 64)
-    noise, settings = np.full((8, 64), 3e-3), np.zeros((8, hops.SETTINGS))
-    settings[:, [hops.NOISE, hops.SOURCE_SIZE, hops.SCALE]] = 2e-3, 1, 1
+    noise, one, zero, none = np.full((8, 64), 3e-3), np.ones(8), np.zeros(8), np.zeros(8, int)
+    blank = (none, none, zero, 2e-3 * one, zero, zero, none, none, one, one)
     g = np.ascontiguousarray(g)
-    responses = order.Responses(g, g, noise, np.ones((8, 1)), used, 32.0, -2, 16, 10, 0, 0)
-    order.choose_orders(new_arena(5000), responses, settings, 0, 8)
+    responses = Responses(g, g, noise, np.ones((8, 1)), used, 32.0, -2, 16, 10, 0, 0)
+    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank)))
 
     def cost(seen, start, length):
         a = np.r_[dft[used, start : start + length] / 2e-3**0.5, np.eye(length)]
@@ -242,9 +253,9 @@ def test_tap_choice_is_the_best_penalised_least_squares_fit(rng):
     windows = [
         (start, length) for start in range(16) for length in range(1, min(10, 16 - start) + 1)
     ]
-    for seen, row in zip(g, settings, strict=True):
+    for i, seen in enumerate(g):
         start, length = min(windows, key=lambda window: cost(seen, *window))
-        assert (row[hops.RELAY_DELAY], row[hops.G_TAPS]) == (start - 2, length)
-        assert row[hops.RELAY_NOISE] == pytest.approx(
+        assert (chosen.relay_delay[i], chosen.g_taps[i]) == (start - 2, length)
+        assert chosen.relay_noise[i] == pytest.approx(
             1e-3 / np.mean(np.abs(seen[used]) ** 2), rel=0.05
         )

@@ -6,59 +6,53 @@ from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, conj, largest, maximum, power, single
 from testbed.phy._simd.maths import TINY, angle, turn, wrap
 from testbed.phy.receivers.joint.kernels.fft import fft
-from testbed.phy.receivers.joint.kernels.response import fit_channel
-from testbed.phy.receivers.joint.kernels.state import (
-    CENTROID,
-    CLOCK,
-    CLOCK_PRECISION,
-    DATA,
-    DC,
-    FLOOR,
-    KNOWN,
-    SHORT_FRAME,
-    Frame,
-    State,
-    demodulate,
-)
+from testbed.phy.receivers.joint.kernels.smoothing import fit_channel
+from testbed.phy.receivers.joint.kernels.state import CENTROID, CLOCK, DC, State, demodulate
+from testbed.phy.receivers.joint.shared import tracker as const
+from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 
 
 @kernel
 def _average(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
-    """`target` from the lead rows, each turned by its own common phase. Returns their noise."""
+    """`raw` from the opening rows, each turned by its own common phase. Returns their noise."""
     n = f.n
     for k in range(n):
-        s.target[k], s.weight[k], s.channel[k] = 0.0, 0.0, 0.0
+        s.raw[k], s.weight[k], s.channel[k] = 0.0, 0.0, 0.0
     energy, cells = single(0.0), 0
-    for row in range(f.lead):
+    for row in range(f.opening):
         demodulate(s, row, f.times[row] - origin)
         match = single(0j)
         for k in range(n):
             s.spare[k] = s.spectrum[k] * s.slope[k] * conj(s.mean[row * n + k])
-            match += s.spare[k] * conj(s.target[k])
+            match += s.spare[k] * conj(s.raw[k])
         common[row] = (
             angle(match) if row == 0 else common[row - 1] + wrap(angle(match) - common[row - 1])
         )
         back = turn(-common[row])
         for k in range(n):
             if f.kinds[row, k] == KNOWN:
-                s.target[k] += s.spare[k] * back
+                s.raw[k] += s.spare[k] * back
                 s.weight[k] += power(s.mean[row * n + k])
                 energy += power(s.spectrum[k])
                 cells += 1
-    explained, carriers = single(0.0), single(0.0)
+    explained, subcarriers = single(0.0), single(0.0)
     for k in range(n):
-        s.target[k] /= s.weight[k] + TINY
-        explained += power(s.target[k]) * s.weight[k]
-        carriers += s.weight[k] > 0.0
-    # Lead rows that do not overlap say nothing of the noise. Eight cells at -20 dB stand in then.
-    guess = 0.01 * energy / cells * maximum(8.0 - (cells - carriers), 0.0)
-    noise = (energy - explained + guess) / maximum(cells - carriers, 8.0)
+        s.raw[k] /= s.weight[k] + TINY
+        explained += power(s.raw[k]) * s.weight[k]
+        subcarriers += s.weight[k] > 0.0
+    guess = (
+        const.ASSUMED_NOISE
+        * energy
+        / cells
+        * maximum(const.LEAST_SPARE_CELLS - (cells - subcarriers), 0.0)
+    )
+    noise = (energy - explained + guess) / maximum(cells - subcarriers, const.LEAST_SPARE_CELLS)
     moment, total = single(0.0), single(TINY)
     for k in range(n):
-        moment += power(s.target[k]) * f.frequencies[k]
-        total += power(s.target[k])
+        moment += power(s.raw[k]) * f.frequencies[k]
+        total += power(s.raw[k])
     s.real[CENTROID] = moment / total
-    return maximum(noise, 1e-5 * energy / cells + FLOOR)
+    return maximum(noise, const.LEAST_OPENING_NOISE * energy / cells + const.NOISE_FLOOR)
 
 
 @kernel
@@ -68,38 +62,38 @@ def _correct(s: State, f: Frame, common: Buffer, origin: float, noise: Lanes) ->
     match, energy, tilt, spread = single(0j), single(0.0), single(0.0), single(0.0)
     for k in range(n):
         echo[k] = 0.0
-    for row in range(f.lead):
+    for row in range(f.opening):
         time, back = f.times[row] - origin, turn(-common[row])
         demodulate(s, row, time)
         fft(s.plan, s.rotation + row * n, s.spare)
         for k in range(n):
             if f.kinds[row, k] != DATA:
                 known, unit_dc = s.mean[row * n + k], s.spare[k] * back
-                expected, lever = s.target[k] * known, (f.frequencies[k] - s.real[CENTROID]) * time
+                expected, frequency = s.raw[k] * known, (f.frequencies[k] - s.real[CENTROID]) * time
                 residual = s.spectrum[k] * s.slope[k] * back - expected
                 match += residual * conj(unit_dc)
                 energy += power(unit_dc)
                 echo[k] += unit_dc * conj(known)
-                tilt += (residual * conj(expected)).imag * lever
-                spread += power(expected) * (lever * lever)
-    for k in range(n):  # the part of a DC offset that `target` would take for its own
+                tilt += (residual * conj(expected)).imag * frequency
+                spread += power(expected) * (frequency * frequency)
+    for k in range(n):  # the part of a DC offset that `raw` would take for its own
         energy -= power(echo[k]) / (s.weight[k] + TINY)
-    energy = maximum(energy, 0.02 * n)
-    information = spread * (2 * rate * rate) / noise + CLOCK_PRECISION
+    energy = maximum(energy, const.LEAST_DC_INFORMATION * n)
+    information = spread * (2 * rate * rate) / noise + const.CLOCK_PRECISION
     clock = tilt * (2 * rate) / (noise * information)
-    has_dc, has_drift = power(match) > 6.0 * noise * energy, clock * clock * information > 12.0
+    has_dc = power(match) > const.DC_EVIDENCE * noise * energy
+    has_drift = clock * clock * information > const.CLOCK_EVIDENCE
     s.complex[DC] += match * has_dc / energy
     s.real[CLOCK] += clock * has_drift
     return has_dc + has_drift
 
 
 @kernel
-def fit_lead(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
-    """The channel at time `origin`, and the lead rows' common phases. Returns their noise."""
+def fit_opening(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
+    """The channel at time `origin`, and the opening rows' common phases. Returns their noise."""
     noise = _average(s, f, common, origin)
-    # A short frame has too few rows to average DC out of, and in a wide one the clock offset
-    # turns the edge subcarriers too far for the first decisions.
-    for _ in range(3 if len(f.offsets) < SHORT_FRAME or f.n > 128 else 0):
+    needed = len(f.offsets) < const.SHORT_FRAME or f.n > const.WIDE_FRAME
+    for _ in range(const.OPENING_PASSES if needed else 0):
         if largest(_correct(s, f, common, origin, noise)) == 0:
             break
         noise = _average(s, f, common, origin)

@@ -1,13 +1,17 @@
 """Finding the places where the stream repeats as a preamble does."""
 
-from testbed.phy._simd.buffers import Arena, allocate
+import numpy as np
+
+from testbed.phy._simd.buffers import Arena, allocate, new_arena
 from testbed.phy._simd.jit import entry_point, kernel
 from testbed.phy._simd.lanes import LANES, Buffer, conj, double, get, power, single, where
 from testbed.phy._simd.transpose import into_lanes
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.threads import in_parallel
 
-MOST_WINDOWS = 128
+_MOST_WINDOWS = 128
 """To a lane at once, which keeps their sums in cache."""
+_WINDOWS_A_THREAD = 8192
 
 
 @kernel
@@ -28,7 +32,7 @@ def _sum_blocks(
 
 
 @entry_point
-def repetition(
+def _repetition(
     arena: Arena,
     samples: ComplexArray,
     block: int,
@@ -38,15 +42,13 @@ def repetition(
 ) -> None:
     """For each window of `span` blocks, how alike it is to the window two blocks later.
 
-    With a and b the two windows less their means, so that DC counts for nothing:
-    product = Σ b conj(a), and metric = |product|² / (Σ|a|² Σ|b|²). Window i starts at block i.
     Each lane takes a stretch of the stream. `block` must be even.
     """
     starts, share = arena[1 : 1 + LANES], 1.0 / (span * block)
     ring = allocate(arena, 4 * block, single(0j))
-    sums = allocate(arena, 3 * (MOST_WINDOWS + span + 1), double(0j))
-    for low in range(0, len(metric), LANES * MOST_WINDOWS):
-        count = min(-((low - len(metric)) // LANES), MOST_WINDOWS)
+    sums = allocate(arena, 3 * (_MOST_WINDOWS + span + 1), double(0j))
+    for low in range(0, len(metric), LANES * _MOST_WINDOWS):
+        count = min(-((low - len(metric)) // LANES), _MOST_WINDOWS)
         for lane in range(LANES):
             starts[lane] = min(low + lane * count, len(metric) - count) * block
         _sum_blocks(samples, starts, block, count + span + 1, ring, sums)
@@ -70,7 +72,7 @@ def repetition(
 
 
 @entry_point
-def peaks(metric: RealArray, threshold: float, radius: int, found: IntArray) -> int:
+def _peaks(metric: RealArray, threshold: float, radius: int, found: IntArray) -> int:
     """List where `metric` passes `threshold` and is the first largest within ±`radius`."""
     count = 0
     for i in range(len(metric)):
@@ -84,3 +86,22 @@ def peaks(metric: RealArray, threshold: float, radius: int, found: IntArray) -> 
                 found[count] = i
                 count += 1
     return count
+
+
+def repetition(samples: ComplexArray, block: int, span: int) -> tuple[RealArray, ComplexArray]:
+    """The fast form of `definition.repetition`."""
+    windows = max(len(samples) // block - span - 1, 0)
+    metric, product = np.empty(windows), np.empty(windows, complex)
+
+    def measure(first: int, last: int) -> None:
+        arena, part = new_arena(2 * block + 3 * (_MOST_WINDOWS + span + 1)), slice(first, last)
+        _repetition(arena, samples[first * block :], block, span, metric[part], product[part])
+
+    in_parallel(measure, windows, _WINDOWS_A_THREAD)
+    return metric, product
+
+
+def peaks(metric: RealArray, threshold: float, radius: int) -> IntArray:
+    """The fast form of `definition.peaks`."""
+    found = np.empty(len(metric) // radius + 1, np.int64)
+    return found[: _peaks(metric, threshold, radius, found)]

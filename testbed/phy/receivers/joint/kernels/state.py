@@ -1,12 +1,4 @@
-"""What the tracker is given, and what it keeps while it works on eight packets.
-
-The model of row r (one OFDM symbol), after the prefix is dropped:
-
-    z = (y - dc - image × conj(y)) × exp(-j phase)
-    (F z)ₖ exp(-j2π k × clock × t / N) = Cₖ (sₖ + mirror × conj(s₋ₖ)) + noise of variance Sₖ
-
-where t is the row's time from the packet's middle, and the phase is a ramp plus a Wiener process.
-"""
+"""What the tracker keeps while it works on eight frames. `definition.state` explains it."""
 
 from math import pi
 from typing import NamedTuple
@@ -15,56 +7,14 @@ from testbed.phy._simd.buffers import Arena, allocate
 from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import LANES, Buffer, conj, single
 from testbed.phy._simd.maths import turn
-from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import IntArray
 from testbed.phy.receivers.joint.kernels.fft import FftPlan, fft, new_plan
-
-EMPTY, KNOWN, DATA = 0, 1, 2
-"""The kinds of cell."""
-
-CLOCK_PRECISION = 1 / 100e-6**2
-"""The prior on the clock offset: zero, give or take 100 ppm."""
-
-SHORT_FRAME = 8
-"""With fewer rows than this, noise is taken as white, and no subcarrier's gain is trusted alone."""
-
-FLOOR = 1e-8
-"""The least noise variance, against a signal of about unit power: single precision's own."""
+from testbed.phy.receivers.joint.shared.tracker import Frame
 
 # Indices into State.real and State.complex.
-DRIFT, CLOCK, PHASE_NOISE, FREEDOM, CHANNEL_FREEDOM, CENTROID = range(6)
+DRIFT, CLOCK, PHASE_NOISE, PHASE_FREEDOM, CHANNEL_FREEDOM, CENTROID = range(6)
 COMPRESSION, GAIN, SPILL, REALS = range(6, 10)
-DC, IMAGE, MIRROR, LEAK, COMPLEXES = range(5)
-
-
-class Frame(NamedTuple):
-    """The layout of the symbols to track."""
-
-    n: int
-    offsets: IntArray
-    """Where each row's FFT window starts, [rows]."""
-    times: RealArray
-    """Each row's time from the mean of them all."""
-    steps: RealArray
-    """Samples from each windowed sample to the next, [rows × N]."""
-    kinds: BitArray
-    """[rows, N]."""
-    known: ComplexArray
-    """[rows × N]."""
-    own_cells: IntArray
-    """The known cells whose values differ from packet to packet."""
-    used: BoolArray
-    frequencies: RealArray
-    """Each bin's signed subcarrier number."""
-    lead: int
-    """The first rows, on which the channel is acquired."""
-    training_row: int
-    first_tap: int
-    taps: int
-    levels: RealArray
-    """The constellation's amplitudes on one axis, indexed by their bits."""
-    spacing: float
-    """Half the distance between neighbouring levels."""
-    two_axes: bool
+DC, IMAGE, SENDER_IMAGE, LEAK, COMPLEXES = range(5)
 
 
 class State(NamedTuple):
@@ -77,14 +27,14 @@ class State(NamedTuple):
     complex: Buffer
     channel: Buffer
     raw_channel: Buffer
-    """The last round's `target`."""
+    """The last round's `raw`."""
     variance: Buffer
     """Vₖ: the noise that decisions should expect, with what is left of the interference."""
     noise: Buffer
     """Sₖ."""
-    release: Buffer
-    """What undoes the phase fit's pull towards the last decisions: x + release × (x - mean)."""
-    target: Buffer
+    onsager: Buffer
+    """What undoes the phase fit's pull towards the last decisions: x + onsager × (x - mean)."""
+    raw: Buffer
     """The channel that each subcarrier alone suggests..."""
     weight: Buffer
     """...and one over its variance."""
@@ -120,8 +70,8 @@ def new_state(arena: Arena, f: Frame) -> State:
         raw_channel=allocate(arena, n, z),
         variance=allocate(arena, n, r),
         noise=allocate(arena, n, r),
-        release=allocate(arena, n, r),
-        target=allocate(arena, n, z),
+        onsager=allocate(arena, n, r),
+        raw=allocate(arena, n, z),
         weight=allocate(arena, n, r),
         z=allocate(arena, n, z),
         spectrum=allocate(arena, n, z),

@@ -7,10 +7,12 @@ from testbed.phy._simd.lanes import Buffer, Lanes, maximum, power, single, where
 from testbed.phy._simd.maths import TINY, around
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
 from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
-from testbed.phy.receivers.joint.kernels.state import CHANNEL_FREEDOM, SHORT_FRAME, Frame, State
+from testbed.phy.receivers.joint.kernels.state import CHANNEL_FREEDOM, State
+from testbed.phy.receivers.joint.shared import tracker as const
+from testbed.phy.receivers.joint.shared.tracker import Frame
 
 # Keeps the taps' normal equations solvable in single precision when subcarriers are empty. It damps
-# the step only, so it does not bias where the steps lead.
+# the step only, so it does not bias where the steps opening.
 _DAMPING = 2e-6
 
 
@@ -34,12 +36,10 @@ def _tap_response(s: State, f: Frame, result: Buffer) -> None:
 
 
 @kernel
-def fit_channel(s: State, f: Frame, fresh: bool, stride: Lanes) -> Lanes:
-    """Move `channel` `stride` of the way to `target`, smoothed. Returns Σ weight × |distance|².
+def fit_channel(s: State, f: Frame, fresh: bool, length: Lanes) -> Lanes:
+    """Move `channel` `length` of the way to `raw`, smoothed. Returns Σ weight × |distance|².
 
-    The taps t minimise Σₖ weightₖ |targetₖ - (F t)ₖ|² + Σₗ |tₗ|² / priorₗ. Each prior follows
-    its tap's own power from round to round, so taps that hold only noise fade out, and nobody
-    needs to know the channel's length.
+    It solves for the step from the last round's taps, which single precision can hold.
     """
     n, size, root = f.n, f.taps, sqrt(f.n)
     step, fitted = s.taps + size, s.spare
@@ -55,15 +55,15 @@ def fit_channel(s: State, f: Frame, fresh: bool, stride: Lanes) -> Lanes:
             s.taps[tap] = 0.0
     _tap_response(s, f, fitted)
     for k in range(n):
-        fitted[k] = (s.target[k] - fitted[k]) * s.weight[k]
+        fitted[k] = (s.raw[k] - fitted[k]) * s.weight[k]
     ifft(s.plan, fitted, fitted)
     for tap in range(size):
         step[tap] = fitted[around(f.first_tap + tap, n)] * root
         s.tap_prior[tap] = power(step[tap] / total) if fresh else power(s.taps[tap])
-    blur(s.tap_prior, size, 0.1)
+    blur(s.tap_prior, size, const.TAP_BLUR)
     freedom = single(0.0)
     for tap in range(size):
-        ridge = 1.0 / (s.tap_prior[tap] + 0.1 / total)
+        ridge = 1.0 / (s.tap_prior[tap] + const.LEAST_TAP_PRIOR / total)
         step[tap] -= s.taps[tap] * ridge
         s.gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
         freedom += total / (total + ridge)
@@ -72,20 +72,19 @@ def fit_channel(s: State, f: Frame, fresh: bool, stride: Lanes) -> Lanes:
     for tap in range(size):
         s.taps[tap] += step[tap]
     _tap_response(s, f, fitted)
-    # What no short filter explains, such as a fractional delay across a band with no guard, is
-    # kept where it stands well above the noise.
     misfit = s.spare_real
     for k in range(n):
-        misfit[k] = power(s.target[k] - fitted[k]) * s.weight[k]
-    blur(misfit, n, 0.25)
-    moved, trusted = single(0.0), len(f.offsets) >= SHORT_FRAME
+        misfit[k] = power(s.raw[k] - fitted[k]) * s.weight[k]
+    blur(misfit, n, const.SUBCARRIER_BLUR)
+    moved, trusted = single(0.0), len(f.offsets) >= const.SHORT_FRAME
     for k in range(n):
         if f.used[k]:
-            kept = maximum(1.0 - 3.0 / (misfit[k] + TINY), 0.0) * (s.weight[k] > 0.0) * int(trusted)
-            channel = fitted[k] + (s.target[k] - fitted[k]) * kept
+            kept = maximum(1.0 - const.MISFIT_THRESHOLD / (misfit[k] + TINY), 0.0)
+            kept = kept * (s.weight[k] > 0.0) * int(trusted)
+            channel = fitted[k] + (s.raw[k] - fitted[k]) * kept
             moved += power(channel - s.channel[k]) * s.weight[k]
-            s.channel[k] += (channel - s.channel[k]) * stride
-    s.real[CHANNEL_FREEDOM] = where(stride, freedom, s.real[CHANNEL_FREEDOM])
+            s.channel[k] += (channel - s.channel[k]) * length
+    s.real[CHANNEL_FREEDOM] = where(length, freedom, s.real[CHANNEL_FREEDOM])
     return moved
 
 
@@ -104,7 +103,7 @@ def mean_over_used(f: Frame, values: Buffer) -> Lanes:
 def smooth_noise(f: Frame, measured: Buffer, result: Buffer) -> None:
     """Each subcarrier's noise from the residuals on and beside it. A spur keeps its height."""
     n, rows = f.n, len(f.offsets)
-    if rows < SHORT_FRAME:
+    if rows < const.SHORT_FRAME:
         level = mean_over_used(f, measured)
         for k in range(n):
             result[k] = level
@@ -113,8 +112,9 @@ def smooth_noise(f: Frame, measured: Buffer, result: Buffer) -> None:
         result[k] = measured[k]
     if not f.used[0]:  # the sender's carrier leaks there
         result[0] = (measured[1] + measured[n - 1]) * 0.5
-    for _ in range(1 + 60 // rows):
-        blur(result, n, 0.25)
+    for _ in range(1 + const.NOISE_SMOOTHING_ROWS // rows):
+        blur(result, n, const.SUBCARRIER_BLUR)
+    margin = const.SPUR_MARGIN + const.SPUR_MARGIN_ROWS / rows
     for k in range(n):
         if f.used[k]:
-            result[k] = maximum(result[k], measured[k] / (1.5 + 12 / rows))
+            result[k] = maximum(result[k], measured[k] / margin)

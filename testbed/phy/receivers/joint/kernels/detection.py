@@ -3,7 +3,16 @@
 from math import sqrt
 from typing import NamedTuple
 
-from testbed.phy._simd.buffers import Arena, allocate, load_rows, store_columns, store_rows
+import numpy as np
+
+from testbed.phy._simd.buffers import (
+    Arena,
+    allocate,
+    load_rows,
+    new_arena,
+    store_columns,
+    store_rows,
+)
 from testbed.phy._simd.jit import entry_point, kernel
 from testbed.phy._simd.lanes import (
     LANES,
@@ -20,27 +29,34 @@ from testbed.phy._simd.lanes import (
 )
 from testbed.phy._simd.maths import TINY, turn
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.joint.kernels.acquire import acquire, load
+from testbed.phy.receivers.front_end import Tracked
+from testbed.phy.receivers.joint.kernels.acquisition import acquire, load
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
-from testbed.phy.receivers.joint.kernels.refine import new_round, refine
+from testbed.phy.receivers.joint.kernels.refinement import new_round, refine
 from testbed.phy.receivers.joint.kernels.state import (
+    CLOCK,
+    COMPLEXES,
     COMPRESSION,
     DC,
     DRIFT,
-    FREEDOM,
     GAIN,
     IMAGE,
     LEAK,
-    MIRROR,
-    Frame,
+    PHASE_FREEDOM,
+    PHASE_NOISE,
+    REALS,
+    SENDER_IMAGE,
+    SPILL,
     State,
     demodulate,
     new_state,
     set_slope,
 )
 from testbed.phy.receivers.joint.kernels.windows import ramp
-
-_COMPRESSION_ROWS = 3
+from testbed.phy.receivers.joint.shared import tracker as const
+from testbed.phy.receivers.joint.shared.tracker import Frame
+from testbed.phy.receivers.reception import Fit
+from testbed.phy.threads import in_parallel
 
 
 class TrackerJob(NamedTuple):
@@ -103,13 +119,13 @@ def _equalise(
     s: State, f: Frame, job: TrackerJob, symbols: Buffer, llr: Buffer, first: int, last: int
 ) -> None:
     """Write the job's cells and their bits, and measure compression either side of the channel."""
-    n, rows, mirror = f.n, len(f.offsets), s.complex[MIRROR]
+    n, rows, sender_image = f.n, len(f.offsets), s.complex[SENDER_IMAGE]
     bits = 1 + (len(f.levels) > 2) + (len(f.levels) > 4)
     per_cell = bits * (1 + f.two_axes)
     # The phase track has absorbed a share of the noise, which the ratios must not count as gone.
-    kept = 1.0 - minimum(s.real[FREEDOM] * (0.5 / f.kinds.size), 0.5)
+    kept = 1.0 - minimum(s.real[PHASE_FREEDOM] * (0.5 / f.kinds.size), const.MOST_FITTED)
     for k in range(n):
-        s.target[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
+        s.raw[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
         s.weight[k] = power(s.channel[k]) * kept / s.noise[k]
     sums, done = s.spare_real, 0
     for i in range(4):
@@ -118,15 +134,15 @@ def _equalise(
         end = done
         while end < len(job.cells) and job.cells[end] < (row + 1) * n:
             end += 1
-        if end == done and row < rows - _COMPRESSION_ROWS:
+        if end == done and row < rows - const.COMPRESSION_ROWS:
             continue
         demodulate(s, row, f.times[row])
         mean = s.mean + row * n
         for i in range(end - done):
             k = job.cells[done + i] - row * n
-            x = s.spectrum[k] * s.slope[k] * s.target[k] - mirror * conj(mean[n - k if k else 0])
+            x = s.spectrum[k] * s.slope[k] * s.raw[k] - sender_image * conj(mean[n - k if k else 0])
             symbols[i] = x
-            x += (x - mean[k]) * s.release[k]
+            x += (x - mean[k]) * s.onsager[k]
             if per_cell == 2:
                 scale = s.weight[k] * (4 * f.spacing)
                 llr[2 * i], llr[2 * i + 1] = x.real * scale, x.imag * scale
@@ -137,7 +153,7 @@ def _equalise(
         store_columns(symbols, job.symbols, first, last, (done, end), s.starts)
         store_columns(llr, job.llr, first, last, (done * per_cell, end * per_cell), s.starts)
         done = end
-        if row >= rows - _COMPRESSION_ROWS:
+        if row >= rows - const.COMPRESSION_ROWS:
             for k in range(n):
                 s.spare[k] = s.channel[k] * mean[k]
                 s.spectrum[k] = s.spectrum[k] * s.slope[k] - s.spare[k]
@@ -186,7 +202,7 @@ def _report(
 
 
 @entry_point
-def track_packets(
+def _track(
     arena: Arena,
     samples: ComplexArray,
     f: Frame,
@@ -219,3 +235,57 @@ def track_packets(
                 break
         _equalise(s, f, job, values, numbers, first, last)
         _report(s, f, job, cfo, wide, noise, first, last)
+
+
+def track(
+    samples: ComplexArray,
+    f: Frame,
+    start: IntArray,
+    cfo: RealArray,
+    own_values: ComplexArray,
+    cells: IntArray,
+    tolerance: float,
+    rounds: int = const.MOST_ROUNDS,
+) -> Tracked:
+    """The fast form of `definition.track`."""
+    count, n, rows, bits = len(start), f.n, len(f.offsets), len(cells) * f.constellation.bits
+    job = TrackerJob(
+        starts=np.array(start, np.int64),
+        cfo=np.array(cfo, np.float32).reshape(count, 1),
+        own_values=np.array(own_values, np.complex64, order="C").reshape(count, len(f.own_cells)),
+        cells=cells,
+        symbols=np.empty((count, len(cells)), np.complex64),
+        llr=np.empty((count, bits), np.float32),
+        bits=np.empty((count, bits), np.uint8),
+        reals=np.empty((count, REALS), np.float32),
+        complexes=np.empty((count, COMPLEXES), np.complex64),
+        channel=np.empty((count, n), complex),
+        raw_channel=np.empty((count, n), complex),
+        noise=np.empty((count, n)),
+        training=np.empty((count, n), complex),
+        row_fit=np.empty((count, 2 * rows), np.float32),
+    )
+
+    def work(first: int, last: int) -> None:
+        arena = new_arena((4 * rows + 36) * n + f.taps**2)
+        _track(arena, samples, f, job, rounds, tolerance, first, last)
+
+    in_parallel(work, count, LANES * max(1, 4096 // ((rows + 6) * n)))
+    reals = job.reals.astype(float)
+    scale = 1 / reals[:, GAIN, None]
+    fit = Fit(
+        start=job.starts,
+        channel=job.channel,
+        raw_channel=job.raw_channel,
+        carrier_noise=job.noise,
+        noise=np.sum(job.noise * f.used, axis=1) / f.used.sum(),
+        cfo=job.cfo[:, 0] + reals[:, DRIFT] * n / (2 * np.pi),
+        phase_noise=reals[:, PHASE_NOISE],
+        clock_offset_ppm=reals[:, CLOCK] * 1e6,
+        dc=job.complexes[:, DC] * scale[:, 0],
+        image=job.complexes[:, IMAGE].astype(complex),
+        compression=reals[:, COMPRESSION],
+        training=job.training,
+    )
+    row_fit = (job.row_fit * scale**2).reshape(count, 2, rows)
+    return Tracked(fit, job.symbols, job.llr, job.bits, row_fit, reals[:, SPILL])

@@ -1,4 +1,4 @@
-"""The tracker's first pass: a channel from the lead rows, then each row's common phase in turn."""
+"""The tracker's first pass: a channel from the opening rows, then each row's phase in turn."""
 
 from math import pi
 
@@ -6,28 +6,23 @@ from testbed.phy._simd.jit import inline, kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, complex_of, conj, maximum, power, rint, single
 from testbed.phy._simd.maths import TINY, angle, clip, turn, wrap
 from testbed.phy.arrays import ComplexArray
-from testbed.phy.receivers.joint.kernels.initial_channel import fit_lead
+from testbed.phy.receivers.joint.kernels.initial_channel import fit_opening
 from testbed.phy.receivers.joint.kernels.state import (
     CENTROID,
     CLOCK,
-    CLOCK_PRECISION,
     COMPLEXES,
-    DATA,
     DC,
     DRIFT,
     GAIN,
-    KNOWN,
     PHASE_NOISE,
     REALS,
-    SHORT_FRAME,
-    Frame,
     State,
     demodulate,
     set_slope,
 )
 from testbed.phy.receivers.joint.kernels.windows import gather, measure_gain, ramp
-
-_ASSUMED_PHASE_NOISE = 1e-3  # only weighs the previous row's phase against this row's pilots
+from testbed.phy.receivers.joint.shared import tracker as const
+from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 
 
 @kernel
@@ -53,10 +48,13 @@ def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
         energy += power(total / n) / rows
     # The signal has a mean of its own: keep only what stands out from the rows' scatter.
     scatter = (energy - power(mean)) / max(rows - 1, 1) if rows > 1 else energy
-    if rows < SHORT_FRAME:  # too few rows to trust: add what a white signal's scatter would be
+    if (
+        rows < const.SHORT_FRAME
+    ):  # too few rows to trust: add what a white signal's scatter would be
         for i in range(rows * n):
             scatter += power(s.y[i] - mean) / (rows * n * n)
-    s.complex[DC] = mean * maximum(1.0 - (2.0 + 20.0 / rows) * scatter / (power(mean) + TINY), 0.0)
+    margin = const.DC_MARGIN + const.DC_MARGIN_ROWS / rows
+    s.complex[DC] = mean * maximum(1.0 - margin * scatter / (power(mean) + TINY), 0.0)
 
 
 @inline
@@ -73,12 +71,12 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
     Returns the mean squared error on the known cells.
     """
     n, rows = f.n, len(f.offsets)
-    clock_information, error, cells = single(CLOCK_PRECISION), noise, 1
+    clock_information, error, cells = single(const.CLOCK_PRECISION), noise, 1
     for k in range(n):
-        s.target[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
-    for row in range(f.lead):
+        s.raw[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
+    for row in range(f.opening):
         s.row_fit[row], s.row_fit[rows + row] = noise, 0.0
-    for row in range(f.lead, rows):
+    for row in range(f.opening, rows):
         time, step = f.times[row] - origin, f.offsets[row] - f.offsets[row - 1]
         demodulate(s, row, time)
         mean, kinds = s.mean + row * n, f.kinds[row]
@@ -93,20 +91,20 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
                 known += power(s.spectrum[k])
                 strength += power(expected)
                 count += 1
-        phase += angle(pilots * turn(-phase) + noise * (0.5 / (_ASSUMED_PHASE_NOISE * step)))
+        phase += angle(pilots * turn(-phase) + noise * (0.5 / (const.ASSUMED_PHASE_NOISE * step)))
         back = turn(-phase)
         match, tilt, spread = single(0j), single(0j), single(0.0)
         for k in range(n):
             z, point = s.spectrum[k] * back, mean[k]
             if kinds[k] == DATA:
-                x = z * s.target[k]
+                x = z * s.raw[k]
                 point = complex_of(nearest(x.real, f), nearest(x.imag, f) * int(f.two_axes))
                 mean[k] = point
-            expected, lever = s.channel[k] * point, f.frequencies[k] - s.real[CENTROID]
+            expected, frequency = s.channel[k] * point, f.frequencies[k] - s.real[CENTROID]
             product = z * conj(expected)
             match += product
-            tilt += product * lever
-            spread += power(expected) * (lever * lever)
+            tilt += product * frequency
+            spread += power(expected) * (frequency * frequency)
         correction = angle(match)
         common[row] = phase + correction
         rate = 2 * pi * time / n
@@ -116,7 +114,7 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
         s.row_fit[row], s.row_fit[rows + row] = residual / max(count, 1), strength / max(count, 1)
         error += residual
         cells += count
-    return maximum(error / cells, 0.5 * noise)
+    return maximum(error / cells, const.LEAST_ERROR_SHARE * noise)
 
 
 @kernel
@@ -134,12 +132,12 @@ def _start_phase(s: State, f: Frame, common: Buffer) -> None:
     drift, before, wander = turned / elapsed, common[0], single(0.0)
     for row in range(1, rows):
         expected = drift * (f.offsets[row] - f.offsets[row - 1])
-        surprise = wrap(common[row] - before - expected)
-        before, common[row] = common[row], common[row - 1] + expected + surprise
-        wander += surprise * surprise
+        innovation = wrap(common[row] - before - expected)
+        before, common[row] = common[row], common[row - 1] + expected + innovation
+        wander += innovation * innovation
     drift = (common[rows - 1] - common[0]) / span
     s.real[DRIFT] = drift
-    s.real[PHASE_NOISE] = 1.3 * wander / span + 1e-4 / rows**2
+    s.real[PHASE_NOISE] = const.AVERAGING_LOSS * wander / span + const.FIRST_PHASE_NOISE / rows**2
     for i in range(n):
         s.spare[i] = turn(drift * ((n - 1) / 2 - i))
     for row in range(rows):
@@ -153,11 +151,11 @@ def _start_phase(s: State, f: Frame, common: Buffer) -> None:
 @kernel
 def acquire(s: State, f: Frame, common: Buffer) -> None:
     """Give every part of the state its first value. `common` is room for a number a row."""
-    origin = 0.5 * (f.times[0] + f.times[f.lead - 1])
-    noise = fit_lead(s, f, common, origin)
+    origin = 0.5 * (f.times[0] + f.times[f.opening - 1])
+    noise = fit_opening(s, f, common, origin)
     noise = _follow(s, f, common, noise, origin)
     _start_phase(s, f, common)
     set_slope(s, origin)
     for k in range(f.n):
         s.channel[k] *= s.slope[k]
-        s.variance[k], s.noise[k], s.release[k] = noise, noise, 0.0
+        s.variance[k], s.noise[k], s.onsager[k] = noise, noise, 0.0

@@ -1,9 +1,12 @@
 """Choosing which taps to fit to each hop, and splitting the noise between relay and destination."""
 
+from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
-from testbed.phy._simd.buffers import Arena, allocate, load_rows, store_rows
+import numpy as np
+
+from testbed.phy._simd.buffers import Arena, allocate, load_rows, new_arena, store_rows
 from testbed.phy._simd.jit import entry_point, kernel
 from testbed.phy._simd.lanes import (
     LANES,
@@ -18,12 +21,14 @@ from testbed.phy._simd.lanes import (
     where,
 )
 from testbed.phy._simd.maths import TINY, around
-from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
+from testbed.phy.arrays import RealArray
 from testbed.phy.receivers.joint.kernels.fft import FftPlan, ifft, new_plan
-from testbed.phy.receivers.joint.kernels.hops import (
+from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
+from testbed.phy.receivers.joint.kernels.training import (
     G_TAPS,
     H_TAPS,
     NOISE,
+    PAIRS_A_THREAD,
     RELAY_DELAY,
     RELAY_NOISE,
     SCALE,
@@ -31,38 +36,20 @@ from testbed.phy.receivers.joint.kernels.hops import (
     SHIFT,
     SOURCE_DELAY,
     SOURCE_SIZE,
+    as_settings,
     delay_pattern,
     response,
 )
-from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
+from testbed.phy.receivers.joint.shared import training as const
+from testbed.phy.receivers.joint.shared.training import PairModels, Responses
+from testbed.phy.threads import in_parallel
 
 
-class Responses(NamedTuple):
-    """The responses fitted to whole packets and bursts, [pairs, N]."""
-
-    combined: ComplexArray
-    second_hop: ComplexArray
-    noise: RealArray
-    """On each subcarrier of the forwarded signal."""
-    price: RealArray
-    """A tap is fitted if it holds this many times the noise that fitting it adds, [pairs, 1]."""
-    used: BoolArray
-    edge: float
-    """A subcarrier that the relay moves beyond this number lies outside the band of its burst."""
-    first_tap: int
-    delays: int
-    """How many delays from `first_tap` a tap may have."""
-    most_taps: int
-    h_taps: int
-    """0 to choose."""
-    g_taps: int
-
-
-class _OrderMemory(NamedTuple):
+class _SelectionMemory(NamedTuple):
     plan: FftPlan
     through: Buffer
     """What the wanted response is multiplied by before it is seen."""
-    trust: Buffer
+    precision: Buffer
     lags: Buffer
     match: Buffer
     gram: Buffer
@@ -80,8 +67,8 @@ def _raise_order(forward: Buffer, backward: Buffer, count: int, reflection: Lane
 
 
 @kernel
-def _best_window(
-    w: _OrderMemory, r: Responses, seen: Buffer, fixed: int
+def _best_run(
+    w: _SelectionMemory, r: Responses, seen: Buffer, fixed: int
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The run of taps that explains `seen` best for its price: its worth, delay and length.
 
@@ -90,8 +77,8 @@ def _best_window(
     """
     n, size = w.plan.n, fixed or r.most_taps
     for k in range(n):
-        w.lags[k] = power(w.through[k]) * w.trust[k] * sqrt(n)
-        w.match[k] = conj(w.through[k]) * seen[k] * (w.trust[k] * sqrt(n))
+        w.lags[k] = power(w.through[k]) * w.precision[k] * sqrt(n)
+        w.match[k] = conj(w.through[k]) * seen[k] * (w.precision[k] * sqrt(n))
     ifft(w.plan, w.lags, w.lags)
     ifft(w.plan, w.match, w.match)
     w.lags[0] += 1.0  # the same prior as the estimator's
@@ -120,12 +107,12 @@ def _best_window(
 
 
 @kernel
-def _fit_window(w: _OrderMemory, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffer) -> int:
+def _fit_run(w: _SelectionMemory, seen: Buffer, delay: Lanes, length: Lanes, taps: Buffer) -> int:
     """The taps of the window just chosen. Returns how many the longest lane has."""
     n, size = w.plan.n, int(largest(length))
     delay_pattern(n, -delay, w.match)
     for k in range(n):
-        w.match[k] *= seen[k] * (w.trust[k] * sqrt(n))
+        w.match[k] *= seen[k] * (w.precision[k] * sqrt(n))
     ifft(w.plan, w.match, w.match)
     for i in range(size):
         for j in range(i):
@@ -138,11 +125,11 @@ def _fit_window(w: _OrderMemory, seen: Buffer, delay: Lanes, length: Lanes, taps
 
 
 @entry_point
-def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, last: int) -> None:
+def _select_taps(arena: Arena, r: Responses, settings: RealArray, begin: int, last: int) -> None:
     """Complete rows `begin` to `last` of `settings`, given NOISE, SCALE, SOURCE_SIZE and SHIFT."""
     n, z = len(r.used), double(0j)
     most = max(r.most_taps, r.h_taps, r.g_taps)
-    w = _OrderMemory(
+    w = _SelectionMemory(
         new_plan(arena, n, z),
         allocate(arena, n, z),
         allocate(arena, n, z.real),
@@ -165,16 +152,16 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
         load_rows(seen, r.second_hop, first, last)
         for k in range(n):
             seen[k] *= row[SCALE]
-            w.through[k], w.trust[k] = 1.0, int(r.used[k]) / row[NOISE]
-        _, row[RELAY_DELAY], row[G_TAPS] = _best_window(w, r, seen, r.g_taps)
-        g_size = _fit_window(w, seen, row[RELAY_DELAY], row[G_TAPS], g)
+            w.through[k], w.precision[k] = 1.0, int(r.used[k]) / row[NOISE]
+        _, row[RELAY_DELAY], row[G_TAPS] = _best_run(w, r, seen, r.g_taps)
+        g_size = _fit_run(w, seen, row[RELAY_DELAY], row[G_TAPS], g)
         load_rows(seen, r.combined, first, last)
         load_rows(noise, r.noise, first, last)
         for k in range(n):
             sounded = absolute(row[SHIFT] + (k if 2 * k < n else k - n)) < r.edge
             seen[k] *= row[SCALE] / row[SOURCE_SIZE]
             noise[k] *= power(row[SCALE])
-            w.trust[k] = sounded * int(r.used[k]) * power(row[SOURCE_SIZE]) / noise[k]
+            w.precision[k] = sounded * int(r.used[k]) * power(row[SOURCE_SIZE]) / noise[k]
         best, physical = double(-1e30), row[SHIFT]
         for hypothesis in range(2):
             shift = physical * int(hypothesis == 0)
@@ -182,14 +169,34 @@ def choose_orders(arena: Arena, r: Responses, settings: RealArray, begin: int, l
             for tap in range(g_size):
                 w.through[tap] *= g[tap]
             response(w.plan, w.through, g_size, w.through)
-            worth, delay, length = _best_window(w, r, seen, r.h_taps)
+            worth, delay, length = _best_run(w, r, seen, r.h_taps)
             excess, gain = double(0.0), double(TINY)
             for k in range(n):
-                excess += where(w.trust[k], noise[k] - row[NOISE], 0.0)
-                gain += where(w.trust[k], power(w.through[k]), 0.0)
+                excess += where(w.precision[k], noise[k] - row[NOISE], 0.0)
+                gain += where(w.precision[k], power(w.through[k]), 0.0)
             better = worth > best
-            best = worth + 3.0  # radios do shift, so the paper's model must fit clearly better
+            best = worth + const.SHIFT_PREFERENCE
             for column, value in ((SHIFT, shift), (SOURCE_DELAY, delay), (H_TAPS, length)):
                 row[column] = where(better, value, row[column])
             row[RELAY_NOISE] = where(better, maximum(excess / gain, 0.0), row[RELAY_NOISE])
         store_rows(row, settings, first, last)
+
+
+def select_taps(r: Responses, models: PairModels) -> PairModels:
+    """The fast form of `definition.select_taps`."""
+    settings, most = as_settings(models), max(r.most_taps, r.h_taps, r.g_taps)
+
+    def work(first: int, last: int) -> None:
+        _select_taps(new_arena(16 * len(r.used) + 2 * most**2), r, settings, first, last)
+
+    in_parallel(work, len(settings), PAIRS_A_THREAD)
+    whole = settings.T[[H_TAPS, G_TAPS, SOURCE_DELAY, RELAY_DELAY]].astype(np.int64)
+    return replace(
+        models,
+        h_taps=whole[0],
+        g_taps=whole[1],
+        source_delay=whole[2],
+        relay_delay=whole[3],
+        relay_noise=settings[:, RELAY_NOISE],
+        shift=settings[:, SHIFT],
+    )

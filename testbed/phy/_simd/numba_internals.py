@@ -1,0 +1,69 @@
+"""Everything that we take from Numba beyond its documented interface.
+
+No other module imports `numba.core`. Check this file and run the tests before raising the cap on
+Numba's version in pyproject.toml. If a release breaks it, `fallback` keeps the testbed working.
+"""
+
+import functools
+from typing import Any
+
+import numba
+from numba import extending
+from numba.core import cgutils, compiler, imputils, registry
+from numba.core.typing import templates
+
+__all__ = ["OPTIONS", "cgutils", "register", "register_attributes"]
+
+# Kernels work in memory that Python owns, so they need none of Numba's reference counting.
+OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline: bool) -> Any:
+    """Compile to LLVM's language, and stop there.
+
+    `numba.njit` would optimise each function with all that it calls, and make machine code of it,
+    at every level of the call tree. Leaving that to the entry points more than halves the wait.
+    Should Numba rename the two methods, kernels still work and only compile more slowly.
+    """
+    target = registry.cpu_target
+    flags = compiler.Flags()
+    target.options.parse_as_flags(flags, OPTIONS | {"nopython": True, "forceinline": forceinline})
+    flags.no_compile = flags.no_cpython_wrapper = True
+    library = target.target_context.codegen().create_library(function.__name__)
+    library._optimize_final_module = library._finalize_specific = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    contexts = target.typing_context, target.target_context
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
+
+
+def register(function: Any, forceinline: bool) -> None:
+    """Let compiled code call `function`."""
+
+    @functools.cache
+    def build(arguments: tuple[Any, ...]) -> Any:
+        return _compile_unoptimised(function, arguments, forceinline)
+
+    def resolve(_: Any, arguments: Any, keywords: Any) -> Any:
+        return build(tuple(map(numba.types.unliteral, arguments))).signature
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = build(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, values)
+
+    members = {"key": staticmethod(function), "generic": resolve}
+    template = type(function.__name__, (templates.AbstractTemplate,), members)
+    templates.infer_global(function, numba.types.Function(template))
+    extending.lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+
+
+def register_attributes(kind: type, resolve: Any, lower: Any) -> None:
+    """Give the Numba type `kind` attributes, whose types `resolve` gives and code `lower` makes."""
+    members = {"key": kind, "generic_resolve": staticmethod(resolve)}
+    templates.infer_getattr(type("Attributes", (templates.AttributeTemplate,), members))
+    imputils.lower_getattr_generic(kind)(lower)

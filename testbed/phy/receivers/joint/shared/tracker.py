@@ -1,0 +1,154 @@
+"""The tracker: its model, what it is given, and its constants.
+
+A frame is a packet or a relay burst, and each of its rows is one OFDM symbol. With the cyclic
+prefix dropped and F the unitary DFT, the model of a row y is
+
+    z = (y - dc - image × conj(y)) exp(-jθ)
+    Zₖ = (F z)ₖ exp(-j2πk × clock × t / N) = Cₖ (sₖ + sender_image × conj(s₋ₖ)) + noise
+
+C is the channel, s is what was sent, and t is the row's time from the middle of the frame. The
+phase θ is a ramp (the CFO) plus a Wiener process whose steps have variance q. The noise on
+subcarrier k has variance Sₖ. The samples are first scaled to about unit power.
+"""
+
+from typing import NamedTuple
+
+from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.waveform.constellation import Constellation
+
+EMPTY, KNOWN, DATA = 0, 1, 2
+"""The kinds of cell. A cell is one subcarrier of one symbol."""
+
+# The frame
+
+TAP_MARGIN = 5
+"""Taps fitted on either side of the cyclic prefix, for the tails of fractional delays."""
+MOST_OPENING_ROWS = 5
+"""The first channel comes from at most this many known rows, so that the clock moves little."""
+SHORT_FRAME = 8
+"""With fewer rows than this, noise is taken as white, and no subcarrier is trusted alone."""
+WIDE_FRAME = 128
+"""With more subcarriers than this, the clock offset turns the band's edges enough to spoil the
+first decisions, so it is measured before them."""
+NOISE_FLOOR = 1e-8
+"""The least noise variance. It is single precision's own."""
+CLOCK_PRECISION = 1 / 100e-6**2
+"""The prior on the sample clock's offset: zero, give or take 100 ppm."""
+
+# Acquisition
+
+DC_MARGIN, DC_MARGIN_ROWS = 2.0, 20.0
+"""The samples' mean counts as DC as far as its power exceeds (2 + 20 / rows) times its own
+variance. That variance is itself measured, and the less surely the fewer the rows."""
+LEAST_SPARE_CELLS, ASSUMED_NOISE = 8.0, 0.01
+"""Noise is measured on at least eight cells. Those that are missing are taken to be at -20 dB."""
+LEAST_OPENING_NOISE = 1e-5
+"""The first decisions never count on more than 50 dB, as the phase is not yet tracked."""
+OPENING_PASSES = 3
+"""How many times DC and the clock offset may be corrected from the opening rows."""
+DC_EVIDENCE, CLOCK_EVIDENCE = 6.0, 12.0
+"""Such a correction is made if its square is this many times its variance. Chance gives that in
+under one frame of 300."""
+ASSUMED_PHASE_NOISE = 1e-3
+"""Only weighs the previous row's phase against this row's pilots."""
+LEAST_ERROR_SHARE = 0.5
+"""The pilots' error stands for the noise, down to this share of what the opening rows showed."""
+AVERAGING_LOSS, FIRST_PHASE_NOISE = 1.3, 1e-4
+"""The first q is 1.3 times what the rows' common phases show, since a mean over a row wanders
+less than the phase itself, plus 1e-4 / rows², since a q of zero could never grow."""
+
+# Refinement
+
+MOST_ROUNDS = 16
+TOLERANCE, QAM_TOLERANCE, FINE_TOLERANCE = 0.05, 0.015, 0.002
+"""A frame has settled when a round removes less than this share of its noise. Dense
+constellations creep up on their answer in smaller steps. The last is for scoring."""
+SHORT_FRAME_STEP = 0.7
+"""In a few rows the channel and the phase can explain the same errors, so steps are shortened."""
+RADIO_STEP = 0.8
+"""DC and the IQ images can stand in for one another, so full steps in all would overshoot."""
+RADIO_PARAMETERS = 4.0
+"""The clock offset, DC and both IQ images each absorb about one cell's noise."""
+LEAST_DC_INFORMATION = 0.02
+"""DC that falls on a subcarrier which is ignored is still given this share of its information,
+which keeps its step short."""
+LEAST_INFORMATION = 0.25
+"""Uncertain data tell less about the phase, but are taken to leave this share."""
+MOST_PHASE_STEP = 0.5
+"""In radians. Beyond it, exp(jθ) is too far from its linearisation."""
+LEVEL_STEP, LEAST_PHASE_NOISE, MOST_PHASE_NOISE = 5.0, 1e-10, 0.1
+"""q moves by at most this factor in a round, and stays within these limits."""
+LEAST_LEVEL_FREEDOM = 0.1
+"""The least divisor of q's update, for a track that is nothing but a straight line."""
+LEAST_NOISE_SHARE, MOST_NOISE_SHARE = 0.01, 2.0
+"""The limits on the measured share of the residual that is noise, and not phase error."""
+MOST_FITTED = 0.5
+"""A fit is taken to absorb at most this share of the noise."""
+LEAST_NOISE_LEFT = 0.3
+"""One round's steps are taken to leave at least this share of the noise that it measured."""
+LEAST_VARIANCE = 0.45
+"""The phase step treats the noise as white. It stays stable while no subcarrier's variance is
+taken to be under this share of the mean."""
+INTERFERENCE_LEFT = 0.15
+"""The share of a round's inter-carrier interference that the next round's decisions expect."""
+MOST_PULL = 0.6
+"""The Onsager correction undoes at most this much pull: see `definition.refinement`."""
+
+# Smoothing across subcarriers
+
+TAP_BLUR, SUBCARRIER_BLUR = 0.1, 0.25
+"""The weight of each neighbour when a power is smoothed over taps, or over subcarriers."""
+LEAST_TAP_PRIOR = 0.1
+"""Every tap's prior variance includes this share of its noise, so a faded tap can come back."""
+MISFIT_THRESHOLD = 3.0
+"""What the taps cannot explain is kept as far as it exceeds this many times its noise."""
+NOISE_SMOOTHING_ROWS = 60
+"""The noise is smoothed 1 + 60 // rows times: the fewer the rows, the more neighbours it needs."""
+SPUR_MARGIN, SPUR_MARGIN_ROWS = 1.5, 12.0
+"""A subcarrier keeps its own noise over (1.5 + 12 / rows), if that is more than the smoothed
+level. Chance seldom does that, and a spur keeps most of its height."""
+
+# After the last round
+
+COMPRESSION_ROWS = 3
+"""Compression is measured on this many of the last rows."""
+SPILL_MARGIN, SPILL_MARGIN_ROWS = 3.0, 18.0
+"""A frame is tracked again if its `spill` passes 3 + 18 / rows, which noise seldom does..."""
+RETIMING_STEPS = 6
+"""...with its windows moved by a sixth of the cyclic prefix."""
+
+
+class Frame(NamedTuple):
+    """The layout of the symbols to track."""
+
+    n: int
+    offsets: IntArray
+    """Where each row's FFT window starts, [rows]."""
+    times: RealArray
+    """Each row's time from the mean of them all."""
+    steps: RealArray
+    """Samples from each windowed sample to the next, [rows × N]. The last is 0."""
+    kinds: BitArray
+    """[rows, N]."""
+    known: ComplexArray
+    """[rows × N]."""
+    own_cells: IntArray
+    """The known cells whose values differ from frame to frame, such as the header's."""
+    used: BoolArray
+    frequencies: RealArray
+    """Each bin's signed subcarrier number."""
+    opening: int
+    """How many rows the first channel comes from."""
+    training_row: int
+    first_tap: int
+    taps: int
+    levels: RealArray
+    """The constellation's amplitudes on one axis, indexed by their bits."""
+    spacing: float
+    """Half the distance between neighbouring levels."""
+    two_axes: bool
+
+    @property
+    def constellation(self) -> Constellation:
+        """The data's constellation."""
+        return Constellation((len(self.levels).bit_length() - 1) * (1 + self.two_axes))
