@@ -103,7 +103,7 @@ def fit_tone(baseband: Baseband) -> ToneFit:
     track = _follow(z, weights, np.ones(len(z), bool), size)
     guess = size * np.exp(1j * np.angle(rough))
     for weighting in (level, weights):
-        on = _odds_of_presence(z, weighting, guess) > 0
+        on = _cells_with_the_tone(z, weighting, guess)
         if on.all() or not on.any():
             break
         gated = _follow(z, weights, on, size)
@@ -139,7 +139,7 @@ def fit_tone(baseband: Baseband) -> ToneFit:
 @lru_cache(maxsize=4)
 def _chirps(groups: int) -> ComplexArray:
     time = (np.arange(groups) + 0.5) / groups - 0.5
-    return np.exp(-1j * np.pi * np.outer(_SWEEPS, time**2)).astype(np.complex64)
+    return np.asarray(np.exp(-1j * np.pi * np.outer(_SWEEPS, time**2)), np.complex64)
 
 
 def _drift(baseband: Baseband) -> RealArray:
@@ -202,16 +202,19 @@ def _in_polar_form(z: ComplexArray, weights: RealArray, track: _Track) -> _Track
     return track._replace(a=amplitude * np.exp(1j * arc / size))
 
 
-def _odds_of_presence(z: ComplexArray, weights: RealArray, a: ComplexArray) -> RealArray:
-    """For each cell, the log-odds of the best run of on and off that has it on, against off."""
+def _cells_with_the_tone(z: ComplexArray, weights: RealArray, a: ComplexArray) -> BoolArray:
+    """The most likely run of on and off, from each cell's log-odds and the cost of a switch."""
     evidence = weights * (2 * (z * a.conj()).real - np.abs(a) ** 2)
+    running = np.cumsum(np.r_[_COST_OF_A_SWITCH, -_COST_OF_A_SWITCH, evidence, -_COST_OF_A_SWITCH])
+    if np.max(np.maximum.accumulate(running) - running) < 2 * _COST_OF_A_SWITCH:
+        return np.ones(len(z), bool)  # no stretch pays for its switches, so spare the loops
     limit, values = _COST_OF_A_SWITCH, evidence.tolist()
 
     def carry(odds: float, more: float) -> float:
         return more + (limit if odds > limit else -limit if odds < -limit else odds)
 
     forward, backward = list(accumulate(values, carry)), list(accumulate(values[::-1], carry))
-    return np.asarray(np.add(forward, backward[::-1]) - evidence)
+    return np.asarray(np.add(forward, backward[::-1]) > evidence)
 
 
 def _presence(baseband: Baseband, on: BoolArray, wave: ComplexArray) -> RealArray:

@@ -76,10 +76,12 @@ def _strongest(
 ) -> tuple[float, float] | None:
     """The clearest tone's frequency, and the power spectral density around it."""
     size = fft.next_fast_len(len(samples))
-    spectrum = fft.fft(samples * _taper(len(samples)), size)
-    density = spectrum.real**2 + spectrum.imag**2
-    if not density.any():
+    scale = float(np.linalg.norm(samples.view(float)))
+    if not scale:
         return None
+    # Single precision is twice as fast, and at this scale it cannot overflow.
+    spectrum = fft.fft((samples * (_taper(len(samples)) / scale)).astype(np.complex64), size)
+    density = (scale * np.abs(spectrum).astype(float)) ** 2
     # A band as wide as the spacing of the signal's lines holds one of them, and a tone's wander.
     width = max(size // min(period, _LONGEST_PERIOD), 3) | 1
     reach = max(int(size * _NEIGHBOURHOOD / 2), 4 * width)
