@@ -60,6 +60,10 @@ class Conditions:
     """From the relay's transmitter, so it never stops."""
     relay_rx_image_db: float | None = None
     relay_tx_image_db: float | None = None
+    relay_rails_db: float | None = None
+    """Where the relay's converter clips I and Q, over the signal's RMS."""
+    relay_saturation_db: float | None = None
+    """Where the relay's amplifier saturates, likewise."""
     burst_db: float | None = None
     """White noise at the destination, in bursts at random times."""
     burst_s: float = 300e-6
@@ -213,9 +217,15 @@ def capture(link, packets, conditions=Conditions(), seed=0):
             strays += _amplitude(tone.level_db) * forwarded * wave
     heard += _amplitude(conditions.relay_rx_image_db) * turn() * heard.conj()
     heard += at_level(conditions.relay_dc_db, 0) * turn()
+    if conditions.relay_rails_db is not None:
+        rail = sent_rms * _amplitude(conditions.relay_rails_db)
+        heard = heard.view(np.float32).clip(-rail, rail).view(np.complex64)
     resent = heard * forwarding + burst
     resent += _amplitude(conditions.relay_tx_image_db) * turn() * resent.conj()
     resent += at_level(conditions.relay_leak_db, 0) * turn()
+    if conditions.relay_saturation_db is not None:  # Rapp's model
+        drive = np.abs(resent) / (sent_rms * _amplitude(conditions.relay_saturation_db))
+        resent /= (1 + drive**4) ** 0.25
     samples = second.carry(resent * up) * last + strays + noise
 
     noisy = _burst_times(faults, conditions, length)

@@ -118,6 +118,7 @@ def main() -> None:
     parser.add_argument("--packets", type=int, default=PACKETS, help="for each row")
     parser.add_argument("--receiver", default="joint", help="a name, or FILE.py:FUNCTION")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cancel-tones", action=argparse.BooleanOptionalAction, default=True)
     given = parser.parse_args()
     if given.packets < 1:
         parser.error("--packets must be at least 1")
@@ -126,7 +127,7 @@ def main() -> None:
         if not (matches := [name for name in ROWS if fnmatch(name, pattern)]):
             parser.error(f"there is no row {pattern!r}: choose from {', '.join(ROWS)}")
         rows += matches
-    run(rows, given.packets, given.receiver, seed=given.seed)
+    run(rows, given.packets, given.receiver, seed=given.seed, cancel_tones=given.cancel_tones)
 
 
 if __name__ == "__main__":

@@ -69,12 +69,14 @@ class Analyser:
         self._seed = metadata.payload_seed or 0
         self._recording = recording
         self._on_reception = on_reception
-        self._stream = phy.Stream(link, replace(receiver, needs_truth=False), on_packet=on_packet)
+        self._stream = phy.Stream(
+            link, replace(receiver, needs_truth=False), on_packet=on_packet, cancel_tones=False
+        )
         self._front_end = receiver.load_front_end()
         self._accounting = PacketAccounting(link, _in_order(metadata))
         self._report = Totals(link, receiver, self._accounting, Accuracy(link))
         self._report.cancel_tones = cancel_tones
-        self._canceller = ToneCanceller(link)
+        self._canceller = ToneCanceller(link)  # ours, since scoring needs its samples too
         self._cleaned = 0  # samples that have left the canceller
         self._sampler = Sampler(link)
         # The testbed's own recordings say when a relay repeats its noise. That leaves buffers

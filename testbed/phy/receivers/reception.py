@@ -8,6 +8,7 @@ the path arrived d samples after `start`. Variances are per sample, in the sampl
 from dataclasses import dataclass
 
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.cleaning import Tone
 from testbed.phy.theory.model import Estimate, Model
 
 
@@ -118,6 +119,8 @@ class Reception:
 
     Where that function gave no estimate, `hops.h`, `hops.g` and `hops.phase` here are NaN.
     """
+    tones: tuple[Tone, ...] = ()
+    """What was taken out of the samples first, stretch by stretch."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
+from testbed.phy.receivers.cleaning import Tone, ToneCanceller
 from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint import forms
 from testbed.phy.receivers.joint.packet_checks import is_broken, is_false
@@ -32,6 +33,9 @@ class Stream:
     stream's first burst, in which case its row of `hops` may come in a later call.
 
     `on_packet` is shown each packet's windows, exactly as a receiver's function gets them.
+
+    Tones are taken out before the receiver, which holds back up to 18,432 more samples. With
+    `cancel_tones` false, the receiver gets the samples as they are.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class Stream:
         receiver: AnyReceiver = "joint",
         *,
         on_packet: Callable[[PacketSamples], None] | None = None,
+        cancel_tones: bool = True,
     ) -> None:
         if not isinstance(link, Link):
             raise InputError(f"link is a {type(link).__name__}, but must be a phy.Link")
@@ -48,6 +53,7 @@ class Stream:
         self._per_packet = (
             PerPacket(entry, link, on_packet) if entry.function or on_packet else None
         )
+        self._canceller = ToneCanceller(link) if cancel_tones else None
         self._samples = as_samples(_NOTHING)
         self._origin = 0  # the position of _samples[0]
         self._searched = 0  # how far into _samples preambles have been looked for
@@ -79,9 +85,8 @@ class Stream:
         return self._advance(samples, final=True)
 
     def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool = True) -> Reception:
-        link, samples = self._link, as_samples(chunk)
-        if len(self._samples):
-            samples = as_samples(np.concatenate([self._samples, samples]))
+        link = self._link
+        samples, tones = self._extended(as_samples(chunk), final)
         behind, ahead = reach(link)
         frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
         preambles = self._front_end.find_preambles(samples, link, self._searched, frontier)
@@ -109,7 +114,17 @@ class Stream:
         old = max(int(np.searchsorted(self._bursts.start, self._origin)) - 1, 0)
         self._bursts = take(self._bursts, np.arange(old, len(self._bursts.start)))
         self._bursts_dropped += old
-        return reception
+        return replace(reception, tones=tuple(tones)) if tones else reception
+
+    def _extended(self, chunk: ComplexArray, final: bool) -> tuple[ComplexArray, list[Tone]]:
+        """The samples in hand and those that `chunk` adds, and the tones taken out of those."""
+        pieces, position = [chunk], self._origin + len(self._samples)
+        tones: list[Tone] = []
+        if self._canceller is not None:
+            pieces, tones = self._canceller.clean(chunk, position, final)
+        if len(self._samples) or len(pieces) != 1:
+            pieces = [np.concatenate([self._samples, *pieces])]
+        return as_samples(pieces[0]), tones
 
     def _take_bursts(self, samples: ComplexArray, preambles: Preambles) -> Fit:
         whole = preambles.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
@@ -195,13 +210,16 @@ def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
     return slice(rows[0], rows[-1] + 1) if consecutive else rows
 
 
-def receive(samples: ArrayLike, link: Link, receiver: AnyReceiver = "joint") -> Reception:
+def receive(
+    samples: ArrayLike, link: Link, receiver: AnyReceiver = "joint", *, cancel_tones: bool = True
+) -> Reception:
     """Find every packet in `samples`, estimate both hops and detect the data.
 
     `receiver` is a name, `FILE.py:FUNCTION` or a function of (`PacketSamples`, `Link`) that returns
     a `PacketEstimate`. It is told nothing else: no timing, level, noise variance or payload.
+    Tones are taken out of the samples first, unless `cancel_tones` is false.
     """
-    return Stream(link, receiver).finish(samples)
+    return Stream(link, receiver, cancel_tones=cancel_tones).finish(samples)
 
 
 def is_compiled() -> bool:

@@ -5,10 +5,11 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
+from benchmarks import impaired_channel
+from benchmarks.two_hops import PAD, capture, gaussian
 from testbed import phy
 from testbed.errors import InputError
 from testbed.phy.tables import join
-from tests.phy.two_hops import PAD, capture, gaussian
 
 LINK = phy.Link.preset("radio")
 SLOT = LINK.packet_samples + 2 * PAD
@@ -65,6 +66,21 @@ def test_chunks_give_exactly_the_same(sent, receiver, chunk):
         for field in fields(expected):
             a, b = getattr(streamed, field.name), getattr(expected, field.name)
             assert a == pytest.approx(b, rel=1e-12), f"{table}.{field.name}"
+
+
+@pytest.mark.parametrize("receiver", ["joint", "conventional"])
+def test_every_receiver_is_spared_a_tone_unless_cancelling_is_off(receiver):
+    conditions = impaired_channel.Conditions(tones=(impaired_channel.Tone(3),))
+    sent = impaired_channel.capture(LINK, 12, conditions)
+    got, stream = phy.receive(sent.samples, LINK, receiver), phy.Stream(LINK, receiver)
+    assert np.sum(got.bits != sent.bits) < 1.5 * sent.genie_wrong.sum()
+    assert [tone.start for tone in got.tones] == [0, 16_384]
+    parts = [*map(stream.push, np.array_split(sent.samples, 7)), stream.finish()]
+    assert np.array_equal(np.concatenate([part.llr for part in parts]), got.llr)
+    assert sum((part.tones for part in parts), ()) == got.tones
+    raw = phy.receive(sent.samples, LINK, receiver, cancel_tones=False)
+    assert not raw.tones
+    assert np.sum(raw.bits == sent.bits[raw.index]) < 0.95 * sent.bits.size
 
 
 @pytest.mark.parametrize("place", ["before", "after"])
