@@ -28,7 +28,10 @@ def packets(plan: CapturePlan, first: int, count: int) -> Samples:
     """The source's packets numbered from `first`, with any added phase noise."""
     samples = phy.transmit(plan.link, count, plan.seed, first=first).source * scale(plan.link)
     if (oscillator := added_phase_noise(plan)) is not None:
-        samples *= np.exp(1j * oscillator.phase(first * plan.link.packet_samples, len(samples)))
+        turns = oscillator.phase(first * plan.link.packet_samples, len(samples)) / (2 * np.pi)
+        # Wrapped first, so that single precision, which is far faster, loses nothing.
+        phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+        samples *= np.stack([np.cos(phase), np.sin(phase)], axis=1).view(np.complex64)[:, 0]
     return samples.astype(np.complex64, copy=False)
 
 

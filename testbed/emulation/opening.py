@@ -52,7 +52,7 @@ def _plug_in(
         board = PlutoBoard(port, node.firmware)
         server = devices.enter_context(contextlib.closing(IiodServer(board)))
         return partial(PlutoRadio, node.model_copy(update={"address": server.uri}))
-    board, classes = emulate_usrp(port, node.profile)
+    usrp, classes = emulate_usrp(port, node.profile)
     # The stand-in opens no socket, whatever the address.
-    address = f"serial={role}" if board.family.on_usb else f"addr={role}"
+    address = f"serial={role}" if usrp.family.on_usb else f"addr={role}"
     return partial(UsrpRadio, node.model_copy(update={"address": address}), classes)

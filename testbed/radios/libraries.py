@@ -20,7 +20,7 @@ from testbed.radios.radio import RadioError
 from testbed.radios.registry import check_library as check_library
 
 _SYSTEM_PREFIXES = (Path("/usr/local"), Path("/usr"))
-_FIRST_UHD_FOR_NUMPY_2 = (4, 9)
+_FIRST_UHD_FOR_ANY_NUMPY = (4, 9)
 
 
 def pyadi_versions() -> str:
@@ -74,10 +74,11 @@ def load_uhd() -> Any:
             "--reinstall python3-uhd, and pip install 'numpy<2' if it was built for NumPy 1"
         ) from None
     version = _uhd_version(uhd)
-    if int(np.__version__.split(".")[0]) >= 2 and (version or (0, 0)) < _FIRST_UHD_FOR_NUMPY_2:
+    particular = (version or (0, 0)) < _FIRST_UHD_FOR_ANY_NUMPY
+    if int(np.__version__.split(".")[0]) >= 2 and particular and not _built_for_numpy_2(uhd):
         raise RadioError(
-            f"UHD {_dotted(version)} crashes while receiving under NumPy {np.__version__}: "
-            "pip install 'numpy<2', or install UHD 4.9 or later"
+            f"UHD {_dotted(version)} crashes while receiving under NumPy {np.__version__}, since "
+            "it was built for NumPy 1: pip install 'numpy<2', or install UHD 4.9 or later"
         )
     return uhd
 
@@ -131,6 +132,11 @@ def _system_uhd() -> Path:
             f"{_dotted(sys.version_info[:2])}: make the environment with the system's python3"
         )
     raise RadioError("UHD's Python API is not installed: sudo apt install python3-uhd")
+
+
+def _built_for_numpy_2(uhd: Any) -> bool:
+    """NumPy's headers leave the name of its core in an extension, and NumPy 2 renamed that."""
+    return b"numpy._core._multiarray_umath" in Path(uhd.libpyuhd.__file__).read_bytes()
 
 
 def _uhd_version(uhd: Any) -> tuple[int, int] | None:

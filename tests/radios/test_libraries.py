@@ -27,14 +27,19 @@ def test_a_libiio_mismatch_is_named_with_its_remedy(monkeypatch, bindings, libra
         libraries.check_library("pluto")
 
 
-def test_an_old_uhd_is_refused_under_numpy_2(uhd, monkeypatch):
+def test_uhd_is_judged_by_the_numpy_that_it_was_built_for(uhd, monkeypatch, tmp_path):
     assert libraries._uhd_version(uhd) >= (3, 0)
+    binary = tmp_path / "libpyuhd.so"
+    binary.write_bytes(b"\0numpy.core._multiarray_umath\0")
+    monkeypatch.setattr(uhd.libpyuhd, "__file__", str(binary))
     monkeypatch.setattr(libraries.np, "__version__", "2.1.0")
-    monkeypatch.setattr(uhd, "get_version_string", lambda: "4.8.0.0", raising=False)
+    monkeypatch.setattr(uhd, "get_version_string", lambda: "4.10.0.0", raising=False)
+    assert libraries.check_library("usrp") == "UHD 4.10, NumPy 2.1.0"
+    monkeypatch.setattr(uhd, "get_version_string", lambda: "4.8.0.0")
     with pytest.raises(RadioError, match=r"UHD 4.8 crashes .* pip install 'numpy<2'"):
         libraries.load_uhd()
-    monkeypatch.setattr(uhd, "get_version_string", lambda: "4.10.0.0")
-    assert libraries.check_library("usrp") == "UHD 4.10, NumPy 2.1.0"
+    binary.write_bytes(b"\0numpy._core._multiarray_umath\0numpy.core._multiarray_umath\0")
+    assert libraries.check_library("usrp") == "UHD 4.8, NumPy 2.1.0"
 
 
 def test_a_missing_uhd_is_told_from_one_for_another_python(monkeypatch, tmp_path):

@@ -5,12 +5,14 @@ import numpy as np
 from testbed.agent import waveform
 from testbed.agent.job import JobContext, Part
 from testbed.agent.roles import timing
+from testbed.errors import InputError
 from testbed.phy import Link
 from testbed.protocol.agent import Report
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import RadioError, Samples
 
 _MAX_SCALE = 1000.0
+_LEAST_BLOCK = 256
 
 
 class Relay(Part):
@@ -24,6 +26,12 @@ class Relay(Part):
     def __init__(self, context: JobContext, plan: CapturePlan, stream_delay_s: float) -> None:
         super().__init__(context, plan)
         self._delay = max(round(stream_delay_s * self.plan.sample_rate_hz), 1)
+        if plan.relay_mode == "stream" and self._delay <= _LEAST_BLOCK:
+            raise InputError(
+                f"stream_delay_s is {stream_delay_s:g}, or {self._delay} samples at this rate, but "
+                f"the relay gathers {_LEAST_BLOCK} before it sends any: raise it to at least "
+                f"{4 * _LEAST_BLOCK / plan.sample_rate_hz:.2g}"
+            )
         self._burst = waveform.burst(self.plan.link)
         self._scale: float | None = None
         self._stored: Samples | None = None
@@ -72,7 +80,7 @@ class Relay(Part):
         clock = timing.PacketClock(link)
         packet: int | None = None  # the start of the packet whose burst is due next
         announce_at: int | None = None
-        with self.receiving(max(self._delay // 3, 256)) as blocks:
+        with self.receiving(max(self._delay // 3, _LEAST_BLOCK)) as blocks:
             for block in blocks:
                 if block.time is None:
                     raise RadioError("relay_mode 'stream' needs timestamps, but a block had none")

@@ -1,11 +1,19 @@
 """The source: packets back to back, until it is stopped."""
 
+import itertools
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
 from testbed.agent import waveform
 from testbed.agent.job import JobContext, Part
 from testbed.protocol.agent import Report
 from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action, CapturePlan
+from testbed.radios import Samples
 
 _PIECE_SAMPLES = 1 << 16
+_PIECES_AHEAD = 4
 
 
 class Source(Part):
@@ -36,15 +44,30 @@ class Source(Part):
 
     def _stream(self) -> None:
         count = max(_PIECE_SAMPLES // self.plan.link.packet_samples, 1)
-        while True:
-            piece, first = waveform.packets(self.plan, self._sent, count), not self._sent
-            self.key()
-            self.radio.transmit(piece, at=self.start_time() if first else None)
-            self.check()  # a piece cut short by the halt is not counted
-            self._sent += count
-            self.note(self.radio.transmit_events())
-            if first:
-                self.started("send")
+        with closing(self._pieces(count)) as pieces:
+            for piece in pieces:
+                first = not self._sent
+                self.key()
+                self.radio.transmit(piece, at=self.start_time() if first else None)
+                self.check()  # a piece cut short by the halt is not counted
+                self._sent += count
+                self.note(self.radio.transmit_events())
+                if first:
+                    self.started("send")
+
+    def _pieces(self, count: int) -> Generator[Samples, None, None]:
+        """`count` packets at a time, made on another thread while this one feeds the radio."""
+        maker = ThreadPoolExecutor(1, "waveform")
+        starts = itertools.count(0, count)
+        orders = (maker.submit(waveform.packets, self.plan, first, count) for first in starts)
+        try:
+            ahead = deque(itertools.islice(orders, _PIECES_AHEAD))
+            ahead[-1].result()
+            for order in orders:
+                ahead.append(order)
+                yield ahead.popleft().result()
+        finally:
+            maker.shutdown(wait=False, cancel_futures=True)
 
     def report(self) -> Report:
         figures = {

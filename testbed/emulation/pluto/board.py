@@ -153,6 +153,7 @@ class PlutoBoard:
                 self._dac_source = "host"
             self._apply()
             if device == ADC:
+                self._port.set(rx_buffer_samples=self._depths[ADC] * samples)
                 self._port.start_receiving()
             # Each core has been overflowing, or starved, for as long as it had no buffer.
             self._status[device] = _OVERFLOW if device == ADC else _UNDERFLOW

@@ -1,11 +1,13 @@
 """Each relay mode on each kind of radio, judged from the recording alone."""
 
+import threading
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from testbed import phy
+from testbed.agent import waveform
 from testbed.phy.channel.truth import Truth
 from testbed.protocol import agent as wire
 from tests.agent.rig import make_plan, running_rig, samples_of, until
@@ -225,3 +227,35 @@ def test_a_late_start_of_the_recording_is_reported(rigs, monkeypatch):
     recording, reports = rig.capture(make_plan())
     assert [incident.kind for incident in reports["destination"].incidents] == ["late"]
     assert (recording.annotations, recording.finished.partial) == ([], None)
+
+
+@pytest.mark.parametrize("rate_hz", [100e3, 125e3])
+def test_a_b200_streams_at_rates_at_which_its_usual_packet_would_take_the_whole_delay(
+    rigs, rate_hz
+):
+    plan = make_plan(sample_rate_hz=rate_hz, packets=3, air=CLEAR)
+    recording, reports = rigs("usrp-emulated").capture(plan)
+    assert reports["relay"].incidents == ()
+    assert np.std(samples_of(recording)) > 0.1
+
+
+def test_an_n210s_training_has_ended_before_the_packets_are_recorded(rigs):
+    # With no repeater to speak of, only the relay's own radio could be heard.
+    plan = make_plan(relay_mode="external", air={"repeater": {"gain_db": -100}})
+    samples = samples_of(rigs("n210-emulated").capture(plan)[0])
+    training, after = np.split(samples, [plan.training_samples])
+    assert np.std(after) < 0.1 * np.std(training)
+
+
+def test_a_streamed_source_makes_its_packets_off_the_radios_thread(rigs, monkeypatch):
+    threads, make = set(), waveform.packets
+
+    def watched(*arguments):
+        threads.add(threading.current_thread().name)
+        return make(*arguments)
+
+    monkeypatch.setattr(waveform, "packets", watched)
+    rig = rigs("sim")
+    rig.begin(make_plan(packets=None, added_phase_noise=1e-4))
+    assert rig.stop()["source"].packets_sent > 0
+    assert threads == {"waveform_0"}

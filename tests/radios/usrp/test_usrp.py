@@ -5,12 +5,14 @@ import inspect
 import re
 import time
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from testbed.emulation.usrp import device as emulated_device
 from testbed.emulation.usrp import streamers as emulated_streamers
+from testbed.emulation.usrp.device import _Chain
 from testbed.errors import InputError
 from testbed.radios import RadioError, Tuning, load_profile
 from testbed.radios.usrp import driver
@@ -264,3 +266,57 @@ def test_a_radio_that_hangs_under_a_cycle_is_reopened_silent(make_rig):
     assert [event.kind for event in events] == ["reopen"]
     assert [held for _, held in seen] == [False, False]
     assert rig.silent
+
+
+def test_three_b200s_open_at_once(make_rig):
+    rigs = [make_rig("usrp") for _ in range(3)]
+    for rig in rigs:
+        rig.board.bus = [each.board for each in rigs]
+    with ThreadPoolExecutor(3) as pool:
+        radios = list(pool.map(lambda rig: rig.open(), rigs))
+    assert all(radio.description for radio in radios)
+
+
+def test_uhd_is_not_left_to_search_every_network(make_rig, caplog):
+    def rig_with(name, address):
+        options = load_profile("usrp-b210").usrp.model_copy(update={"arguments": ""})
+        rig = make_rig("usrp", profile={"name": name, "usrp": options})
+        rig.node = rig.node.model_copy(update={"address": address})
+        return rig
+
+    for rig in (make_rig("usrp"), rig_with("USRP B210", "serial=1"), rig_with("Mine", "addr=x")):
+        rig.open()
+        assert rig.board.broadcasts == 0
+    with pytest.raises(InputError, match="type=b200,serial"):
+        rig_with("Mine", "serial=1").open()
+    assert not caplog.text
+    rig_with("USRP N210", "serial=1").open(configured=False)
+    assert 'broadcast to find serial=1: give it as "addr=HOST"' in caplog.text
+
+
+def test_a_range_of_gain_that_disagrees_with_the_profile_is_refused_in_silence(usrp, monkeypatch):
+    written = []
+    monkeypatch.setattr(_Chain, "get_gain_range", lambda _: usrp.board.types.MetaRange(60, 90, 1))
+    monkeypatch.setattr(_Chain, "set_gain", lambda _, gain: written.append(gain))
+    with pytest.raises(RadioError, match="runs from 60 to 90 dB, but the USRP B210's starts at 0"):
+        usrp.open()
+    assert written == [0]
+    assert usrp.silent
+
+
+def test_a_transmit_rate_that_is_rounded_alone_is_refused(usrp, monkeypatch):
+    monkeypatch.setattr(_Chain, "get_rate", lambda chain: 1e6 if chain._name == "rx" else 1.25e6)
+    with pytest.raises(InputError, match=r"nearest .* is 1.25 MHz"):
+        usrp.open()
+
+
+def test_a_stream_that_an_overflow_ended_is_started_again(make_rig):
+    rig = make_rig("usrp", profile={"timeout_s": 20, "retries": 0})
+    rig.board.ends_at_overflow = True
+    radio = rig.open()
+    radio.start_receiving(1000)
+    before = radio.receive()
+    rig.air.lose("relay", 500)
+    block = radio.receive()
+    lost = block.time - before.time - len(before.samples)
+    assert [(event.kind, event.samples) for event in block.events] == [("overflow", lost)]
