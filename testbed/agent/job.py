@@ -23,6 +23,11 @@ _TRIES_WITHOUT_GAP = 3
 LAPSED = "the agent's lease lapsed: it was out of touch with the service"
 
 
+def usual_block_samples(rate_hz: float) -> int:
+    """About 0.1 s."""
+    return 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)
+
+
 class HaltedError(TestbedError):
     """Unwinds the radio thread when its job is ended from outside."""
 
@@ -122,7 +127,7 @@ class Job:
     def receiving(self, most: int | None = None) -> Iterator[Iterator[Block]]:
         """Blocks from a settled receiver, until the job is halted. `most` caps their size."""
         rate_hz = self.context.sample_rate_hz
-        usual = 1 << min(max(round(rate_hz / 16).bit_length(), 12), 18)  # about 0.1 s
+        usual = usual_block_samples(rate_hz)
         block_samples = usual if most is None else min(usual, -(-most // 256) * 256)
         lead = round(_RECEIVE_LEADS * self.context.lead_s * rate_hz)
         self.check()

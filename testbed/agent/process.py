@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from testbed import __version__
+from testbed._signals import ending_signals
+from testbed.agent._bench_file import BenchFile
 from testbed.agent.connection import Connection, register
 from testbed.agent.dial import Dialler, UnreachableError
 from testbed.agent.job import JobContext, Part
@@ -22,7 +24,7 @@ from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
 from testbed.emulation.opening import open_radio
 from testbed.protocol.agent_plan import CapturePlan, Defaults, Node, Safety
-from testbed.radios import Bench, Range, Role
+from testbed.radios import Bench, Range, Role, registry
 
 log = logging.getLogger(__name__)
 
@@ -38,15 +40,18 @@ def run(
     spool: Path,
     name: str | None = None,
     air: str | None = None,
+    bench_file: str | None = None,
 ) -> None:
-    """Serve as `role` until SIGINT, SIGTERM or SIGHUP, and leave the radio silent.
+    """Serve as `role` until interrupted, terminated or hung up on, and leave the radio silent.
 
+    Given the `bench_file` that `bench` was read from, it takes up new calibrations as it runs.
     Raises `TestbedError` if the radio cannot be opened, or the service refuses this agent.
     """
     dialler = Dialler(bench.service, token, Path(bench.ca_file) if bench.ca_file else None)
     node = describe(bench, role, name or socket.gethostname())
+    own_file = None if bench_file is None else BenchFile(bench_file, role)
     with suppress(asyncio.CancelledError):
-        asyncio.run(_serve(dialler, node, bench, spool, air))
+        asyncio.run(_serve(dialler, node, bench, spool, air, own_file))
 
 
 def describe(bench: Bench, role: Role, name: str) -> Node:
@@ -79,12 +84,21 @@ def describe(bench: Bench, role: Role, name: str) -> Node:
     )
 
 
-async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: str | None) -> None:
+async def _serve(
+    dialler: Dialler,
+    node: Node,
+    bench: Bench,
+    spool: Path,
+    air: str | None,
+    bench_file: BenchFile | None,
+) -> None:
     task, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert task is not None
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+    for number in {signal.SIGINT, signal.SIGTERM, *ending_signals()}:
+        try:
             loop.add_signal_handler(number, task.cancel)
+        except NotImplementedError:  # on Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
 
     # Opening a radio silences it, which a second agent must not do to a live one's. But with no
     # service to ask, it must not wait: a killed agent may have left this radio transmitting.
@@ -103,9 +117,11 @@ async def _serve(dialler: Dialler, node: Node, bench: Bench, spool: Path, air: s
             Destination, spool=uploader.spool, upload=uploader.add, simulation=simulation
         )
 
+    if registry.find(node.driver).check_library:
+        node = node.model_copy(update={"libraries": registry.check_library(node.driver)[:200]})
     radio = open_radio(bench, node.role, air=air)
     node = node.model_copy(update={"radio": radio.description[:200], "limits": radio.limits})
-    station = Station(node, bench, radio, cast)
+    station = Station(node, bench, radio, cast, bench_file)
     try:
         log.info("the %s has opened its radio: %s", node.role, node.radio)
         await Connection(dialler, station, uploader).run()

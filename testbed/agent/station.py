@@ -15,6 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from testbed.agent._bench_file import BenchFile
 from testbed.agent.job import LEAD_S, HaltedError, Job, JobContext, Part
 from testbed.agent.roles import probe
 from testbed.agent.roles.destination import Destination
@@ -25,7 +26,9 @@ from testbed.radios import Bench, Radio, Settings
 
 log = logging.getLogger(__name__)
 
-Command = wire.Prepare | wire.Start | wire.Stop | wire.StopAll | wire.Emit | wire.Listen
+Command = (
+    wire.Prepare | wire.Start | wire.Stop | wire.StopAll | wire.Emit | wire.Listen | wire.Calibrate
+)
 
 
 @dataclass
@@ -48,13 +51,14 @@ class Station:
         bench: Bench,
         radio: Radio,
         cast: Callable[[JobContext, CapturePlan], Part],
+        bench_file: BenchFile | None = None,
     ) -> None:
         """`cast` makes this role's part in a capture, once the radio is tuned."""
-        self.node = node
+        self.node = node.model_copy(update={"takes_calibration": bench_file is not None})
         self.tell: Callable[[wire.FromAgent], None] = lambda message: None
         self.leased_until = math.inf
         """On the monotonic clock. No job takes a step after it."""
-        self._radio, self._cast = radio, cast
+        self._radio, self._cast, self._bench_file = radio, cast, bench_file
         self._ppm = bench.settings(node.role).ppm
         # Plain simulated radios obey at once, and have nothing that must settle.
         drivers = {own.profile.driver for own in bench.nodes.values()}
@@ -78,6 +82,9 @@ class Station:
         if isinstance(command, wire.StopAll):
             self._end("everything was stopped")
             self._work.put(self._confirm_silence)
+            return
+        if isinstance(command, wire.Calibrate):
+            self._work.put(partial(self._calibrate, command))
             return
         if isinstance(command, wire.Prepare | wire.Emit | wire.Listen):
             self._end("another capture began")
@@ -178,15 +185,36 @@ class Station:
 
     def _probe(self, capture: _Capture, command: wire.Emit | wire.Listen) -> None:
         self.node.safety.check(command.settings)
-        context, actual = self._tune(capture, command.settings)
+        context, actual = self._tune(capture, command.settings, command.nearest_gain)
         job = self._adopt(capture, Job(context))
         if isinstance(command, wire.Emit):
             self.tell(probe.emit(job, command, actual))
         else:
             self.tell(probe.listen(job, command, actual))
 
-    def _tune(self, capture: _Capture, settings: Settings) -> tuple[JobContext, Settings]:
-        actual = self._radio.configure(settings.model_copy(update={"ppm": self._ppm}))
+    def _calibrate(self, command: wire.Calibrate) -> None:
+        try:
+            if self._bench_file is None:
+                raise TestbedError("it was started without a bench file")
+            settings, unsaved = self._bench_file.adopt(command.calibration)
+        except TestbedError as error:
+            self.tell(wire.Failed(capture_id=command.capture_id, error=str(error)[:2000]))
+            return
+        gains = {"rx_gain_db": settings.rx, "tx_gain_db": settings.tx}
+        defaults = self.node.defaults.model_copy(
+            update={key: tuning.gain_db for key, tuning in gains.items() if tuning}
+        )
+        self.node, self._ppm = self.node.model_copy(update={"defaults": defaults}), settings.ppm
+        log.info("the %s has taken up a new calibration", self.node.role)
+        self.tell(
+            wire.Calibrated(capture_id=command.capture_id, defaults=defaults, unsaved=unsaved)
+        )
+
+    def _tune(
+        self, capture: _Capture, settings: Settings, nearest_gain: bool = False
+    ) -> tuple[JobContext, Settings]:
+        settings = settings.model_copy(update={"ppm": self._ppm})
+        actual = probe.configure(self._radio, settings, nearest_gain=nearest_gain)
         context = JobContext(
             capture.id, self._radio, actual.sample_rate_hz, self._lead_s, self.tell, self._leased
         )

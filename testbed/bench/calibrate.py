@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 
-from testbed.bench.hops import Hop, Reading, measure, silence_remedy
+from testbed.bench.hops import GOOD_SNR_DB, LOUDEST_DBFS, Hop, Reading, measure, silence_remedy
 from testbed.bench.probes import Prober
 from testbed.bench.reach import Reach
 from testbed.errors import TestbedError
@@ -17,7 +17,9 @@ _WANTED_SNR_DB = 30.0
 _STEP_DB = 15.0
 _SETTLED_HZ = 300.0
 _MOST_PPM = 200.0
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 40
+_MOST_CORRECTIONS = 3
+_MOST_BACKOFF_DB = 45.0  # the comb is then two steps of a 12-bit DAC
 _BACK_OFF_DB = 3.0
 _MOST_COMPRESSION_DB = 0.3
 
@@ -36,11 +38,11 @@ def calibrate(reach: Reach) -> CalibrationOutcome:
 
     The relay is measured against the destination, and then the source against the relay, so the
     source and the destination need not hear each other. A transmit gain that the bench file gives
-    is only ever lowered; one that it leaves out is raised from the least, up to `max_tx_gain_db`,
-    until the hop has 30 dB of SNR.
+    is kept, unless the amplifier compresses. One that it leaves out is raised from the least, up to
+    `max_tx_gain_db`, until the hop has 30 dB of SNR at the target level.
     """
-    bench, prober = reach.bench, reach.prober(*ROLES)
-    # An agent keeps the ppm that it started with, so a correction cannot be tried through one.
+    bench, prober = reach.bench, reach.prober(*ROLES, nearest_gain=True)
+    # An agent applies its own ppm, so a correction cannot be tried through one.
     settle = partial(_settle, prober, bench, corrects=not reach.agents)
     second = settle(Hop.between(bench, "relay", "destination"))
     ppm: dict[Role, float] = {"relay": _ppm(second)}
@@ -67,9 +69,7 @@ def calibrate(reach: Reach) -> CalibrationOutcome:
     }
     measured = datetime.now(UTC).isoformat(timespec="seconds")
     calibration = Calibration.model_validate({"measured": measured} | radios)
-    warnings = _overruled(bench, figures)
-    if reach.agents:
-        warnings.append("agents read the calibration when they start: restart them")
+    warnings = _overruled(bench, figures) + _shortcomings(first) + _shortcomings(second)
     return CalibrationOutcome(calibration, [first, second], warnings)
 
 
@@ -81,60 +81,111 @@ def _settle(
     rx_gains = bench.node(hop.receiver).profile.limits.rx_gain_db
     if rx_ceiling_db is not None:
         rx_gains = Range(rx_gains.low, rx_ceiling_db)
-    highest = sender.max_tx_gain_db if sender.tx_gain_db is None else sender.tx_gain_db
-    assert highest is not None  # a bench file with no limit is refused
-    tx_gains = sender.profile.limits.tx_gain_db
-    tx_gains = Range(tx_gains.low, min(tx_gains.high, highest))
-    may_raise = sender.tx_gain_db is None
+    least_db = sender.profile.limits.tx_gain_db.low
+    if sender.tx_gain_db is None:
+        assert sender.max_tx_gain_db is not None  # a bench file with no limit is refused
+        tx_gains = sender.profile.limits.tx_gain_db.within(Range(least_db, sender.max_tx_gain_db))
+    else:
+        tx_gains = Range(sender.tx_gain_db, sender.tx_gain_db)
+    corrections = _MOST_CORRECTIONS * corrects
 
     for _ in range(_MOST_ROUNDS):
         reading = measure(prober, hop)
-        tx_db, rx_db = _next_gains(reading, hop, tx_gains, rx_gains, may_raise)
-        if tx_db < hop.tx.gain_db:
-            may_raise = False
-        wanted = hop.with_gains(tx_db=tx_db, rx_db=rx_db)
-        corrected = replace(wanted, tx_ppm=_ppm(reading))
-        if wanted != hop or (corrects and abs(reading.cfo_hz or 0) > _SETTLED_HZ):
-            hop = corrected
-        elif tx_db - _BACK_OFF_DB >= tx_gains.low and _compresses(prober, reading):
-            hop, may_raise = corrected.with_gains(tx_db=tx_db - _BACK_OFF_DB), False
-        else:
-            return reading
+        if not reading.clipped:
+            hop = replace(hop, tx_ppm=_ppm(reading))
+        tx_db, rx_db = _next_gains(reading, hop, tx_gains, rx_gains)
+        if (tx_db, rx_db) == (hop.tx.gain_db, hop.rx.gain_db):
+            _require_usable(prober, bench, reading)
+            if corrections and abs(reading.cfo_hz or 0) > _SETTLED_HZ:
+                corrections -= 1
+                continue
+            tx_db = reading.hop.tx.gain_db - _BACK_OFF_DB
+            if tx_db < least_db or not _compresses(prober, reading):
+                return reading
+        if tx_db < hop.tx.gain_db:  # it was too loud, so it is never raised again
+            tx_gains = Range(min(tx_gains.low, tx_db), tx_db)
+        hop = hop.with_gains(tx_db=tx_db, rx_db=rx_db)
     raise TestbedError(
-        f"the {hop.name} does not hold still: its level or CFO changed in each of {_MOST_ROUNDS} "
+        f"the {hop.name} does not hold still: its level changed in each of {_MOST_ROUNDS} "
         "readings. Let the radios warm up, tighten the cables, and look for other signals"
     )
 
 
 def _next_gains(
-    reading: Reading, hop: Hop, tx_gains: Range, rx_gains: Range, may_raise: bool
+    reading: Reading, asked: Hop, tx_gains: Range, rx_gains: Range
 ) -> tuple[float, float]:
-    """The transmit and receive gains to try next, or the present ones if they will do."""
-    tx_db, rx_db = hop.tx.gain_db, hop.rx.gain_db
-    error_db = TARGET_DBFS - reading.level_dbfs
+    """The transmit and receive gains to try next, or those just asked for if no others are better.
+
+    A radio may give less than its profile's range, and then answers with its nearest gain.
+    """
+    tx_db, rx_db = asked.tx.gain_db, asked.rx.gain_db
+    error_db = min(TARGET_DBFS - reading.level_dbfs, 2 * _STEP_DB)
     if reading.clipped:
         error_db = min(error_db, -_BACK_OFF_DB)
     if abs(error_db) > _LEVEL_TOLERANCE_DB:
-        wanted = rx_gains.clip(round(rx_db + min(error_db, 2 * _STEP_DB)))
-        if wanted != rx_db:
-            return tx_db, wanted
+        wanted_db = rx_gains.clip(round(reading.hop.rx.gain_db + error_db))
+        if (wanted_db - rx_db) * error_db > 0:
+            return tx_db, wanted_db
         if error_db < 0:
-            if tx_db <= tx_gains.low:
-                raise TestbedError(
-                    f"the {hop.name} is too loud for the {hop.receiver} even at the least gains: "
-                    "add an attenuator before its RX port"
-                )
-            return tx_gains.clip(round(tx_db + error_db)), rx_db
-    shortfall_db = _STEP_DB if reading.cfo_hz is None else _WANTED_SNR_DB - reading.snr_db
-    if may_raise and tx_db < tx_gains.high and shortfall_db > _LEVEL_TOLERANCE_DB:
-        step_db = round(min(shortfall_db, _STEP_DB))
-        return tx_gains.clip(round(tx_db + step_db)), rx_db
+            return tx_gains.clip(round(reading.hop.tx.gain_db + error_db)), rx_db
+    # The receiver can do no more, so the transmitter makes up any lack of level or of SNR.
+    lack_db = _STEP_DB if reading.cfo_hz is None else max(error_db, _WANTED_SNR_DB - reading.snr_db)
+    if lack_db > _LEVEL_TOLERANCE_DB:
+        return tx_gains.clip(round(tx_db + min(lack_db, _STEP_DB))), rx_db
+    return tx_db, rx_db
+
+
+def _require_usable(prober: Prober, bench: Bench, reading: Reading) -> None:
+    """Refuse a hop that is dead, or would clip, at the best gains that there are."""
+    hop = reading.hop
+    gains = f"{hop.tx.gain_db:g} dB of transmit gain and {hop.rx.gain_db:g} dB of receive gain"
+    if reading.clipped or reading.level_dbfs > LOUDEST_DBFS:
+        excess_db, exact = _excess_db(prober, reading)
+        remedy = (
+            f"add {'' if exact else 'more than '}{excess_db} dB of attenuation, with an attenuator "
+            "before its RX port"
+        )
+        softer_db = hop.tx.gain_db - excess_db
+        if reading.noise_dbfs > LOUDEST_DBFS:
+            remedy += f". It is that loud with the {hop.sender} silent, so look for other signals"
+        elif exact and softer_db >= bench.node(hop.sender).profile.limits.tx_gain_db.low:
+            remedy += f", or set {hop.sender}.tx_gain_db = {softer_db:g} in the bench file"
+        raise TestbedError(
+            f"the {hop.name} is too loud for the {hop.receiver}'s least gain ({gains}): {remedy}"
+        )
     if reading.cfo_hz is None:
         raise TestbedError(
-            f"the {hop.receiver} does not hear the {hop.sender}, even at {tx_db:g} dB of transmit "
-            f"gain and {rx_db:g} dB of receive gain: {silence_remedy(hop)}"
+            f"the {hop.receiver} does not hear the {hop.sender}, even at {gains}: "
+            f"{silence_remedy(hop)}"
         )
-    return tx_db, rx_db
+
+
+def _excess_db(prober: Prober, reading: Reading) -> tuple[int, bool]:
+    """How far a hop is above the target level, and whether that is exact or only the least.
+
+    Clipping hides the level, so the comb is sent with smaller samples until it no longer clips.
+    """
+    backoff_db = 0.0
+    while reading.clipped and reading.noise_dbfs < LOUDEST_DBFS and backoff_db < _MOST_BACKOFF_DB:
+        backoff_db += _STEP_DB
+        reading = measure(prober, reading.hop, backoff_db)
+    return round(reading.level_dbfs + backoff_db - TARGET_DBFS), not reading.clipped
+
+
+def _shortcomings(reading: Reading) -> list[str]:
+    """What no gain could mend, on a hop that can be used all the same."""
+    hop, warnings = reading.hop, []
+    if reading.snr_db < GOOD_SNR_DB:
+        warnings.append(
+            f"the {hop.name} has only {reading.snr_db:.1f} dB of SNR: take out some attenuation, "
+            f"or allow the {hop.sender} more transmit gain"
+        )
+    if (excess_db := round(reading.level_dbfs - TARGET_DBFS)) > _LEVEL_TOLERANCE_DB:
+        warnings.append(
+            f"the {hop.name} is loud for the {hop.receiver}'s least gain: add {excess_db} dB of "
+            "attenuation before its RX port"
+        )
+    return warnings
 
 
 def _ppm(reading: Reading) -> float:

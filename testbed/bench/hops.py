@@ -10,6 +10,9 @@ from testbed.phy.waveform.test_tones import find_comb
 from testbed.radios import Bench, Role, Samples, Settings, Tuning
 from testbed.radios.radio import CLIPPING_LEVEL
 
+GOOD_SNR_DB = 15.0
+LOUDEST_DBFS = -11.0
+"""Above this a packet's peaks clip, though the comb's do not."""
 _LEAST_POWER = 1e-12
 
 
@@ -78,10 +81,10 @@ class Reading:
         return self.noise_dbfs + self.snr_db
 
 
-def measure(prober: Prober, hop: Hop) -> Reading:
-    """Listen with the sender silent, then with it sending the comb at a packet's power."""
+def measure(prober: Prober, hop: Hop, backoff_db: float = 0.0) -> Reading:
+    """Listen with the sender silent, then with the comb `backoff_db` below a packet's power."""
     quiet = prober.probe(hop.listener)
-    loud = prober.probe(hop.listener, hop.emitter)
+    loud = prober.probe(hop.listener, hop.emitter, backoff_db)
     assert loud.emitted is not None
     actual = replace(
         hop,

@@ -10,8 +10,8 @@ from testbed.client import Client, ServiceError
 from testbed.emulation.air.server import air_table, serve_air
 from testbed.emulation.opening import open_radio
 from testbed.errors import TestbedError
-from testbed.protocol.api import Node
-from testbed.radios import ROLES, Bench, Radio, Role
+from testbed.protocol.api import Adoption, Node
+from testbed.radios import ROLES, Bench, Calibration, Radio, Role
 
 
 def service_client(
@@ -65,8 +65,8 @@ class Reach:
             self._cleanup.callback(self._radios[role].close)
         return self._radios[role]
 
-    def prober(self, *roles: Role) -> Prober:
-        """A way to all of these radios at once."""
+    def prober(self, *roles: Role, nearest_gain: bool = False) -> Prober:
+        """A way to all of these radios at once. See `DirectProber` for `nearest_gain`."""
         if len({self.bench.node(role).simulated for role in roles}) > 1:
             raise TestbedError(
                 "a simulated radio and a physical one cannot hear each other: "
@@ -74,14 +74,26 @@ class Reach:
             )
         held = [role for role in roles if role in self.agents]
         if len(held) == len(roles):
-            return AgentProber(self.client)
+            return AgentProber(self.client, nearest_gain)
         if held:
             free = next(role for role in roles if role not in held)
             raise TestbedError(
                 f"an agent holds the {held[0]}'s radio, but none holds the {free}'s: "
                 "start all the agents, or stop them all"
             )
-        return DirectProber({role: self.open(role) for role in roles})
+        return DirectProber({role: self.open(role) for role in roles}, nearest_gain)
+
+    def hand_over(self, calibration: Calibration) -> Adoption:
+        """Have the agents, if any hold the radios, use a calibration from now on."""
+        if not self.agents:
+            return Adoption(adopted=[], warnings=[])
+        try:
+            body = calibration.model_dump(mode="json")
+            answer = self.client.request("PUT", "/calibration", json=body)
+        except ServiceError as error:
+            warning = f"the agents keep their old calibration until they are restarted: {error}"
+            return Adoption(adopted=[], warnings=[warning])
+        return Adoption.model_validate(answer.json())
 
     def __enter__(self) -> Self:
         return self

@@ -75,4 +75,4 @@ def agent(
     state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     spool = spool or state / "testbed" / "spool"
-    run(role.value, settings, token.strip(), spool=spool, name=name, air=air)
+    run(role.value, settings, token.strip(), spool=spool, name=name, air=air, bench_file=bench)

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed._signals import ending_signals
 from testbed.cli.remote import AsJson, CaFile, Token, Url
-from testbed.errors import InputError, TestbedError, unwritable
+from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.bench.calibrate import CalibrationOutcome
@@ -32,12 +33,13 @@ def doctor(
     ca_file: CaFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Check the libraries, each radio, the service and each hop.
+    """Check the libraries, each radio, the service, each hop, and that the host keeps up.
 
     It transmits briefly, at the bench's gains. The exit status is 1 if a check fails.
     """
     from testbed.bench.doctor.examination import examine
     from testbed.bench.doctor.finding import Finding
+    from testbed.radios.calibration import own_calibration_path
 
     checks: list[Finding] = []
 
@@ -48,7 +50,7 @@ def doctor(
 
     try:
         with _reach(bench, url, token, ca_file, calibrated=True) as reach:
-            for check in examine(reach, _calibration_path(bench)):
+            for check in examine(reach, own_calibration_path(bench)):
                 report(check)
     except TestbedError as error:
         report(Finding("bench file", "failed", str(error)))
@@ -72,39 +74,31 @@ def calibrate(
 
     It transmits briefly, within the bench's limits, and saves the figures beside the bench file.
     """
-    from testbed import files
     from testbed.bench.calibrate import calibrate as run
+    from testbed.radios.calibration import save_calibration
 
     with _reach(bench, url, token, ca_file, calibrated=False) as reach:
         outcome = run(reach)
-    path = _calibration_path(bench)
+        adoption = reach.hand_over(outcome.calibration)
+    outcome.warnings.extend(adoption.warnings)
     if not as_json:
         _print_outcome(outcome)
-    if path is not None:
-        comment = "Written by `testbed calibrate`. A value in the bench file overrides one here."
-        try:
-            files.write_atomic(path, files.dump_toml(outcome.calibration, comment))
-        except OSError as error:
-            raise unwritable(path, error) from None
+    path = save_calibration(outcome.calibration, bench)
     if as_json:
         hops = [
             {"name": r.hop.name, "snr_db": r.snr_db, "level_dbfs": r.level_dbfs, "cfo_hz": r.cfo_hz}
             for r in outcome.readings
         ]
         rest = {"hops": hops, "warnings": outcome.warnings, "path": path and str(path)}
+        rest["adopted"] = list(adoption.adopted)
         print(json.dumps(outcome.calibration.model_dump(mode="json") | rest))
-    elif path is None:
+        return
+    if path is None:
         print(f"\nNot saved, since {bench} is a shipped bench: `testbed init {bench}` copies it.")
     else:
-        print(f"\nSaved {path}. Copy it beside the bench file of any agent on another host.")
-
-
-def _calibration_path(bench: str) -> Path | None:
-    """None for a shipped bench, whose folder is not the user's to write in."""
-    from testbed.radios import calibration_path
-    from testbed.radios.shipped import shipped
-
-    return None if bench in shipped("benches") else calibration_path(Path(bench).expanduser())
+        print(f"\nSaved {path}.")
+    if adoption.adopted:
+        print(f"These agents use it from now on: {', '.join(adoption.adopted)}.")
 
 
 @contextlib.contextmanager
@@ -122,10 +116,9 @@ def _reach(
     bench = load_bench(name, calibrated=calibrated)
     with contextlib.ExitStack() as stack:
         # Left to its default, a kill or a closed terminal would leave a transmitter on.
-        for ending in (signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
-                previous = signal.signal(ending, lambda number, _: sys.exit(128 + number))
-                stack.callback(signal.signal, ending, previous)
+        for ending in ending_signals():
+            previous = signal.signal(ending, lambda number, _: sys.exit(128 + number))
+            stack.callback(signal.signal, ending, previous)
         client = stack.enter_context(service_client(bench, url, token, ca_file))
         yield stack.enter_context(Reach(bench, client))
 

@@ -45,6 +45,7 @@ Upload
 
 Tests of a hop
     `Emit` and `Listen` need no `Prepare`, and `Stop` ends both. Each agent applies its own `ppm`.
+    `Calibrate` gives it a new `ppm` and new default gains, between captures.
 """
 
 from typing import Annotated, Literal
@@ -57,7 +58,8 @@ from testbed.protocol.agent_chunk import (
     Chunk,
     ProtocolError,
 )
-from testbed.protocol.agent_plan import Action, CapturePlan, Node, WireModel
+from testbed.protocol.agent_plan import Action, CapturePlan, Defaults, Node, WireModel
+from testbed.radios.calibration import Calibration
 from testbed.radios.settings import Settings
 
 PATH = "/api/v1/agent"
@@ -202,11 +204,29 @@ class Finished(_OfCapture):
     truth: dict[str, JsonValue] | None = None
 
 
+class Throughput(WireModel):
+    """What a host took from its radio in a stretch of time, by the wall clock."""
+
+    seconds: float = Field(gt=0)
+    samples: Count
+    gaps: Count
+    underflows: Count = 0
+    """Of the radio that was sending meanwhile."""
+
+
 class Heard(_OfCapture):
     type: Literal["heard"] = "heard"
     settings: Settings
     samples: str
     """cf32_le in base64."""
+    throughput: Throughput | None = None
+
+
+class Calibrated(_OfCapture):
+    type: Literal["calibrated"] = "calibrated"
+    defaults: Defaults
+    unsaved: Text | None = None
+    """Why the calibration will not outlast this process, if it will not."""
 
 
 # From the service.
@@ -286,6 +306,10 @@ class Emit(_OfCapture):
     settings: Settings
     tones: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = Field(min_length=1, max_length=32)
     """In cycles a sample."""
+    backoff_db: float = Field(default=0.0, ge=0, le=60)
+    """How far the samples are below a packet's power."""
+    nearest_gain: bool = False
+    """A gain beyond the radio's range gives way to the end of that range."""
 
 
 class Listen(_OfCapture):
@@ -294,15 +318,25 @@ class Listen(_OfCapture):
     type: Literal["listen"] = "listen"
     settings: Settings
     samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
+    nearest_gain: bool = False
+    sustain_s: float = Field(default=0.0, ge=0, le=5)
+    """Keep no samples, but receive for this long and report the throughput."""
+
+
+class Calibrate(_OfCapture):
+    """Use these figures wherever the agent's own file gives none -> `Calibrated`."""
+
+    type: Literal["calibrate"] = "calibrate"
+    calibration: Calibration
 
 
 FromAgent = (
     Hello | Heartbeat | Prepared | Started | Recorded | JobStopped | Failed | Silenced
-    | Offer | Annotations | Finished | Heard
+    | Offer | Annotations | Finished | Heard | Calibrated
 )  # fmt: skip
 FromService = (
     Welcome | Refused | Renew | Ping | Prepare | Start | Stop | StopAll
-    | Ack | Stored | Declined | Emit | Listen
+    | Ack | Stored | Declined | Emit | Listen | Calibrate
 )  # fmt: skip
 
 _FROM_AGENT: TypeAdapter[FromAgent] = TypeAdapter(Annotated[FromAgent, Field(discriminator="type")])

@@ -151,6 +151,10 @@ class Node(WireModel):
     limits: Limits
     safety: Safety
     defaults: Defaults
+    libraries: Name = ""
+    """The versions of the vendor's libraries on its host."""
+    takes_calibration: bool = False
+    """It obeys `Calibrate`."""
 
     def settings(self, plan: CapturePlan) -> Settings:
         """What this node's radio is set to for `plan`."""

@@ -5,6 +5,7 @@ from typing import Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field, JsonValue
 
+from testbed.protocol.agent import Throughput
 from testbed.protocol.api_limits import ServiceLimits
 from testbed.protocol.api_request import (
     CaptureRequest,
@@ -82,6 +83,7 @@ class Node(BaseModel):
     version: str
     limits: dict[str, JsonValue] = Field(description="Its radio's ranges and its own file's.")
     last_error: str | None = None
+    libraries: str = Field(default="", description="The vendor's libraries on its host.")
 
 
 class Analysis(BaseModel):
@@ -199,6 +201,14 @@ class Probe(BaseModel):
     emitted: Settings | None
     heard: Settings
     samples: str = Field(description="cf32_le in base64.")
+    throughput: Throughput | None = None
+
+
+class Adoption(BaseModel):
+    """Which agents now use a calibration, and what kept any from using or saving it."""
+
+    adopted: list[Role]
+    warnings: list[str]
 
 
 class Ticket(BaseModel):

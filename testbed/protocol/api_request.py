@@ -133,6 +133,9 @@ class _Listen(Frozen):
     role: Role
     settings: Settings
     samples: int = Field(default=1 << 16, ge=1, le=1 << 18)
+    sustain_s: float = Field(
+        default=0.0, ge=0, le=5, description="Keep no samples, but measure throughput this long."
+    )
 
 
 class _Emit(Frozen):
@@ -141,6 +144,7 @@ class _Emit(Frozen):
     tones: tuple[Annotated[float, Field(ge=-0.5, le=0.5)], ...] = Field(
         min_length=1, max_length=32, description="In cycles a sample."
     )
+    backoff_db: float = Field(default=0.0, ge=0, le=60, description="Below a packet's power.")
 
 
 class ProbeRequest(Frozen):
@@ -148,6 +152,9 @@ class ProbeRequest(Frozen):
 
     listen: _Listen
     emit: _Emit | None = None
+    nearest_gain: bool = Field(
+        default=False, description="A gain beyond a radio's range gives way to the range's end."
+    )
 
     @model_validator(mode="after")
     def _two_radios(self) -> Self:

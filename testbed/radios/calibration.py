@@ -5,7 +5,10 @@ from typing import Literal
 
 from pydantic import Field
 
+from testbed import files
+from testbed.errors import unwritable
 from testbed.radios.settings import Frozen
+from testbed.radios.shipped import shipped
 
 
 class RadioCalibration(Frozen):
@@ -32,3 +35,19 @@ class Calibration(Frozen):
 def calibration_path(bench_path: Path) -> Path:
     """`bench.toml` keeps its calibration in `bench.calibration.toml`."""
     return bench_path.with_suffix(".calibration.toml")
+
+
+def own_calibration_path(bench: str) -> Path | None:
+    """None for a shipped bench, whose folder is not the user's to write in."""
+    return None if bench in shipped("benches") else calibration_path(Path(bench).expanduser())
+
+
+def save_calibration(calibration: Calibration, bench: str) -> Path | None:
+    """Write it beside a bench file, and say where. A shipped bench gets none."""
+    if (path := own_calibration_path(bench)) is not None:
+        comment = "Written by `testbed calibrate`. A value in the bench file overrides one here."
+        try:
+            files.write_atomic(path, files.dump_toml(calibration, comment))
+        except OSError as error:
+            raise unwritable(path, error) from None
+    return path

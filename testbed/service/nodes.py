@@ -116,6 +116,7 @@ class Agent:
             version=node.software,
             limits=node.limits.model_dump(mode="json") | node.safety.model_dump(mode="json"),
             last_error=self.last_error,
+            libraries=node.libraries,
         )
 
 

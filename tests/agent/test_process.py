@@ -112,6 +112,27 @@ def test_a_signal_silences_the_radio(stack, air, start, number):
     assert TOKEN not in agent.log
 
 
+def test_an_agent_needs_nothing_that_windows_lacks(stack, air, tmp_path):
+    script = """
+import asyncio, os, select, signal, sys
+del signal.SIGHUP, select.poll, os.getuid, os.pread, os.pwrite, os.fdatasync
+sys.modules.update(fcntl=None, pwd=None, resource=None, termios=None)
+asyncio.SelectorEventLoop.add_signal_handler = asyncio.AbstractEventLoop.add_signal_handler
+from testbed.cli import app
+app()
+"""
+    service = Service(stack)
+    (tmp_path / "token").write_text(TOKEN)
+    options = f"--role source --bench sim --air {air.address} --url {service.url} --token-file"
+    command = [sys.executable, "-c", script, "agent", *options.split(), tmp_path / "token"]
+    agent = stack.enter_context(subprocess.Popen(command))
+    stack.callback(agent.kill)
+    service.hear(wire.Hello)
+    service.start_source()
+    agent.send_signal(signal.SIGINT)
+    assert (agent.wait(PATIENCE_S), air.transmitters()) == (0, {})
+
+
 def test_a_lost_or_mute_service_silences_the_radio_and_is_dialled_again(stack, air, start):
     service = Service(stack)
     service.lease_s = 5

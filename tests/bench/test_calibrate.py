@@ -4,9 +4,10 @@ import re
 import pytest
 
 from testbed import recordings
+from testbed.agent._bench_file import BenchFile
 from testbed.errors import TestbedError
 from testbed.phy.channel.truth import Truth
-from testbed.radios import calibration_path, load_bench
+from testbed.radios import Calibration, calibration_path, load_bench
 from tests.bench.checkup import calibrate, doctor, invoke, write_bench
 from tests.needs import needs
 
@@ -41,19 +42,36 @@ def test_a_calibration_through_the_agents_is_used_by_later_captures(tmp_path, st
     testbed = start_testbed(bench)
     saved = calibrate(bench, testbed)
     assert_measured(saved)
-    assert "restart" in saved["warnings"][0]
-    assert "restart" in doctor(bench, testbed=testbed)["first hop"]["remedy"]
+    assert (saved["adopted"], saved["warnings"]) == (["source", "relay", "destination"], [])
+    assert doctor(bench, testbed=testbed)["first hop"]["status"] == "ok"
     assert testbed.transmitters() == {}
 
-    for role in ("source", "relay", "destination"):
-        testbed[role].stop()
-    testbed.start()
+    # No calibration lifts an agent's limits, or changes what its file says.
+    louder = Calibration(source={"tx_gain_db": 0, "ppm": 18}, relay={"rx_gain_db": 99})
+    answer = testbed.client.request("PUT", "/calibration", json=louder.model_dump()).json()
+    assert answer["adopted"] == ["source"]
+    assert "rx_gain_db is 99" in answer["warnings"][0]
     capture = testbed.client.capture(packets=5)
     metadata = recordings.read_metadata(testbed.data / capture.recording.path)
     seen = Truth.model_validate(metadata.truth).at(2000)
     assert max(abs(seen.cfo_hz), abs(seen.relay_cfo_hz)) < 150
     assert abs(seen.clock_ppm) < 0.1
     assert (capture.result.packets_found, metadata.clipped_samples) == (5, 0)
+    assert capture.settings["source_gain_db"] == -30
+    assert capture.settings["destination_gain_db"] == saved["destination"]["rx_gain_db"]
+
+
+def test_an_agent_saves_a_calibration_under_its_own_address_or_says_why_not(tmp_path):
+    bench = write_bench(tmp_path, relay={"tx_gain_db": None, "max_tx_gain_db": -10}, source=None)
+    own, figures = BenchFile(str(bench), "relay"), {"address": "elsewhere", "tx_gain_db": -20}
+    settings, unsaved = own.adopt(Calibration(relay=figures))
+    assert (settings.tx.gain_db, unsaved, load_bench(bench).relay.tx_gain_db) == (-20, None, -20)
+    with pytest.raises(TestbedError, match="above its max_tx_gain_db"):
+        own.adopt(Calibration(relay={"tx_gain_db": 0}))
+    assert load_bench(bench).relay.tx_gain_db == -20
+    calibration_path(bench).unlink()
+    calibration_path(bench).mkdir()
+    assert "cannot be written" in own.adopt(Calibration(relay=figures))[1]
 
 
 def test_a_gain_left_out_rises_until_it_is_enough_and_never_past_its_limit(tmp_path):

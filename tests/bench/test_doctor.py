@@ -1,13 +1,16 @@
 import re
 import signal
 import socket
+import time
 
 import pytest
 
-from testbed.bench.doctor import examination
+from testbed import __version__
+from testbed.bench.doctor import _throughput, examination
 from testbed.bench.probes import DirectProber, End
 from testbed.radios import RadioError, load_bench
 from testbed.radios.supervisor import SupervisedRadio
+from tests.agent.rig import until
 from tests.bench.checkup import doctor, invoke, write_bench
 from tests.emulation.air.rig import rig
 
@@ -29,6 +32,7 @@ def test_a_sound_bench_passes_in_order_with_the_airs_own_figures(tmp_path):
         ("first hop", "ok"),
         ("second hop", "ok"),
         ("both hops", "ok"),
+        ("sample rate", "ok"),
     ]
     assert "testbed serve" in checks["service"]["remedy"]
     assert figure(checks["first hop"], "SNR") == pytest.approx(25, abs=0.2)
@@ -86,7 +90,30 @@ def test_running_agents_are_checked_through_the_service_and_left_silent(testbed)
     checks = doctor("sim", testbed=testbed)
     assert {check["status"] for check in checks.values()} == {"ok"}
     assert "through agent" in checks["relay radio"]["detail"]
+    assert f"testbed {__version__}" in checks["relay radio"]["detail"]
     assert testbed.transmitters() == {}
+
+
+def test_a_stopped_agent_fails_the_check(testbed):
+    testbed["relay"].stop()
+    until(lambda: len(testbed.client.nodes()) == 2)
+    check = doctor("sim", testbed=testbed)["service"]
+    assert check["status"] == "failed"
+    assert "testbed agent --role relay" in check["remedy"]
+
+
+@pytest.mark.parametrize(
+    ("pause_s", "status"),
+    [(0.25, "failed"), pytest.param(0.0, "ok", marks=pytest.mark.slow)],
+)
+def test_a_host_that_does_not_keep_up_is_found(tmp_path, monkeypatch, pause_s, status):
+    receive = SupervisedRadio.receive
+    monkeypatch.setattr(SupervisedRadio, "receive", lambda r: time.sleep(pause_s) or receive(r))
+    monkeypatch.setattr(_throughput, "_SUSTAIN_S", 0.5 if pause_s else 2.0)
+    changes = {"sample_rate_hz": 1e5, "air": {"wall_clock": True}, "source": None, "relay": None}
+    check = doctor(write_bench(tmp_path, **changes))["sample rate"]
+    assert check["status"] == status
+    assert (figure(check, "took") < 0.075) == (status == "failed")
 
 
 def test_no_radio_is_opened_while_an_agent_might_be_using_it(testbed, tmp_path, monkeypatch):

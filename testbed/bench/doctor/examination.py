@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from testbed import files
-from testbed.bench.doctor.finding import Finding
+from testbed.bench.doctor._throughput import check_throughput
+from testbed.bench.doctor.finding import Finding, Status
 from testbed.bench.doctor.hop_checks import check_hops
 from testbed.bench.hops import level_dbfs
 from testbed.bench.probes import End
@@ -52,6 +53,7 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
 
     yield _service(reach)
     yield from check_hops(reach, working, bench.default_link)
+    yield check_throughput(reach, working)
 
 
 def _bench_file(bench: Bench) -> Finding:
@@ -86,6 +88,7 @@ def _radio(reach: Reach, role: Role) -> Finding:
     try:
         if (agent := reach.agents.get(role)) is not None:
             detail = f"{agent.radio}, through agent {agent.name!r}"
+            detail += f" (testbed {', '.join(filter(None, (agent.version, agent.libraries)))})"
         else:
             radio = reach.open(role)
             radio.configure(settings)
@@ -127,7 +130,9 @@ def _service(reach: Reach) -> Finding:
     detail = f"version {status.version} at {url}"
     if missing := [role for role in ROLES if all(node.role != role for node in reach.nodes)]:
         remedy = f"start `testbed agent --role {missing[0]}` with this bench file"
-        return Finding("service", "warning", f"{detail}; no agent for {', '.join(missing)}", remedy)
+        # With none at all, the doctor is being run before the agents are started.
+        verdict: Status = "failed" if reach.nodes else "warning"
+        return Finding("service", verdict, f"{detail}; no agent for {', '.join(missing)}", remedy)
     if not status.ready:
         return Finding("service", "warning", f"{detail}; it is waiting: {status.waiting_for}")
     return Finding("service", "ok", f"{detail}, with all three agents")

@@ -6,19 +6,17 @@ from collections.abc import Iterator
 from testbed import phy
 from testbed.agent.waveform import RMS
 from testbed.bench.doctor.finding import Finding, Status
-from testbed.bench.hops import Hop, Reading, measure, silence_remedy
+from testbed.bench.hops import GOOD_SNR_DB, LOUDEST_DBFS, Hop, Reading, measure, silence_remedy
 from testbed.bench.reach import Reach
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
 from testbed.radios import Bench, Role
 
 _LEAST_SNR_DB = 6.0
-_GOOD_SNR_DB = 15.0
-_LOUDEST_DBFS = -11.0  # above this a packet's peaks clip, though the comb's do not
 _ROUNDING_DBFS = -68.0  # twelve bits' rounding is a quarter of the noise here
 _MOST_SPACINGS = 10.0
 _PPM_ROUNDING = 0.1
-_RESTART = "give each agent this bench file and its calibration, and restart it"
+_SHARE = "run `testbed calibrate`, and give each agent's own bench file no other ppm"
 _CALIBRATE = "run `testbed calibrate`"
 
 
@@ -57,7 +55,7 @@ def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Finding:
     lower = f"{_CALIBRATE}, lower the {hop.receiver}'s rx_gain_db, or add an attenuator"
     if reading.clipped:
         detail = f"the {hop.receiver} clips, at {reading.level_dbfs:.1f} dBFS"
-        if reading.noise_dbfs > _LOUDEST_DBFS:
+        if reading.noise_dbfs > LOUDEST_DBFS:
             detail += f", and is at {reading.noise_dbfs:.1f} dBFS with the {hop.sender} silent"
         return Finding(hop.name, "failed", detail, lower)
     if reading.cfo_hz is None:
@@ -75,10 +73,10 @@ def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Finding:
         stronger = f"{_CALIBRATE}, or raise the {hop.receiver}'s rx_gain_db"
     stale = max(abs(hop.tx_ppm - asked.tx_ppm), abs(hop.rx_ppm - asked.rx_ppm)) > _PPM_ROUNDING
     findings: list[_Finding] = [
-        ("warning", "an agent is using another ppm than this bench's", _RESTART) if stale else None,
+        ("warning", "an agent is using another ppm than this bench's", _SHARE) if stale else None,
         _cfo_finding(reading.cfo_hz, hop.sample_rate_hz, link),
         _snr_finding(reading.snr_db, stronger),
-        ("warning", "packets will clip", lower) if reading.level_dbfs > _LOUDEST_DBFS else None,
+        ("warning", "packets will clip", lower) if reading.level_dbfs > LOUDEST_DBFS else None,
     ]
     return _worst(hop.name, detail, findings)
 
@@ -118,7 +116,7 @@ def _cfo_finding(cfo_hz: float, rate_hz: float, link: phy.Link) -> _Finding:
 def _snr_finding(snr_db: float, remedy: str) -> _Finding:
     if snr_db < _LEAST_SNR_DB:
         return "failed", "too weak for a useful capture", remedy
-    return ("warning", "some packets may be missed", remedy) if snr_db < _GOOD_SNR_DB else None
+    return ("warning", "some packets may be missed", remedy) if snr_db < GOOD_SNR_DB else None
 
 
 def _worst(name: str, detail: str, findings: list[_Finding]) -> Finding:
