@@ -19,6 +19,7 @@ CONSTELLATION_POINTS = 1500
 _HISTORY_POINTS = 200
 _CLIPPED = 1e-4
 _DISTORTING = 5e-3
+_JAMMING_DB = -20
 
 
 @dataclass
@@ -77,10 +78,7 @@ class Totals:
         for worst in self.spurs.notable(signal)[:1]:
             measured.spur_hz = worst.frequency * rate if rate else None
             measured.spur_db = worst.level_db(signal) if signal else None
-        # Clipping comes and goes with the signal's peaks, and would pass for interference.
-        clips = clipped > _CLIPPED * self.levels.samples or self._roles("clipping")
-        if not (self._garbled() or self.tally.compresses()) and not clips:
-            measured.interference_share = self.interference.share
+        measured.interference_share = self._interference_share()
         result = Result(
             receiver=self.receiver.name,
             receiver_hash=self.receiver.source_hash,
@@ -156,13 +154,16 @@ class Totals:
         if self.lacks_estimates:
             note = "No MSE: the receiver did not return an `estimate` for every training pair."
             return Errors(), bound, Errors(), [note, *(n for n in notes if "No MSE for" not in n)]
+        if (cause := self._disturbance()) and self.accuracy.reference != "truth":
+            note = f"No MSE or bound: {cause} spoils the reference, which needs steady, even noise."
+            return Errors(), Errors(), Errors(), [note]
         distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
         if distorted and self.accuracy.reference == "data-aided":
             mse.h = mse.g = ratio.h = ratio.g = None
             notes.append(
-                "No MSE for either hop alone: the relay's training is distorted alike in every "
-                "burst, which the reference would take for channel. The bound and the SNRs count "
-                "the distortion as noise."
+                f"No MSE for either hop alone: {'clipping' if self._clips() else 'compression'} "
+                "distorts the training alike in every packet, which the reference would take for "
+                "channel. The bound and the SNRs count the distortion as noise."
             )
         return mse, bound, ratio, notes
 
@@ -170,6 +171,28 @@ class Totals:
         """Of the forwarded signal, while it is sent."""
         share = len(self.link.used_carriers) / self.link.carriers
         return share * self.signal_sum / max(self.tally.packets, 1) or None
+
+    def _clips(self) -> bool:
+        clipped = max(self.levels.clipped, self.accounting.metadata.clipped_samples)
+        return clipped > _CLIPPED * self.levels.samples or bool(self._roles("clipping"))
+
+    def _is_jammed(self) -> bool:
+        """Whether a tone that was left in the samples may be behind any other symptom."""
+        signal = self._signal_power()
+        if self.cancel_tones or signal is None:
+            return False
+        return any(spur.level_db(signal) > _JAMMING_DB for spur in self.spurs.notable(signal))
+
+    def _interference_share(self) -> float | None:
+        if self._payload_unknown() or self._is_jammed():
+            return None
+        return self.interference.share(distorted=self._clips() or self.tally.compresses())
+
+    def _disturbance(self) -> str | None:
+        """What spoils the channel as it is measured from one packet to the next, if anything."""
+        if self._interference_share() and self.interference.skews_the_noise:
+            return "the interference"
+        return "the uncancelled tone" if self._is_jammed() else None
 
     def _roles(self, event: str) -> list[str]:
         """The senders that reported this kind of event."""
@@ -193,7 +216,7 @@ class Totals:
         spur = self.spurs.note(
             self._signal_power(), result.samples, result.sample_rate_hz, self.cancel_tones
         )
-        interference = measured.interference_share or 0
+        interference, jammed = measured.interference_share or 0, self._is_jammed()
 
         repeated, stated = result.packets_repeated, metadata.packets_sent
         played = metadata.relay_mode is None and result.packets_found > 0
@@ -243,14 +266,15 @@ class Totals:
             ),
             (
                 "compression",
-                self.tally.compresses(),
+                self.tally.compresses() and not self._clips(),
                 f"An amplifier is compressing, by {measured.compression_db or 0:.2f} dB at the "
-                "signal's mean power: lower the transmit gains.",
+                "signal's mean power: lower the transmit gains. In mode loopback, lower the "
+                "relay's receive gain too.",
             ),
             ("gaps", gaps, f"Samples were lost at {gaps:,} place{'s' * (gaps > 1)}."),
             (
                 "no-relay-burst",
-                result.packets_found and not self.tally.bursts,
+                result.packets_found and not self.tally.bursts and not jammed,
                 "No relay burst was found, so the two hops cannot be told apart: only the "
                 "combined channel is given, with no MSE, bound or SNR for either hop.",
             ),
@@ -274,7 +298,11 @@ class Totals:
                 "with each, some before the first packet found or after the last were missed, and "
                 "are not in the figures.",
             ),
-            ("drift", self.accuracy.drifts, "The channel changed during the capture."),
+            (
+                "drift",
+                self.accuracy.drifts and not self._disturbance(),
+                "The channel changed during the capture.",
+            ),
             (
                 "partial",
                 metadata.status == "partial",
@@ -282,7 +310,7 @@ class Totals:
             ),
             (
                 None,
-                self._payload_unknown(),
+                self._payload_unknown() and not jammed,
                 "The bits are no better than chance: the seed, constellation or pilots differ from "
                 "the sender's, so EVM and the first hop's SNR cannot be had.",
             ),

@@ -16,6 +16,7 @@ _BANDS = 4
 _FEWEST_SYMBOLS = 5
 _OVER_THE_NOISE = 3.0
 _WEAKEST = 0.005  # of the signal's power
+_LOUDER_THAN_CLIPPING = 0.1
 _PHASE_NOISE_SAMPLES = 0.4  # of a symbol: a generous bound on the interference that it causes
 
 
@@ -24,12 +25,20 @@ class Interference:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self._steps = self._hit = 0.0
+        self._steps = self._hit = self._hit_loudly = self._noise = self._noise_in_bursts = 0.0
+
+    def share(self, distorted: bool) -> float | None:
+        """None until some packet has been looked at.
+
+        Clipping and compression come and go with the signal's peaks, so if the signal is
+        `distorted`, only bursts that are too loud to be either of those count.
+        """
+        return (self._hit_loudly if distorted else self._hit) / self._steps if self._steps else None
 
     @property
-    def share(self) -> float | None:
-        """None until some packet has been looked at."""
-        return self._hit / self._steps if self._steps else None
+    def skews_the_noise(self) -> bool:
+        """Whether bursts hold enough of all the noise to move a figure that rests on its mean."""
+        return self._noise_in_bursts > 0.1 * self._noise
 
     def add(
         self, reception: Reception, sent: ComplexArray, rows: IntArray, ordinals: IntArray
@@ -50,11 +59,19 @@ class Interference:
         least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * np.median(fit.phase_noise))
         raised = noise > (_OVER_THE_NOISE * usual + least)[:, None]
         # One symbol makes two steps. Alone, it may be a clipped peak, unless it is very loud.
-        hit = _in_runs(raised, 3) | _in_runs(raised & (noise > 1), 2)
-        # A run is a step longer than its symbols, and those at its ends are partly clear.
-        edges = np.count_nonzero(np.diff(hit), axis=1)
-        self._hit += float(weights @ np.maximum(hit.sum(axis=1) - 0.75 * edges, 0))
+        brief = _in_runs(raised & (noise > 1), 2)
+        hit = _in_runs(raised, 3) | brief
+        loud = _in_runs(raised & (noise > _LOUDER_THAN_CLIPPING), 3) | brief
         self._steps += float(weights.sum()) * hit.shape[1]
+        self._hit += float(weights @ _length(hit))
+        self._hit_loudly += float(weights @ _length(loud))
+        self._noise += float(weights @ noise.sum(axis=1))
+        self._noise_in_bursts += float(weights @ (noise * hit).sum(axis=1))
+
+
+def _length(hit: BoolArray) -> RealArray:
+    """In symbols. A run has one step more than that, and its end symbols are partly clear."""
+    return np.asarray(np.maximum(hit.sum(axis=1) - 0.75 * np.diff(hit).sum(axis=1), 0))
 
 
 def _noise_of_each_step(got: ComplexArray, sent: ComplexArray, response: RealArray) -> RealArray:
