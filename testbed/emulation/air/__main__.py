@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import sys
 import threading
 
@@ -19,6 +20,9 @@ def main() -> None:
         "--until-stdin-closes", action="store_true", help="end with the process that started it"
     )
     options = parser.parse_args()
+    # By the wall clock, a pause of the air would be blamed on a radio's host.
+    gc.freeze()
+    sys.setswitchinterval(0.0005)
     try:
         table = air_table(load_bench(options.bench)) if options.bench else {}
         with serve_air(table, options.port) as address, contextlib.suppress(KeyboardInterrupt):

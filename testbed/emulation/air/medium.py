@@ -1,9 +1,10 @@
 """The air itself: answers each port's requests, under one lock."""
 
+import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,8 +25,7 @@ _LONGEST_PIECE = 1 << 15
 _HEAD_START_S = 0.25
 _POLL_S = 0.02
 _FILLING_S = 0.05
-# By the wall, others wait for the lock while a piece is worked out, so pieces are short.
-_WALL_PIECE_S, _LEAST_WALL_PIECE = 0.008, 4096
+_WALL_PIECE_S = 0.033  # shorter than any caller's timeout
 _SEARCH_S = 0.003  # tracing that takes longer than this has had to search
 
 
@@ -138,7 +138,7 @@ class Medium:
             held = self._buffered(role, receiver)
             if pieces and receiver.lost:
                 break
-            usual = max(round(_WALL_PIECE_S * clock.present.rate_hz(role)), _LEAST_WALL_PIECE)
+            usual = math.ceil(_WALL_PIECE_S * clock.present.rate_hz(role))
             size = min(count, usual, held, _LONGEST_PIECE)
             early_s = clock.arrival_s(role, receiver.tick + size) - clock.now_s
             if early_s <= 0:
@@ -147,7 +147,7 @@ class Medium:
             left_s = deadline - time.monotonic()
             if left_s <= 0 or not count:
                 break
-            self.lock.wait(max(min(early_s, left_s), 1e-4))
+            self.lock.wait(max(min(early_s, left_s), 0))
         if not pieces:
             return Received(NO_SAMPLES, self._clock.now(role))
         return replace(pieces[0], samples=np.concatenate([piece.samples for piece in pieces]))
@@ -166,7 +166,7 @@ class Medium:
         return max(room // 2, 1) if receiver.gap is None else receiver.gap.start - receiver.tick
 
     def _deliver(self, role: Role, receiver: Listener, count: int) -> Received:
-        clock, start = self._clock, receiver.tick
+        clock, start, lost = self._clock, receiver.tick, receiver.lost
         rate_hz = clock.present.rate_hz(role)
         state, end_s = clock.state_at(role, start)
         heard, until_s = state.describe(role, start)
@@ -179,10 +179,12 @@ class Medium:
         if flaws.lose_every:
             count = min(count, max(1, flaws.lose_every - receiver.run))
 
-        samples = state.receive(role, start, count)
+        with self._unlocked() if clock.by_the_wall else contextlib.nullcontext():
+            samples = state.receive(role, start, count)
         self._histories[role].append(start, samples, heard)
-        received = Received(samples, start, receiver.lost)
-        receiver.tick, receiver.run, receiver.lost = start + count, receiver.run + count, 0
+        received = Received(samples, start, lost)
+        receiver.tick, receiver.run = receiver.tick + count, receiver.run + count
+        receiver.lost -= lost
         clock.reach(receiver.tick / rate_hz)
         if flaws.lose_every and receiver.run >= flaws.lose_every:
             self.lose(role, flaws.lose_samples)
@@ -307,6 +309,15 @@ class Medium:
             self.lock.wait(min(_POLL_S, max(left / rate_hz, 1e-3)))
             self._clock.flow(role, since, until() / rate_hz)
         return True
+
+    @contextlib.contextmanager
+    def _unlocked(self) -> Iterator[None]:
+        """Real radios do not wait for each other, and a past stretch of the air cannot change."""
+        self.lock.release()
+        try:
+            yield
+        finally:
+            self.lock.acquire()
 
     def _controls(self, role: Role) -> Controls:
         return self._clock.present.controls[role]

@@ -85,7 +85,7 @@ class Queue:
     def read(self, start: int, count: int) -> Samples:
         """The samples at these ticks, zero where nothing was queued."""
         out = np.zeros(count, np.complex64)
-        for tick, samples in self._blocks:
+        for tick, samples in tuple(self._blocks):  # a sender may be adding to it
             if tick >= start + count:
                 break
             low, high = max(tick, start), min(tick + len(samples), start + count)

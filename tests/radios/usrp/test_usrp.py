@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import random
 import re
 import time
 import weakref
@@ -268,13 +269,18 @@ def test_a_radio_that_hangs_under_a_cycle_is_reopened_silent(make_rig):
     assert rig.silent
 
 
-def test_three_b200s_open_at_once(make_rig):
+def test_three_b200s_open_at_once(make_rig, monkeypatch):
+    monkeypatch.setattr(driver, "random", random.Random(0))
     rigs = [make_rig("usrp") for _ in range(3)]
     for rig in rigs:
         rig.board.bus = [each.board for each in rigs]
+    seen = watch_sessions(rigs[0])
     with ThreadPoolExecutor(3) as pool:
-        radios = list(pool.map(lambda rig: rig.open(), rigs))
-    assert all(radio.description for radio in radios)
+        with rigs[0].board.claim:  # as another's search does, so that the race is surely lost
+            openings = [pool.submit(rig.open) for rig in rigs]
+            while len(seen) < 2 and not openings[0].done():
+                time.sleep(0.01)
+        assert all(opening.result().description for opening in openings)
 
 
 def test_uhd_is_not_left_to_search_every_network(make_rig, caplog):
