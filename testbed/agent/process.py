@@ -1,6 +1,7 @@
 """One agent, from opening its radio to closing it."""
 
 import asyncio
+import gc
 import logging
 import signal
 import socket
@@ -122,6 +123,7 @@ async def _serve(
     radio = open_radio(bench, node.role, air=air)
     node = node.model_copy(update={"radio": radio.description[:200], "limits": radio.limits})
     station = Station(node, bench, radio, cast, bench_file)
+    gc.freeze()  # a collection that walked every library would outlast a streaming relay's delay
     try:
         log.info("the %s has opened its radio: %s", node.role, node.radio)
         await Connection(dialler, station, uploader).run()

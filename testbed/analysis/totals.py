@@ -213,6 +213,13 @@ class Totals:
         def senders(kind: str) -> str:
             return " and the ".join(self._roles(kind))
 
+        def cure(kind: str) -> str:
+            # A relay that also loses samples is too slow for any delay.
+            keeps_up = not (senders("overflow") or senders("dropped"))
+            if senders(kind) == "relay" and metadata.relay_mode == "stream" and keeps_up:
+                return "raise stream_delay_s"
+            return "close other programs on that host, or lower the sample rate"
+
         spur = self.spurs.note(
             self._signal_power(), result.samples, result.sample_rate_hz, self.cancel_tones
         )
@@ -251,13 +258,13 @@ class Totals:
                 "late",
                 senders("late"),
                 f"The {senders('late')} missed a timed command, so some errors may be the host's "
-                "and not the link's. For a streaming relay, raise stream_delay_s.",
+                f"and not the link's: {cure('late')}.",
             ),
             (
                 "underflow",
                 senders("underflow"),
                 f"The {senders('underflow')} ran out of samples to send, so some errors may be "
-                "the host's and not the link's: lower the sample rate.",
+                f"the host's and not the link's: {cure('underflow')}.",
             ),
             (
                 "gaps",

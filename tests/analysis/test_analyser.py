@@ -274,3 +274,6 @@ def test_a_senders_faults_are_flagged_with_its_role():
     assert result.flags == ["late", "underflow", "gaps"]
     for words in ("relay missed a timed", "source ran out of samples", "relay lost samples"):
         assert words in " ".join(result.notes)
+    assert "stream_delay_s" not in " ".join(result.notes)
+    paused = metadata.replace(events=(Event(kind="underflow", role="relay"),), relay_mode="stream")
+    assert "raise stream_delay_s" in " ".join(analyse(samples, paused)[0].notes)
