@@ -22,11 +22,12 @@ def attenuation_asked(message):
 
 
 def check_against_the_budget(folder, name, hop, loss_db, snr_db, free):
-    """At a shipped bench's gains and with no loss, a hop has `snr_db`, and a level of -14 dBFS."""
+    """At a shipped bench's gains and attenuation, a hop has `snr_db`, and a level of -14 dBFS."""
     needs(name)
     shipped = load_bench(name)
     sender, receiver = (shipped.node(role) for role in ENDS[hop])
-    air = {hop: {"taps": 1, "loss_db": loss_db, "snr_db": snr_db}}
+    own_loss_db = shipped.air.get(hop, {}).get("loss_db", 0)
+    air = {hop: {"taps": 1, "loss_db": own_loss_db + loss_db, "snr_db": snr_db}}
     changes = {ENDS[hop][0]: {"tx_gain_db": None}} if free else {}
     bench = write_bench(folder, name, air=air, **changes)
 
@@ -95,8 +96,9 @@ def test_the_attenuation_that_is_asked_for_mends_the_hop(tmp_path):
 def test_any_bench_is_calibrated_or_explained(tmp_path, seed):
     rng = np.random.default_rng(seed)
     name, hop = list(RX_GAINS)[seed % 4], list(ENDS)[seed // 4 % 2]
-    loss_db, snr_db = float(rng.integers(-60, 100)), float(rng.integers(10, 80))
-    print(check_against_the_budget(tmp_path, name, hop, loss_db, snr_db, rng.random() < 0.5))
+    losses_db = [(-60, -30), (-30, 50), (50, 100)][seed // 8]
+    loss_db, snr_db = float(rng.integers(*losses_db)), float(rng.integers(10, 80))
+    check_against_the_budget(tmp_path, name, hop, loss_db, snr_db, free=rng.random() < 0.5)
 
 
 @pytest.mark.slow
@@ -104,8 +106,10 @@ def test_any_bench_is_calibrated_or_explained(tmp_path, seed):
 def test_nothing_is_measured_while_an_n210_empties_its_queue(tmp_path, mode):
     """Its least gain is close to its working one, so a queued comb would pass for noise."""
     needs("n210-emulated")
-    flat = {"taps": 1, "snr_db": 41}
+    flat = load_bench("n210-emulated").air["first_hop"] | {"taps": 1, "snr_db": 41}
     air = {"first_hop": flat, "second_hop": flat}
+    if mode == "external":
+        air["repeater"] = {"gain_db": flat["loss_db"]}
     saved = calibrate(write_bench(tmp_path, "n210-emulated", relay_mode=mode, air=air))
     # An external repeater adds the first hop's noise to the second's.
     snr_db = 41 if mode == "store" else 38

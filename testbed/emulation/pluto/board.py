@@ -4,8 +4,9 @@ import contextlib
 import errno
 import math
 import threading
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,6 +38,7 @@ _LEAST_RATE_WITHOUT_FIR = 25e6 / 12
 _RX_GAINS = ((1.3e9, "[-1 1 73]"), (4e9, "[-3 1 71]"), (math.inf, "[-10 1 62]"))
 _STATE, _SELF_TEST = (PHY, "ensm_mode"), (PHY, "DEBUG", "bist_prbs")
 _TX_GAINS = "[-89.75 0.25 0]"  # what the chip takes, whatever its firmware advertises
+_USB_BYTES_PER_S = 24e6  # so 5 MS/s passes without gaps, and little more
 _POLL_S = 0.05
 
 
@@ -178,12 +180,14 @@ class PlutoBoard:
         if self.stalls:
             self.stalls -= 1
             raise OSError(errno.EPIPE, "stalled")
-        data = buffer.filled.popleft() if buffer.filled else self._sample(buffer.samples, wanted)
-        return data[:size]
+        with _over_usb(size):
+            filled = buffer.filled
+            return (filled.popleft() if filled else self._sample(buffer.samples, wanted))[:size]
 
     def push(self, device: str, data: bytes, wanted: Callable[[], bool]) -> None:
         buffer, port = self._buffers[device], self._port
-        counts = np.frombuffer(data, "<i2") >> 4  # the DAC takes the top 12 bits
+        with _over_usb(len(data)):
+            counts = np.frombuffer(data, "<i2") >> 4  # the DAC takes the top 12 bits
         samples = (counts.astype(np.float32) / 2048).view(np.complex64)
         if self._values[_SELF_TEST] == "1":  # the chip's own sequence takes the host's place
             rails = np.random.default_rng(0).uniform(-1, 1, len(counts))
@@ -285,6 +289,14 @@ class PlutoBoard:
         if controls != self._controls:
             self._port.set(**controls)
             self._controls = controls
+
+
+@contextlib.contextmanager
+def _over_usb(size: int) -> Iterator[None]:
+    """Take at least as long as the cable would."""
+    arrival = time.monotonic() + size / _USB_BYTES_PER_S
+    yield
+    time.sleep(max(arrival - time.monotonic(), 0))
 
 
 def _require(wanted: Callable[[], bool]) -> None:

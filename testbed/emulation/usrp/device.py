@@ -5,6 +5,7 @@ requests and enums are UHD's own. Methods have the bindings' names and parameter
 """
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 from testbed.emulation.air import Port
@@ -47,6 +48,11 @@ class MultiUsrp:
 
     def get_mboard_name(self, mboard: int = 0) -> str:
         return f"{self._board.profile.name.removeprefix('USRP ')} (emulated)"
+
+    def get_tree(self) -> Any:
+        """Of UHD's property tree, only the versions, which are no release's."""
+        tree = {f"/mboards/0/{key}_version": "0.0" for key in ("fw", "fpga")}
+        return SimpleNamespace(access_str=lambda path: SimpleNamespace(get=lambda: tree[path]))
 
     def get_usrp_rx_info(self, chan: int = 0) -> dict[str, str]:
         return {"mboard_serial": self._board.port.role}

@@ -64,7 +64,7 @@ class UsrpRadio:
             self._confirm_master_clock()
             self._follow_references()
             serial = usrp.get_usrp_rx_info().get("mboard_serial", "unknown")
-            self.description = f"USRP {usrp.get_mboard_name()}, serial {serial}"
+            self.description = f"USRP {usrp.get_mboard_name()}, serial {serial}{_versions(usrp)}"
             timeout_s, least = node.profile.timeout_s, usrp.get_tx_gain_range().start()
             self._receiver = RxStream(uhd, usrp, classes.rx_metadata(), timeout_s)
             # Made once: UHD runs out of streamers after a few hundred.
@@ -279,6 +279,15 @@ def _open(classes: DeviceClasses, arguments: str) -> Any:
             return classes.multi_usrp(arguments)
         time.sleep(random.uniform(0, 2 * pause_s))  # or the same two would meet again
     return classes.multi_usrp(arguments)
+
+
+def _versions(usrp: Any) -> str:
+    """Of its firmware and FPGA image, where the model has them and the bindings can tell."""
+    versions = ""
+    for name, key in (("firmware", "fw_version"), ("FPGA", "fpga_version")):
+        with contextlib.suppress(AttributeError, LookupError, RuntimeError, TypeError):
+            versions += f", {name} {usrp.get_tree().access_str(f'/mboards/0/{key}').get()}"
+    return versions
 
 
 def _await(condition: Callable[[], bool], seconds: float, failure: str) -> None:

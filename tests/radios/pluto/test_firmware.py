@@ -96,3 +96,11 @@ def test_an_old_iiod_tells_that_another_program_is_receiving(make_rig, monkeypat
 def test_only_an_emulated_pluto_has_a_choice_of_firmware():
     with pytest.raises((InputError, ValueError), match="emulated Pluto"):
         Node(profile="pluto-ad9363", firmware="v0.28")
+
+
+def test_usb_cannot_carry_twelve_million_samples_a_second(make_rig):
+    rig = make_rig("pluto", air={"wall_clock": True})
+    radio = rig.open(configured=False)
+    radio.configure(rig.settings.model_copy(update={"sample_rate_hz": 12e6}))
+    radio.start_receiving(1 << 15)
+    assert any(radio.receive().after_gap for _ in range(16))
