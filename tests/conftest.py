@@ -1,5 +1,6 @@
 """Running testbeds for any test: real processes on loopback, on simulated radios."""
 
+import sys
 from contextlib import ExitStack
 
 import pytest
@@ -40,3 +41,26 @@ def start_testbed(tmp_path):
             return stack.enter_context(LocalTestbed(data or tmp_path / "data", radio, **options))
 
         yield start
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Installs a package of plugins, for this process and for those that it starts."""
+    from testbed import _plugins
+    from testbed.phy.receivers import registry
+    from tests import plugins
+
+    def forget():
+        _plugins._offers.cache_clear()
+        registry._installed.cache_clear()
+
+    def install(entry_points, *modules):
+        environment = plugins.install(tmp_path / "site", entry_points, *modules)
+        monkeypatch.setenv("PYTHONPATH", environment["PYTHONPATH"])
+        monkeypatch.syspath_prepend(tmp_path / "site")
+        for module in modules:
+            monkeypatch.delitem(sys.modules, module.removesuffix(".py"), raising=False)
+        forget()
+
+    yield install
+    forget()

@@ -7,6 +7,7 @@ from typing import Any
 
 from testbed import files
 from testbed.errors import InputError
+from testbed.phy.receivers import registry
 from testbed.protocol.api import Capture, CaptureRequest, Check
 from testbed.protocol.campaigns import CheckedPoint, DryRun, Plan, Values
 
@@ -27,7 +28,6 @@ _PINNED = (
 _PROBLEMS_SHOWN = 10
 # Rough costs on a small computer. The service's own recent captures correct their scale.
 _SETUP_S = 0.3
-_SECONDS_A_SAMPLE = {"joint": 1e-6, "paper": 2e-5, "conventional": 4e-6, "ignore": 4e-6}
 _OVERHEAD_BYTES = 30_000
 _LOG_BYTES_A_PACKET = 60
 
@@ -166,7 +166,8 @@ def _pinned(plan: Plan, asked: CaptureRequest, settings: Mapping[str, Any]) -> C
 
 
 def _nominal_s(samples: int, rate_hz: float | None, receivers: Sequence[str]) -> float:
-    analysis = sum(_SECONDS_A_SAMPLE.get(name, 0.0) for name in receivers)
+    known = registry.built_in()
+    analysis = sum(known.get(name, registry.Receiver(name)).seconds_a_sample for name in receivers)
     return _SETUP_S + samples * (analysis + (1 / rate_hz if rate_hz else 0.0))
 
 

@@ -1,17 +1,22 @@
 """Bulk replay: many recordings through one receiver, on Dask."""
 
+import pickle
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from testbed import analysis
+from testbed.campaigns import _file_transfer as transfer
 from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.progress import ber_of, tally_of
 from testbed.campaigns.tables import Row, result_row
 from testbed.client import Client
 from testbed.client.campaigns import Campaigns
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, ReceiverError, TestbedError
+from testbed.phy.receivers import registry
+from testbed.phy.receivers.registry import AnyReceiver, Receiver
 from testbed.protocol.campaigns import Entry
 from testbed.protocol.results import Result
 
@@ -19,6 +24,8 @@ __all__ = ["Replay", "find_recordings", "replay_entries", "replay_files", "repla
 
 _SIGMF = (".sigmf-meta", ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _DOWNLOAD_BYTES = 1 << 30
+# Files that workers cannot see pass through memory: so many bytes at once, and so many a recording.
+_SENT_BYTES, _MOST_SENT_BYTES = 1 << 28, 1 << 31
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,13 @@ class Replay:
 @dataclass(frozen=True)
 class _ReplayTask:
     path: Path
-    receiver: str
+    receiver: Receiver
     link: Path | None
     datatype: str | None
+    files: dict[Path, tuple[int, bytes] | None]
+    """The fingerprint of each file that the worker must find."""
+    contents: dict[Path, bytes] | None = None
+    """The files themselves, once a worker has not found them."""
 
 
 def find_recordings(folder: Path, pattern: str | None = None) -> list[Path]:
@@ -58,24 +69,55 @@ def find_recordings(folder: Path, pattern: str | None = None) -> list[Path]:
 
 def replay_files(
     paths: Iterable[Path],
-    receiver: str,
+    receiver: AnyReceiver,
     cluster: Cluster,
     *,
     link: Path | None = None,
     datatype: str | None = None,
 ) -> Iterator[Replay]:
-    """Yield each file's outcome as it comes. The workers must see the files at the same paths."""
-    link = link and link.absolute()
-    tasks = (_ReplayTask(path.absolute(), receiver, link, datatype) for path in paths)
-    for _, replay in cluster.map(_replay, tasks):
-        yield replay
+    """Yield each file's outcome as it comes.
+
+    The receiver's code goes to the workers with each task. A recording goes only if they do not
+    have it at the same path.
+    """
+    entry, link = registry.find(receiver, truth=True), link and link.absolute()
+    pickle.dumps(entry)  # Dask would hide why a function cannot be sent
+
+    def task(path: Path) -> _ReplayTask:
+        files = [*transfer.files_of(path), *([link] if link and link.is_file() else [])]
+        return _ReplayTask(path, entry, link, datatype, {p: transfer.fingerprint(p) for p in files})
+
+    unseen = []
+    for done, replay in cluster.map(_replay, (task(path.absolute()) for path in paths)):
+        if replay is None:
+            unseen.append(done)
+        else:
+            yield replay
+    yield from _replay_copies(unseen, cluster)
+
+
+def _replay_copies(tasks: list[_ReplayTask], cluster: Cluster) -> Iterator[Replay]:
+    while tasks:
+        batch, total = [], 0
+        while tasks and total < _SENT_BYTES:
+            task = tasks.pop()
+            try:
+                size = sum(path.stat().st_size for path in task.files)
+                if size > _MOST_SENT_BYTES:
+                    raise OSError("it is too large to send: share its folder with the workers")
+                batch.append(replace(task, contents={p: p.read_bytes() for p in task.files}))
+                total += size
+            except OSError as error:
+                yield Replay(task.path, error=f"{task.path}: {error}")
+        warnings.filterwarnings("ignore", "Sending large graph", module="distributed")
+        yield from (replay for _, replay in cluster.map(_replay, batch) if replay is not None)
 
 
 def replay_entries(
     client: Client,
     campaign_id: str,
     entries: Sequence[Entry],
-    receiver: str,
+    receiver: AnyReceiver,
     cluster: Cluster,
     *,
     data: Path | None = None,
@@ -86,6 +128,7 @@ def replay_entries(
     The recordings are read in place from the service's folder `data`. Without that they are
     downloaded to a temporary folder in `scratch`, about a gigabyte at a time.
     """
+    receiver = registry.find(receiver, truth=True)  # once, in case its file is edited meanwhile
     waiting = list(reversed(entries))
     while waiting:
         with tempfile.TemporaryDirectory(prefix="testbed-replay-", dir=scratch) as downloads:
@@ -122,10 +165,27 @@ def replay_rows(replays: Iterable[Replay], folder: Path) -> list[Row]:
     return rows
 
 
-def _replay(task: _ReplayTask) -> Replay:
+def _replay(task: _ReplayTask) -> Replay | None:
+    """None if this worker cannot see the files."""
+    if task.contents is None:
+        seen = all(transfer.fingerprint(path) == own for path, own in task.files.items())
+        return _analyse(task) if seen else None
+    try:
+        with transfer.unpacked(task.contents) as root:
+            link = task.link and transfer.within(root, task.link)
+            done = _analyse(replace(task, path=transfer.within(root, task.path), link=link))
+    except OSError as error:
+        return Replay(task.path, error=f"{task.path}: a worker cannot store its copy ({error})")
+    result = done.result and done.result.model_copy(update={"recording": str(task.path)})
+    return Replay(task.path, result, done.error and done.error.replace(str(root), ""))
+
+
+def _analyse(task: _ReplayTask) -> Replay:
     """One bad file must not cost the rest their results."""
     try:
         done = analysis.replay(task.path, task.receiver, link=task.link, datatype=task.datatype)
+    except ReceiverError as error:
+        return Replay(task.path, error=f"{task.path}: {error}")
     except (TestbedError, OSError) as error:
         return Replay(task.path, error=str(error))
     return Replay(task.path, done.result)

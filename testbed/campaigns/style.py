@@ -1,6 +1,6 @@
 """One look for every figure: a journal column wide, and readable in grey."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from threading import RLock
@@ -18,9 +18,20 @@ PAGE = (7.16, 2.8)
 """Inches: both columns."""
 BOUND: dict[str, Any] = {"color": "black", "linestyle": "-", "linewidth": 0.9}
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555", "#E69F00", "#56B4E9")
-_MARKERS = ("o", "s", "^", "v", "x", "D", "P")
+# Okabe and Ito's colours and two of Tol's, which colour-blind readers can tell apart.
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#555555",
+    "#E69F00",
+    "#56B4E9",
+    "#882255",
+    "#999933",
+)
+_MARKERS = ("o", "s", "^", "v", "x", "D", "P", "*", "<")
+# These keep their styles, whatever else is registered.
 _RECEIVERS = ("joint", "paper", "conventional", "ignore", "genie")
 _SETTINGS: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -59,10 +70,13 @@ def paper_style() -> Iterator[None]:
         yield
 
 
-def line_style(series: str | int) -> dict[str, Any]:
-    """Colour and marker of a receiver, the same in every figure, or of the n-th of other series."""
+def line_style(series: str | int, among: Sequence[str] = ()) -> dict[str, Any]:
+    """Colour and marker of a receiver, the same in every figure, or of the n-th of other series.
+
+    `among` is all the receivers being compared. It tells a user's own apart from each other.
+    """
     if isinstance(series, str):
-        series = _RECEIVERS.index(series) if series in _RECEIVERS else len(_RECEIVERS)
+        series = list(dict.fromkeys([*_RECEIVERS, *among, series])).index(series)
     return {
         "color": _COLOURS[series % len(_COLOURS)],
         "marker": _MARKERS[series % len(_MARKERS)],

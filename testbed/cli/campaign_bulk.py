@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from testbed.cli._receivers import choices
 from testbed.cli.campaign import latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.cli.simulate import Scheduler, Workers
 from testbed.errors import InputError
+from testbed.phy.receivers import registry
+from testbed.phy.receivers.registry import Receiver
 
 if TYPE_CHECKING:
     from testbed.campaigns.cluster import Cluster
@@ -37,6 +40,10 @@ def report(
     token: Token = None,
     ca_file: CaFile = None,
     as_json: AsJson = False,
+    receiver: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py:FUNCTION", help="Your receiver's code, to give it a twin."),
+    ] = None,
 ) -> None:
     """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
     from testbed.campaigns.report import read_record, write_report
@@ -45,6 +52,7 @@ def report(
     from testbed.client.campaigns import Campaigns
     from testbed.protocol.campaigns import TWIN_PACKETS
 
+    own = [registry.find(each) for each in receiver or []]
     if campaign is not None and campaign.endswith(".json"):
         record = read_record(campaign)
         out = out or Path(campaign).parent
@@ -58,7 +66,9 @@ def report(
     with ExitStack() as stack:
         cluster = stack.enter_context(_cluster(workers, scheduler)) if packets else None
         update = stack.enter_context(progress_bar("Simulating the twin")) if packets else None
-        page = write_report(record, out, twin_packets=packets, cluster=cluster, on_progress=update)
+        page = write_report(
+            record, out, twin_packets=packets, cluster=cluster, on_progress=update, receivers=own
+        )
     if as_json:
         written = sorted(str(path) for path in out.iterdir())
         print(json.dumps({"campaign": record.campaign.id, "report": str(page), "files": written}))
@@ -68,7 +78,7 @@ def report(
 
 def replay(
     source: Annotated[str, typer.Argument(help="A campaign's id, or a folder of recordings.")],
-    receiver: Annotated[str, typer.Option(help="The receiver to replay with.")] = "joint",
+    receiver: Annotated[str, typer.Option(help=choices(truth=True))] = "joint",
     out: Annotated[
         Path | None, typer.Option(help="For a folder's tables. [default: reports]")
     ] = None,
@@ -90,15 +100,10 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Replay a whole campaign, or a folder of recordings, with another receiver."""
-    from testbed import analysis
-
-    if receiver not in analysis.RECEIVERS:
-        raise InputError(
-            f"--receiver is {receiver!r}, but must be one of {', '.join(analysis.RECEIVERS)}"
-        )
+    entry = registry.find(receiver, truth=True)
     if Path(source).is_dir():
         replays, table = _replay_folder(
-            Path(source), receiver, out or Path("reports"), glob, link, datatype, workers, scheduler
+            Path(source), entry, out or Path("reports"), glob, link, datatype, workers, scheduler
         )
         summary: dict[str, Any] = {"table": str(table)}
         next_step = f"The figures are in {table}, and as JSON beside it."
@@ -110,7 +115,7 @@ def replay(
                 f"{source} is no folder, but --out, --glob, --link, --datatype need one"
             )
         with connect(url, token, ca_file) as client:
-            replays = _replay_campaign(client, source, receiver, data, workers, scheduler)
+            replays = _replay_campaign(client, source, entry, data, workers, scheduler)
         summary = {"campaign": source}
         next_step = (
             f"`testbed campaign report {source}` draws every receiver that has all captures."
@@ -121,16 +126,17 @@ def replay(
         print(f"failed: {failure['error']}", file=sys.stderr)
     done = len(replays) - len(failed)
     if as_json:
-        print(json.dumps(summary | {"receiver": receiver, "replayed": done, "failed": failed}))
+        summary |= {"receiver": entry.name, "receiver_hash": entry.source_hash}
+        print(json.dumps(summary | {"replayed": done, "failed": failed}))
     else:
-        print(f"Replayed {done} of {len(replays)} recordings with {receiver}. {next_step}")
+        print(f"Replayed {done} of {len(replays)} recordings with {entry.name}. {next_step}")
     if failed:
         raise typer.Exit(1)
 
 
 def _replay_folder(
     folder: Path,
-    receiver: str,
+    receiver: Receiver,
     out: Path,
     glob: str | None,
     link: Path | None,
@@ -142,7 +148,7 @@ def _replay_folder(
     from testbed.campaigns.tables import make_folder, write_table
     from testbed.cli.campaign_display import progress_bar
 
-    paths, name = find_recordings(folder, glob), f"replay_{receiver}"
+    paths, name = find_recordings(folder, glob), f"replay_{registry.file_stem(receiver.name)}"
     make_folder(out)
     replays: list[Replay] = []
     try:
@@ -159,7 +165,7 @@ def _replay_folder(
 def _replay_campaign(
     client: "Client",
     campaign_id: str,
-    receiver: str,
+    receiver: Receiver,
     data: Path | None,
     workers: int | None,
     scheduler: str | None,
@@ -169,10 +175,15 @@ def _replay_campaign(
     from testbed.client.campaigns import Campaigns
 
     entries = Campaigns(client).record(campaign_id).entries
-    wanted = [e for e in entries if e.outcome == "counted" and receiver not in e.results]
+    wanted = [
+        entry
+        for entry in entries
+        if entry.outcome == "counted"
+        if getattr(entry.results.get(receiver.name), "receiver_hash", None) != receiver.source_hash
+    ]
     replays: list[Replay] = []
     if wanted:
-        # Other machines' workers are more likely to share this folder than the temporary one.
+        # Other machines' workers may share this folder, which spares sending them the files.
         scratch = Path.cwd() if scheduler else None
         with _cluster(workers, scheduler) as cluster, progress_bar("Replaying") as update:
             for done in replay_entries(

@@ -5,14 +5,17 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._receivers import choices
 from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
-from testbed.errors import InputError
+from testbed.errors import InputError, ReceiverError
+from testbed.phy.receivers import registry
 
 if TYPE_CHECKING:
     from testbed.campaigns.cluster import Cluster
@@ -36,7 +39,8 @@ def simulate(
     trials: Trials = 100,
     seed: Seed = 0,
     receivers: Annotated[
-        str, typer.Option("--receivers", "--receiver", help="Which to compare.")
+        str,
+        typer.Option("--receivers", "--receiver", help=f"Which to compare: {choices(truth=True)}"),
     ] = "joint,paper,conventional,ignore,genie",
     preset: Annotated[str, typer.Option(help="The link: paper or radio.")] = "paper",
     constellation: Annotated[str, typer.Option(help="bpsk, qpsk, 16qam or 64qam.")] = "qpsk",
@@ -68,8 +72,15 @@ def simulate(
         detect=ber,
     )
 
+    for receiver in sweep.receivers:
+        registry.find(receiver, truth=True)  # a mistake in a file shows before any worker starts
+    failed: set[str] = set()
+
     def keep(results: Results) -> None:
-        if out is not None:
+        for name in results.errors.keys() - failed:
+            failed.add(name)
+            print(f"error: {results.errors[name]}", file=sys.stderr)
+        if out is not None and results.points:
             write_tables(results, out)
 
     with _working(len(sweep.conditions) * trials, workers, scheduler, out) as (cluster, advance):
@@ -83,6 +94,8 @@ def simulate(
 
         draw_sweep(results, out)
         print(f"Tables and figures are in {out}", file=sys.stderr)
+    if failed:
+        raise ReceiverError(f"the points at which {', '.join(sorted(failed))} failed are left out")
 
 
 def figures(
@@ -170,8 +183,9 @@ def _print_points(results: "Results") -> None:
     def shown(value: float | None, form: str) -> str:
         return "-" if value is None else format(value, form)
 
-    row = "{:>4} {:>7} {:<12} {:>7} {:>18} {:>6}  {:>5} {:>5} {:>5}".format
-    print(f"{'MSE / bound, dB':>79}")
+    width = max(12, *map(len, results.sweep.names))
+    row = partial("{:>4} {:>7} {:<{w}} {:>7} {:>18} {:>6}  {:>5} {:>5} {:>5}".format, w=width)
+    print("MSE / bound, dB".rjust(67 + width))
     print(row("SNR", "σ²_Δ", "receiver", "BER", "95% interval", "missed", "h", "g", "phase"))
     for p in results.points:
         interval = f"{shown(p.ber_low, '.1e')} to {shown(p.ber_high, '.1e')}" if p.bits else "-"

@@ -11,7 +11,8 @@ from testbed import phy
 from testbed.analysis.link_file import LinkFile
 from testbed.analysis.replaying import open_for_replay, replay
 from testbed.errors import InputError, unwritable
-from testbed.phy.receivers.reception import Reception
+from testbed.phy.receivers.reception import PacketSamples, Reception
+from testbed.phy.receivers.registry import AnyReceiver
 from testbed.protocol.results import PacketRows, Result
 
 MAX_SAMPLES = 1 << 27
@@ -21,7 +22,7 @@ MAX_SAMPLES = 1 << 27
 def export(
     path: str | Path,
     out: str | Path,
-    receiver: str = "joint",
+    receiver: AnyReceiver = "joint",
     *,
     link: LinkFile | str | Path | None = None,
     seed: int | None = None,
@@ -43,6 +44,7 @@ def export(
             "it in blocks with recordings.open_recording, or use `testbed replay --packets`."
         )
     receptions: list[Reception] = []
+    packets: list[PacketSamples] = []
     rows = PacketRows()
     result = replay(
         path,
@@ -51,10 +53,11 @@ def export(
         seed=seed,
         on_rows=rows.extend,
         on_reception=receptions.append,
+        on_packet=packets.append,
         **options,
     ).result
     assert metadata.link is not None
-    arrays = _received(receptions, metadata.link)
+    arrays = _received(receptions, metadata.link) | _windows(packets, metadata.link)
     scored = [row[1] for row in zip(rows.status, rows.start, strict=True) if row[0] == "found"]
     arrays |= {
         "scored": np.isin(arrays["start"], scored),
@@ -83,11 +86,39 @@ def _received(receptions: list[Reception], link: phy.Link) -> dict[str, Any]:
     shape = len(arrays["index"]), link.carriers
     arrays["h"], arrays["g"] = np.full((2, *shape), np.nan, np.complex64)
     arrays["phase"] = np.full(shape, np.nan, np.float32)
+    bursts = np.concatenate([reception.bursts.start for reception in receptions])
+    arrays["burst_start"] = np.full(shape[0], -1)
     for hops in (reception.hops for reception in receptions if len(reception.hops.packet)):
         arrays["h"][hops.packet] = np.fft.fft(hops.h, link.carriers)
         arrays["g"][hops.packet] = np.fft.fft(hops.g, link.carriers)
         arrays["phase"][hops.packet] = hops.phase
+        arrays["burst_start"][hops.packet] = bursts[hops.burst]
     return arrays
+
+
+def _windows(packets: list[PacketSamples], link: phy.Link) -> dict[str, Any]:
+    """What a receiver's function is given, and the known symbols that it would take from `link`."""
+    n, used = link.carriers, link.used_carriers
+    arrays: dict[str, Any] = {}
+    for name in ("y_source", "y_relay", "s_source", "s_relay", "delay", "y_data"):
+        shape = (link.data_symbols, n) if name == "y_data" else (n,)
+        arrays[name] = np.full((len(packets), *shape), np.nan, np.complex64)
+        for row, packet in enumerate(packets):
+            if (values := getattr(packet, name)) is not None:
+                arrays[name][row] = values
+    for name in ("h_taps", "g_taps", "relay_noise", "noise", "phase_noise", "shift"):
+        arrays[f"model_{name}"] = np.array([getattr(p.model, name) for p in packets], float)
+    channel = np.zeros((len(packets), n), np.complex64)
+    spectra = np.fft.fft(arrays["y_source"], norm="ortho")
+    channel[:, used] = spectra[:, used] / link.source_training[used]
+    return arrays | {
+        "training_channel": channel,
+        "source_training": link.source_training,
+        "relay_training": link.relay_training,
+        "pilot_values": link.known[-link.data_symbols :, link.pilot_carriers],
+        "data_offsets": link.symbol_starts[-link.data_symbols :] - link.training_start,
+        "constellation": link.modulation.points,
+    }
 
 
 def _figures(result: Result) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """A campaign's report: one HTML file, figures for a paper, and tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -13,6 +13,8 @@ from testbed.campaigns.report.summary import capture_rows, point_rows
 from testbed.campaigns.report.twin import simulate_twins
 from testbed.campaigns.tables import make_folder, write_table
 from testbed.errors import InputError
+from testbed.phy.receivers import registry
+from testbed.phy.receivers.registry import AnyReceiver
 from testbed.protocol.campaigns import TWIN_PACKETS, Record
 
 __all__ = ["read_record", "write_report"]
@@ -25,16 +27,19 @@ def write_report(
     twin_packets: int = TWIN_PACKETS,
     cluster: Cluster | None = None,
     on_progress: Callable[[int, int], None] | None = None,
+    receivers: Sequence[AnyReceiver] = (),
 ) -> Path:
     """Write every file of the report into `folder`, and return the page's path.
 
     The twin simulates about `twin_packets` packets a point, on `cluster` or else in this process;
     0 leaves it out. `on_progress` is told how many of its captures are done, and of how many.
+    `receivers` gives the code of your own receivers, without which they have no twin.
     """
     folder = Path(folder)
     make_folder(folder)
     files.write_atomic(folder / "record.json", record.model_dump_json())
-    twins = simulate_twins(record, twin_packets, cluster, on_progress)
+    own = [registry.find(receiver) for receiver in receivers]
+    twins = simulate_twins(record, twin_packets, cluster, on_progress, own)
     points, captures = point_rows(record, twins), capture_rows(record)
     write_table(folder, "points", points)
     write_table(folder, "captures", captures)

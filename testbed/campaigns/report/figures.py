@@ -133,7 +133,7 @@ def _sheets(points: Sequence[Row], others: Sequence[str]) -> dict[str, list[_Cur
         }
     return {
         title: [
-            _Curve(name, line_style(name), rows, has_bound=n == 0)
+            _Curve(name, line_style(name, list(group)), rows, has_bound=n == 0)
             for n, (name, rows) in enumerate(group.items())
         ]
         for title, group in groups.items()

@@ -10,7 +10,7 @@ import jinja2
 from testbed import __version__, files
 from testbed.campaigns.points import describe, show_value
 from testbed.campaigns.report.figures import Plot
-from testbed.campaigns.report.summary import receivers_of
+from testbed.campaigns.report.summary import hashes, receivers_of
 from testbed.campaigns.tables import Row
 from testbed.protocol.campaigns import Record
 
@@ -40,6 +40,8 @@ def render_page(record: Record, points: Sequence[Row], plots: Sequence[Plot], le
         axes=list(campaign.plan.sweep.axes),
         show_value=show_value,
         receivers=receivers,
+        hashes={name: hashes(record, name) for name in receivers},
+        twinned={row["receiver"] for row in points if row["twin_packets_sent"]},
         incomplete=sorted(replayed - set(receivers)),
         simulated=any(row["simulated"] for row in points),
         references=sorted({row["mse_reference"] for row in points if row["mse_reference"]}),

@@ -9,6 +9,7 @@ import numpy as np
 from testbed.campaigns.intervals import mean_interval
 from testbed.campaigns.progress import ber_of, tally_of
 from testbed.campaigns.tables import Row, result_row
+from testbed.phy.receivers import registry
 from testbed.protocol.campaigns import Entry, Point, Record
 from testbed.protocol.results import Result
 
@@ -30,17 +31,26 @@ def counted(record: Record) -> dict[int, list[Entry]]:
 def receivers_of(record: Record) -> list[str]:
     """The plan's receivers, and any other that has replayed every counted capture.
 
-    One that has seen only some would not be compared on the same captures.
+    One that has seen only some would not be compared on the same captures, and one that was edited
+    part-way is not one receiver.
     """
     results = [set(entry.results) for entry in record.entries if entry.outcome == "counted"]
     complete = set.intersection(*results) if results else set()
+    edited = {name for name in complete - set(registry.built_in()) if len(hashes(record, name)) > 1}
     planned = record.campaign.plan.receivers
-    return [*planned, *sorted(complete - set(planned))]
+    return [*planned, *sorted(complete - set(planned) - edited)]
+
+
+def hashes(record: Record, receiver: str) -> list[str]:
+    """Every version of one receiver's source that has a result in the campaign."""
+    results = (entry.results.get(receiver) for entry in record.entries)
+    return sorted({result.receiver_hash for result in results if result and result.receiver_hash})
 
 
 def point_rows(record: Record, twins: Mapping[tuple[int, str], Sequence[Result]]) -> list[Row]:
     """Each point under each receiver, with its twin."""
     by_point, receivers = counted(record), receivers_of(record)
+    versions = {name: hashes(record, name) for name in receivers}
     spoilt = Counter(entry.point for entry in record.entries if entry.outcome == "spoilt")
     rows = []
     for point in record.campaign.points:
@@ -58,7 +68,8 @@ def point_rows(record: Record, twins: Mapping[tuple[int, str], Sequence[Result]]
             references = sorted({r.mse_reference for r in results if r.mse_reference})
             rows.append(
                 _identity(record, point)
-                | {"receiver": receiver, "captures": len(entries), "spoilt": spoilt[point.index]}
+                | {"receiver": receiver, "receiver_hash": " ".join(versions[receiver])}
+                | {"captures": len(entries), "spoilt": spoilt[point.index]}
                 | {"ended": point.ended, **link, **_pooled(results)}
                 | {"mse_reference": " and ".join(references) or None}
                 | {"simulated": record.campaign.simulated or any(r.simulated for r in results)}

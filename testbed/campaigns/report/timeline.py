@@ -41,7 +41,7 @@ def draw_timeline(record: Record, captures: Sequence[Row]) -> Figure | None:
         ax.set(ylabel=label, yscale=scale if shown.any() else "linear")
         for receiver in receivers if name == "ber" else receivers[:1]:
             mine = np.array([row.get("receiver") == receiver for row in rows])
-            style = line_style(receiver) | {"linestyle": "", "markersize": size}
+            style = line_style(receiver, receivers) | {"linestyle": "", "markersize": size}
             legend = receiver if name == "ber" else None
             ax.plot(times[mine & shown], values[mine & shown], **style, label=legend)
         if scale == "log" and shown.any() and np.ptp(np.log10(values[shown])) < 1:

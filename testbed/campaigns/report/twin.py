@@ -7,17 +7,19 @@ the gap between a measurement and its twin is what the model does not explain.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from testbed import analysis, phy
 from testbed.campaigns.cluster import Cluster
-from testbed.campaigns.report.summary import counted, receivers_of
+from testbed.campaigns.report.summary import counted, hashes, receivers_of
 from testbed.errors import InputError
 from testbed.phy.channel.two_hop import Channel
+from testbed.phy.receivers import registry
 from testbed.protocol.campaigns import Record
 from testbed.protocol.results import Channels, Result
 from testbed.recordings import Metadata
@@ -41,7 +43,7 @@ class _TwinTask:
     link: phy.Link
     channels: Channels
     packets: int
-    receivers: tuple[str, ...]
+    receivers: tuple[phy.Receiver, ...]
 
 
 def simulate_twins(
@@ -49,11 +51,16 @@ def simulate_twins(
     packets: int,
     cluster: Cluster | None = None,
     on_progress: Callable[[int, int], None] | None = None,
+    receivers: Sequence[phy.Receiver] = (),
 ) -> Twins:
-    """About `packets` packets a point, shared among its captures, through every receiver."""
+    """About `packets` packets a point, shared among its captures, through every receiver.
+
+    A record's names load no code. So a user's receiver has a twin only if it is installed or among
+    `receivers`, with the source that made its results.
+    """
     if packets < 0:
         raise InputError(f"the twin's packets are {packets}, but must be 0 or more")
-    tasks = list(_tasks(record, packets)) if packets else []
+    tasks = list(_tasks(record, packets, _at_hand(record, receivers))) if packets else []
     answers = cluster.map(_simulate, tasks) if cluster else ((t, _simulate(t)) for t in tasks)
     finished = []
     for answer in answers:
@@ -67,8 +74,23 @@ def simulate_twins(
     return dict(twins)
 
 
-def _tasks(record: Record, packets: int) -> Iterator[_TwinTask]:
-    receivers = tuple(name for name in receivers_of(record) if name != "genie")
+def _at_hand(record: Record, given: Sequence[phy.Receiver]) -> tuple[phy.Receiver, ...]:
+    found = []
+    for name in receivers_of(record):
+        candidates = list(given)
+        with suppress(InputError):
+            candidates.insert(0, registry.registered(name))
+        for candidate in candidates:
+            built_in = candidate.name == name and name in registry.built_in()
+            if built_in or hashes(record, name) == [candidate.source_hash]:
+                found.append(replace(candidate, name=name))
+                break
+    return tuple(found)
+
+
+def _tasks(
+    record: Record, packets: int, receivers: tuple[phy.Receiver, ...]
+) -> Iterator[_TwinTask]:
     if not receivers:
         return
     by_point = counted(record)
@@ -77,7 +99,7 @@ def _tasks(record: Record, packets: int) -> Iterator[_TwinTask]:
         measured = [
             (entry.number, result.channels)
             for entry in by_point[point.index]
-            if (result := entry.results.get(receivers[0])) and result.channels
+            if (result := entry.results.get(receivers[0].name)) and result.channels
         ]
         if not measured:
             continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,10 +18,9 @@ _NAMES = {"h": r"$\mathbf{h}$", "g": r"$\mathbf{g}$", "phase": "CFO plus phase n
 
 def draw_sweep(results: Results, folder: Path) -> None:
     """Write each quantity's error, and the BER, at each phase-noise level, as PNG and PDF."""
-    estimated = set(results.sweep.receivers) != {"genie"}
     with paper_style():
         for level in results.sweep.phase_noise:
-            for quantity in QUANTITIES if estimated else ():
+            for quantity in QUANTITIES if _estimators(results, level) else ():
                 figure = error_figure(results, quantity, level)
                 save_figure(figure, folder / f"fig-mse-{quantity}-{_tag(level)}")
             if results.sweep.detect:
@@ -34,13 +34,16 @@ def error_figure(results: Results, quantity: str, phase_noise: float) -> Figure:
     """
     figure = Figure(figsize=(COLUMN[0], 4.2))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    receivers = [receiver for receiver in results.sweep.receivers if receiver != "genie"]
+    receivers = _estimators(results, phase_noise)
     if {"conventional", "ignore"} <= set(receivers):
         receivers.remove("ignore")  # it trains as `conventional` does
     for receiver in receivers:
-        curve, style = results.curve(receiver, phase_noise), line_style(receiver)
+        curve, style = (
+            results.curve(receiver, phase_noise),
+            line_style(receiver, results.sweep.names),
+        )
         snr = _column(curve, "snr_db")
-        label = receiver if receiver in ("joint", "paper") else "phase noise ignored"
+        label = "phase noise ignored" if receiver in ("conventional", "ignore") else receiver
         top.semilogy(snr, _column(curve, "mse_median", quantity), label=label, **style)
         middle, low, high = (
             _column(curve, f"excess{x}_db", quantity) for x in ("", "_low", "_high")
@@ -66,8 +69,9 @@ def ber_figure(results: Results, phase_noise: float) -> Figure:
     """BER against SNR, with 95% intervals."""
     figure = Figure()
     axes = figure.subplots()
-    for receiver in results.sweep.receivers:
-        _draw_ber(axes, results.curve(receiver, phase_noise), receiver)
+    for receiver in results.sweep.names:
+        if curve := results.curve(receiver, phase_noise):
+            _draw_ber(axes, curve, receiver, line_style(receiver, results.sweep.names))
     if any(point.packets_missed for point in results.points if point.phase_noise == phase_noise):
         axes.plot([], [], ":.", color="0.3", label="with missed packets")
     link = results.sweep.link
@@ -77,8 +81,13 @@ def ber_figure(results: Results, phase_noise: float) -> Figure:
     return figure
 
 
-def _draw_ber(axes: Axes, curve: Sequence[Point], receiver: str) -> None:
-    style = line_style(receiver)
+def _estimators(results: Results, phase_noise: float) -> list[str]:
+    """The receivers that have an error to draw. The genie's is zero, and some give no estimate."""
+    curves = {name: results.curve(name, phase_noise) for name in results.sweep.names}
+    return [name for name, curve in curves.items() if any(point.mse.h for point in curve)]
+
+
+def _draw_ber(axes: Axes, curve: Sequence[Point], receiver: str, style: dict[str, Any]) -> None:
     snr, ber, low, high = (_column(curve, x) for x in ("snr_db", "ber", "ber_low", "ber_high"))
     # The packets found are the strong ones, so with many missed their BER would flatter.
     fair = _column(curve, "packets_missed") <= _MOST_MISSED * _column(curve, "trials")

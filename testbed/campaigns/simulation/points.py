@@ -43,6 +43,7 @@ class Point(BaseModel):
     excess_high_db: _Errors
     excess_paper_db: _Errors = Field(description="Mean of error / printed bound, likewise.")
     iterations: float = Field(description="Mean, of the training estimator.")
+    receiver_hash: str | None = Field(None, description="Of the receiver's source.")
 
 
 class Results(BaseModel):
@@ -52,6 +53,9 @@ class Results(BaseModel):
     sweep: Sweep
     complete: bool = Field(description="False while points are still to come.")
     points: list[Point]
+    errors: dict[str, str] = Field(
+        default_factory=dict, description="By receiver: why it lacks some of the points."
+    )
 
     def curve(self, receiver: str, phase_noise: float) -> list[Point]:
         """One receiver's points at one phase-noise level, by rising SNR."""
@@ -73,6 +77,7 @@ def summarise(
         snr_db=snr_db,
         phase_noise=phase_noise,
         receiver=receiver,
+        receiver_hash=sweep.receiver_hashes.get(receiver),
         trials=len(trials),
         **(_bit_figures(counts, sweep.link.bits_per_packet) if sweep.detect else {}),
         mse=_named(errors.mean(axis=0)),

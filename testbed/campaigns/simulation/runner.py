@@ -1,12 +1,17 @@
 """Spread a sweep's trials over a cluster, and gather them into points."""
 
+import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+from testbed import phy
 from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.simulation.points import Point, Results, summarise
 from testbed.campaigns.simulation.sweep import Sweep
 from testbed.campaigns.simulation.trial import Batch, Trial, run_batch
+from testbed.errors import InputError, ReceiverError
+from testbed.phy.receivers import registry
 
 _TRIALS_PER_BATCH = 5
 
@@ -21,30 +26,50 @@ def run_sweep(
 
     `on_trials` is told how many more trials have finished. `on_results` gets the results so far
     whenever a point is complete, so that an interrupted sweep can keep them.
+
+    A receiver that fails loses that point, and `Results.errors` says why. The others go on. If
+    none is left, this raises `ReceiverError`.
     """
+    receivers = tuple(registry.find(receiver, truth=True) for receiver in sweep.receivers)
+    hashes = {receiver.name: receiver.source_hash for receiver in receivers}
+    if len(hashes) < len(receivers):
+        raise InputError(
+            "two receivers have one name: give one another, with NAME=FILE.py:FUNCTION or "
+            "phy.Receiver(name, function)"
+        )
+    pickle.dumps(receivers)  # Dask would hide why a function cannot be sent
+    sweep = replace(sweep, receivers=tuple(hashes), receiver_hashes=hashes)
+    errors: dict[str, str] = {}
     gathered: dict[tuple[float, float], dict[int, Trial]] = defaultdict(dict)
     points: dict[tuple[float, float], list[Point]] = {}
     results = Results(sweep=sweep, complete=False, points=[])
-    for batch, trials in cluster.map(run_batch, _batches(sweep)):
+    for batch, trials in cluster.map(run_batch, _batches(sweep, receivers)):
         condition = batch.snr_db, batch.phase_noise
         gathered[condition].update(zip(batch.numbers, trials, strict=True))
         on_trials(len(trials))
+        for trial in trials:
+            if not trial.outcomes:
+                raise ReceiverError("\n".join(trial.failures.values()))
+            errors = trial.failures | errors
         if len(gathered[condition]) == sweep.trials:
             ordered = [trial for _, trial in sorted(gathered.pop(condition).items())]
             points[condition] = [
-                summarise(sweep, *condition, receiver, ordered) for receiver in sweep.receivers
+                summarise(sweep, *condition, receiver, ordered)
+                for receiver in hashes
+                if all(receiver in trial.outcomes for trial in ordered)
             ]
             results = Results(
                 sweep=sweep,
                 complete=len(points) == len(sweep.conditions),
                 points=[point for each in sweep.conditions for point in points.get(each, [])],
+                errors=errors,
             )
             on_results(results)
     return results
 
 
-def _batches(sweep: Sweep) -> Iterator[Batch]:
+def _batches(sweep: Sweep, receivers: tuple[phy.Receiver, ...]) -> Iterator[Batch]:
     for snr_db, phase_noise in sweep.conditions:
         for first in range(0, sweep.trials, _TRIALS_PER_BATCH):
             last = min(first + _TRIALS_PER_BATCH, sweep.trials)
-            yield Batch(sweep, snr_db, phase_noise, range(first, last))
+            yield Batch(sweep, snr_db, phase_noise, range(first, last), receivers)

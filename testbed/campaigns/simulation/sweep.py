@@ -4,11 +4,17 @@ import math
 from dataclasses import dataclass, field
 from itertools import product
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 from testbed import phy
 from testbed.errors import InputError
+from testbed.phy.receivers import registry
 
-RECEIVERS = (*phy.RECEIVERS, "genie")
+if TYPE_CHECKING:
+    _Receiver = registry.AnyReceiver
+else:
+    _Receiver = str  # which is all that a results file holds
+
 MAX_POINTS = 1000
 MAX_TRIALS = 1_000_000
 
@@ -23,7 +29,8 @@ class Sweep:
 
     snr_db: tuple[float, ...] = (10.0, 20.0, 30.0, 40.0)
     phase_noise: tuple[float, ...] = (1e-4,)
-    receivers: tuple[str, ...] = ("joint", "paper", "conventional", "ignore", "genie")
+    receivers: tuple[_Receiver, ...] = ("joint", "paper", "conventional", "ignore", "genie")
+    """Each is a name, `FILE.py:FUNCTION` or a function. In `Results.sweep`, all are names."""
     trials: int = 100
     seed: int = 0
     link: phy.Link = field(default_factory=lambda: phy.Link.preset("paper"))
@@ -32,6 +39,8 @@ class Sweep:
     """The relay's α. With None, the gain rule makes the relay send the source's power."""
     detect: bool = True
     """With False, only the training is estimated, and there is no BER."""
+    receiver_hashes: dict[str, str] = field(default_factory=dict, compare=False)
+    """Of each receiver's source, once the sweep has run."""
 
     def __post_init__(self) -> None:
         for name, low, high in (("snr_db", -30, 100), ("phase_noise", 0, 0.1)):
@@ -39,10 +48,10 @@ class Sweep:
                 if not low <= value <= high:
                     raise InputError(f"{name} is {value:g}, but must be from {low} to {high}")
         for receiver in self.receivers:
-            if receiver not in RECEIVERS:
-                raise InputError(
-                    f"receiver is {receiver!r}, but must be one of {', '.join(RECEIVERS)}"
-                )
+            # A results file holds a sweep, and reading one must load no code.
+            unloaded = isinstance(receiver, str) and receiver not in self.receiver_hashes
+            if unloaded and not registry.is_in_a_file(str(receiver)):
+                registry.registered(str(receiver), truth=True)
         for name in ("snr_db", "phase_noise", "receivers"):
             values = getattr(self, name)
             if not len(values) or len(set(values)) < len(values):
@@ -59,6 +68,11 @@ class Sweep:
                 f"the channel has {taps} taps, but a prefix of {self.link.cp} samples holds"
                 f" {self.link.cp + 1}: raise cp, or lower h_taps and g_taps"
             )
+
+    @property
+    def names(self) -> list[str]:
+        """The receivers of a sweep that has run, whose code is then no longer part of it."""
+        return [receiver for receiver in self.receivers if isinstance(receiver, str)]
 
     @property
     def conditions(self) -> list[tuple[float, float]]:

@@ -3,6 +3,7 @@
 import ast
 import atexit
 import builtins
+import dis
 import functools
 import hashlib
 import inspect
@@ -194,9 +195,12 @@ def summary_of(function: Any) -> str:
 
 
 def definition(function: Any) -> tuple[Path, int]:
-    """The file and the line at which a function starts."""
-    code = getattr(_innermost(function), "__code__", None)
-    return (Path(code.co_filename), code.co_firstlineno) if code else (Path(repr(function)), 0)
+    """A function's file, and the line of its `return`. With several of those, its first line."""
+    if (code := getattr(_innermost(function), "__code__", None)) is None:
+        return Path(repr(function)), 0
+    steps = dis.get_instructions(code)
+    lines = {step.positions.lineno for step in steps if step.positions and "RETURN" in step.opname}
+    return Path(code.co_filename), (len(lines) == 1 and lines.pop()) or code.co_firstlineno
 
 
 def describe(error: BaseException, file: Path) -> str:
