@@ -1,9 +1,10 @@
 """The link file: what a receiver and its scoring need to know about another tool's recording."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from testbed import files
 from testbed.phy.waveform.link import Link
@@ -27,7 +28,26 @@ class LinkFile(BaseModel):
     """A recording that states another rate is resampled to this one."""
     frequency_hz: files.Hertz | None = None
     """The centre of the second hop. A recording that states another is shifted to it."""
-    link: Link
+    link: Link = Field(default_factory=Link)
+    """A `preset`, and any settings that differ from it, as in a bench file."""
+
+    @field_validator("sample_rate_hz", mode="before")
+    @classmethod
+    def _rate_has_its_unit(cls, value: object) -> object:
+        return None if value is None else files.parse_rate(value)
+
+    @field_validator("frequency_hz", mode="before")
+    @classmethod
+    def _centre_has_its_unit(cls, value: object) -> object:
+        return None if value is None else files.parse_centre(value)
+
+    @field_validator("link", mode="before")
+    @classmethod
+    def _from_its_preset(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        changes = files.respell(table, Link).copy()
+        return asdict(Link.preset(str(changes.pop("preset", "radio")))) | changes
 
     @classmethod
     def load(cls, path: str | Path) -> "LinkFile":

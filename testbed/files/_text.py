@@ -26,7 +26,7 @@ def decode_text(data: bytes, name: str = "the file") -> str:
 
     Keys and numbers are ASCII, so the fallback to Windows-1252 can touch only comments and labels.
     """
-    encoding = _evident_encoding(data)
+    encoding = evident_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -47,7 +47,7 @@ def east_asian_readings(data: bytes) -> Iterator[str]:
 
     In these the second byte of a character can equal a backslash, which other readings trip over.
     """
-    if _evident_encoding(data) or "\ufffd" not in data.decode(errors="replace"):
+    if evident_encoding(data) or "\ufffd" not in data.decode(errors="replace"):
         return
     for code_page in ("cp932", "gbk", "cp950"):
         with suppress(UnicodeDecodeError):
@@ -73,7 +73,8 @@ def read_bytes(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
     return data
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def evident_encoding(data: bytes) -> str | None:
+    """The Unicode encoding that a text's first bytes show, if they show one."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

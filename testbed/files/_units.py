@@ -10,6 +10,7 @@ from pydantic import BeforeValidator
 from testbed.errors import InputError
 
 _EXPONENTS = {"": 0, "k": 3, "m": 6, "g": 9}
+_UNITS = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"))
 _QUANTITY = re.compile(
     r"(?P<digits>[+-]?(?:\d+\.?\d*|\.\d+))(?:e(?P<exponent>[+-]?\d{1,3}))?"
     r" *(?P<prefix>[kmg]?) ?(?:hz|sps|sa?/s)?",
@@ -38,13 +39,50 @@ def parse_hertz(value: object) -> float:
     return hertz
 
 
+def parse_centre(value: object) -> float:
+    """A radio's centre frequency. A small number with no unit is a slip, and is asked about.
+
+    >>> parse_centre("2400")
+    Traceback (most recent call last):
+    testbed.errors.InputError: a centre frequency of 2400 means 2.4 kHz. Did you mean "2400 MHz"?
+    """
+    return _plausible(value, "a centre frequency", 1e5, 3e7, 1e11)
+
+
+def parse_rate(value: object) -> float:
+    """A sample rate, with the same care for a missing unit as `parse_centre`."""
+    return _plausible(value, "a sample rate", 5e3, 1e5, 1e9)
+
+
+def missing_unit(number: float, low_hz: float, high_hz: float) -> str:
+    """A question, if `number` would lie in the range had it been given with a unit.
+
+    >>> missing_unit(2.41, 70e6, 6e9)
+    'Did you mean "2.41 GHz"?'
+    """
+    meant = [
+        f'"{number:.10g} {unit}"'
+        for scale, unit in reversed(_UNITS)
+        if low_hz <= abs(number) * scale <= high_hz
+    ]
+    return f"Did you mean {' or '.join(meant)}?" if meant else ""
+
+
+def _plausible(value: object, what: str, least_hz: float, low_hz: float, high_hz: float) -> float:
+    hertz = parse_hertz(value)
+    has_unit = isinstance(value, str) and value.strip()[-1].isalpha()
+    if 0 < hertz < least_hz and not has_unit and (question := missing_unit(hertz, low_hz, high_hz)):
+        raise InputError(f"{what} of {hertz:.10g} means {format_hertz(hertz)}. {question}")
+    return hertz
+
+
 def format_hertz(hertz: float) -> str:
     """The short way to say a frequency.
 
     >>> format_hertz(2.45e9)
     '2.45 GHz'
     """
-    for scale, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
+    for scale, unit in _UNITS:
         if abs(hertz) >= scale:
             return f"{hertz / scale:.10g} {unit}"
     return f"{hertz:.10g} Hz"

@@ -73,14 +73,14 @@ def _key_path(location: Sequence[int | str], data: Any, absent: bool) -> str:
 
 
 def _fields_at(model: type, location: Sequence[int | str]) -> dict[str, Any]:
-    fields = _fields(model)
+    fields = model_keys(model)
     for part in location:
         if part in fields:
-            fields = _fields(fields[str(part)])
+            fields = model_keys(fields[str(part)])
     return fields
 
 
-def _fields(annotation: Any) -> dict[str, Any]:
+def model_keys(annotation: Any) -> dict[str, Any]:
     """The keys of every model inside an annotation, through unions, lists and tables."""
     if typing.get_origin(annotation) is None and isinstance(annotation, type):
         if issubclass(annotation, BaseModel):
@@ -89,5 +89,7 @@ def _fields(annotation: Any) -> dict[str, Any]:
         if dataclasses.is_dataclass(annotation):
             return {field.name: field.type for field in dataclasses.fields(annotation)}
     return {
-        key: field for inner in typing.get_args(annotation) for key, field in _fields(inner).items()
+        key: field
+        for inner in typing.get_args(annotation)
+        for key, field in model_keys(inner).items()
     }

@@ -12,12 +12,12 @@ from testbed.errors import InputError
 
 Samples = NDArray[np.complex64]
 
-# What GNU Radio, UHD, SoapySDR and NumPy call them. All of these write little-endian files.
+# What GNU Radio, UHD, SoapySDR, bladeRF and NumPy call them. All write little-endian files.
 ALIASES = {
     **dict.fromkeys(["cf32", "fc32", "cfile", "complex64", "gr_complex"], "cf32_le"),
     **dict.fromkeys(["cf64", "fc64", "complex128"], "cf64_le"),
     **dict.fromkeys(["ci32", "sc32", "cs32"], "ci32_le"),
-    **dict.fromkeys(["ci16", "sc16", "cs16"], "ci16_le"),
+    **dict.fromkeys(["ci16", "sc16", "cs16", "sc16q11"], "ci16_le"),
     **dict.fromkeys(["ci8", "sc8", "cs8", "hackrf"], "ci8"),
     **dict.fromkeys(["cu8", "rtl", "rtlsdr"], "cu8"),
     "cu16": "cu16_le",

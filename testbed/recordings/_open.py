@@ -6,10 +6,16 @@ from typing import Any
 from testbed import files
 from testbed.errors import InputError
 from testbed.recordings._datatypes import Datatype
+from testbed.recordings._document import MAX_CHANNELS
 from testbed.recordings._recording import Contents, Options, Recording
 from testbed.recordings._sources import Blob
-from testbed.recordings.formats import _archives
-from testbed.recordings.formats._arrays import MAT_MAGIC, NPY_MAGIC, read_mat, read_npy
+from testbed.recordings.formats import _archives, _compressed
+from testbed.recordings.formats._collection import COLLECTION, collection_member
+from testbed.recordings.formats._csv import is_text, read_csv
+from testbed.recordings.formats._file_names import named_settings
+from testbed.recordings.formats._gnuradio import HEADER_SUFFIX, is_meta_sink, read_meta_sink
+from testbed.recordings.formats._mat import MAT_MAGIC, read_mat
+from testbed.recordings.formats._npy import NPY_MAGIC, read_npy
 from testbed.recordings.formats._raw import read_raw
 from testbed.recordings.formats._sigmf import (
     DATA,
@@ -18,11 +24,20 @@ from testbed.recordings.formats._sigmf import (
     dataset_name,
     describe,
     meta_path,
+    read_dataset,
     read_pair,
 )
+from testbed.recordings.formats._unread import refuse_known
+from testbed.recordings.formats._variables import is_npz, read_npz
+from testbed.recordings.formats._vita49 import is_vita49, read_vita49
 from testbed.recordings.formats._wav import is_wav, read_wav
+from testbed.recordings.formats._wv import is_wv, read_wv
 
 MAX_UNPACKED_BYTES = 64 * 2**30
+
+_ARCHIVES = tuple(
+    kind + packing for kind in _archives.SUFFIXES for packing in ("", *_compressed.SUFFIXES)
+)
 
 
 def open_recording(
@@ -38,31 +53,43 @@ def open_recording(
     zero_nans: bool = False,
     verify: bool = True,
     max_bytes: int = MAX_UNPACKED_BYTES,
+    channels: int | None = None,
 ) -> Recording:
-    """Open SigMF, raw IQ, .npy, .mat or WAV without loading the samples.
+    """Open SigMF, raw IQ or another program's file, without loading the samples.
 
     `datatype` names the storage of a raw file, and overrides SigMF's. `offset` skips that many
-    bytes. `channel` chooses among several, from 0, and `member` chooses a recording in an archive
-    or a variable in a MATLAB file. `sample_rate_hz` and `frequency_hz` state what the file was
-    recorded at, where it does not say or is wrong. `zero_nans` reads NaN and infinity as zero, and
-    `verify=False` skips the checksum. `max_bytes` limits what a compressed file may unpack to.
+    bytes. `channel` chooses among several, from 0, and `channels` says how many alternate in a raw
+    file. `member` chooses a recording in an archive or a variable in a MATLAB or NumPy file.
+    `sample_rate_hz` and `frequency_hz` state what the file was recorded at, where it does not say
+    or is wrong. `zero_nans` reads NaN and infinity as zero, and `verify=False` skips the checksum.
+    `max_bytes` limits what a compressed file may unpack to.
     """
     path = Path(path)
     if offset < 0:
         raise InputError(f"the offset is {offset}, but cannot be negative.")
-    options = Options(datatype, channel, offset, member, verify, max_bytes)
+    if channels is not None and not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"channels is {channels}, but must be from 1 to {MAX_CHANNELS}.")
+    stated: dict[str, Any] = {}
+    if sample_rate_hz is not None:
+        stated["sample_rate_hz"] = files.parse_rate(sample_rate_hz)
+    if frequency_hz is not None:
+        stated["frequency_hz"] = files.parse_centre(frequency_hz)
+    options = Options(datatype, channel, offset, member, verify, max_bytes, channels)
     try:
         contents = _contents(path, options)
     except OSError as error:
         raise InputError(f"{str(path)[:300]}: cannot be read ({error.strerror}).") from None
     if contents.source.length == 0 and contents.metadata.status != "recording":
         raise InputError(" ".join([f"{path}: empty, with no whole sample.", *contents.warnings]))
-    stated: dict[str, Any] = {}
-    if sample_rate_hz is not None:
-        stated["sample_rate_hz"] = sample_rate_hz
     if frequency_hz is not None:
-        stated["frequency_hz"] = files.parse_hertz(frequency_hz)
         contents.retunings = []
+    for key, hertz in named_settings(path.name).items():
+        if key not in stated and getattr(contents.metadata, key) is None:
+            stated[key] = hertz
+            what = "sample rate" if key == "sample_rate_hz" else "centre frequency"
+            contents.warnings.append(
+                f"The file's name gave its {what}, {files.format_hertz(hertz)}."
+            )
     if stated:
         contents.metadata = contents.metadata.replace(**stated)
     return Recording(path, contents, swap_iq=swap_iq, zero_nans=zero_nans)
@@ -76,40 +103,85 @@ def read(path: str | Path, datatype: str | None = None, **options: Any) -> Recor
 
 
 def _contents(path: Path, options: Options) -> Contents:
+    """Find the files that belong together, and take off any compression."""
     name = path.name.lower()
     if name.endswith(META):
         return read_pair(path, options)
     if not path.is_file():
         return _contents(_find(path), options)
+    if name.endswith(COLLECTION):
+        return read_pair(collection_member(path, options.member), options)
     if name.endswith(DATA) and meta_path(path).exists():
         return read_pair(meta_path(path), options)
-    if name.endswith(_archives.SUFFIXES):
+    if name.endswith(_ARCHIVES):
         return _archives.read_archive(path, options)
     if meta := _metadata_beside(path):
         return read_pair(meta, options)
+    if name.endswith(HEADER_SUFFIX):
+        if not path.with_suffix("").is_file():
+            raise InputError(
+                f"{path}: holds only headers, and its data file {path.stem} is missing."
+            )
+        path = path.with_suffix("")
     blob = Blob.open(path)
-    if blob.size == 0:
-        raise InputError(f"{path}: the file is empty.")
-    if options.offset or (contents := _self_described(blob, path, options)) is None:
-        return read_raw(blob, options)
-    stored = contents.metadata.datatype
-    if options.datatype and Datatype.named(options.datatype).name != stored:
-        contents.warnings.append(f"Read as {stored}, as its header says, not {options.datatype}.")
+    opener = None if options.offset else _compressed.decompressor(blob.read(0, 16))
+    if opener is None:
+        return _one_file(blob, path, options, on_disk=True)
+    warnings: list[str] = []
+    with opener(path) as file:
+        blob = _compressed.unpack(file, str(path), options.max_bytes, warnings)
+    inner = path.with_suffix("") if name.endswith(_compressed.SUFFIXES) else path
+    if inner.name.lower().endswith(DATA) and meta_path(inner).exists():
+        contents = read_dataset(describe(meta_path(inner)), blob, options)
+    else:
+        contents = _one_file(blob, inner, options, on_disk=False)
+    contents.warnings += warnings
     return contents
 
 
-def _self_described(blob: Blob, path: Path, options: Options) -> Contents | None:
-    head, suffix = blob.read(0, 16), path.suffix.lower()
+def _one_file(blob: Blob, path: Path, options: Options, on_disk: bool) -> Contents:
+    """`path` is what the blob is called, and `on_disk` whether it is that very file."""
+    if blob.size == 0:
+        raise InputError(f"{blob.name}: the file is empty.")
+    if options.offset or (contents := _self_described(blob, path, options, on_disk)) is None:
+        return read_raw(blob, path, options)
+    stored = contents.metadata.datatype
+    if options.datatype and Datatype.named(options.datatype).name != stored:
+        contents.warnings.append(f"Read as {stored}, as the file says, not {options.datatype}.")
+    if options.channels:
+        contents.warnings.append("--channels is for raw files, and was not used.")
+    return contents
+
+
+def _self_described(blob: Blob, path: Path, options: Options, on_disk: bool) -> Contents | None:
+    head, suffix = blob.read(0, 1024), path.suffix.lower()
+    detached = path.with_name(path.name + HEADER_SUFFIX)
     if head.startswith(NPY_MAGIC):
         return read_npy(blob, options)
+    if is_npz(blob):
+        return read_npz(blob, options)
     if is_wav(head):
         return read_wav(blob, options)
+    if is_wv(head):
+        return read_wv(blob, options)
+    if is_meta_sink(head):
+        return read_meta_sink(blob, options)
+    if detached.is_file() and is_meta_sink(Blob.open(detached).read(0, 1024)):
+        return read_meta_sink(blob, options, Blob.open(detached))
+    refuse_known(head, blob.name)
     # The oldest MATLAB format has no mark of its own.
-    if head.startswith(MAT_MAGIC) or (suffix == ".mat" and not options.datatype):
-        return read_mat(path, options)
-    if suffix in (".npy", ".wav") and not options.datatype:
+    matlab = head.startswith(MAT_MAGIC) or (suffix == ".mat" and not options.datatype)
+    if matlab or _archives.is_archive(head):
+        if not on_disk:
+            raise InputError(f"{blob.name}: a compressed archive or MATLAB file. Unpack it first.")
+        return read_mat(path, options) if matlab else _archives.read_archive(path, options)
+    if is_text(head, suffix):
+        return read_csv(blob, options)
+    if is_vita49(blob):
+        return read_vita49(blob, options)
+    if suffix in (".npy", ".npz", ".wav", ".wv", *_compressed.SUFFIXES) and not options.datatype:
         raise InputError(
-            f"{path}: does not begin as a {suffix} file does. "
+            f"{blob.name}: does not begin as a {suffix} file does, or is damaged. "
             "If it holds bare samples, name their type with --datatype."
         )
     return None

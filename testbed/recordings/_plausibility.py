@@ -24,6 +24,8 @@ _WINDOWS = 16
 _WINDOW_BYTES = 2048
 _RUN_BYTES = 256
 _MARGIN_BITS = 0.25
+_CHANNEL_SAMPLES = 4096
+_CHANNEL_MARGIN = 0.4
 _SWAP_SAMPLES = 2**23
 
 
@@ -39,6 +41,26 @@ def likely_datatype(source: Interleaved) -> Datatype | None:
     costs = {datatype: _bits_a_byte(probe, datatype) for datatype in _CANDIDATES}
     best = min(costs, key=costs.__getitem__)
     return best if costs[best] < _bits_a_byte(probe, source.datatype) - _MARGIN_BITS else None
+
+
+def likely_channels(source: Interleaved) -> int:
+    """2 or 4 if that many channels seem to alternate in the source, and otherwise 1.
+
+    In one channel, a sample's power and its product with the next do not depend on its place.
+    """
+    count = min(_CHANNEL_SAMPLES, source.length) // 4 * 4
+    if count < _CHANNEL_SAMPLES // 2:
+        return 1
+    starts = np.unique(np.linspace(0, source.length - count, _WINDOWS).astype(int) // 4 * 4)
+    with np.errstate(all="ignore"):
+        x = np.stack([source.read(int(start), count) for start in starts]).astype(complex)
+        x -= x.mean(axis=1, keepdims=True)
+        products = np.stack([x * x.conj(), x * np.roll(x, -1, axis=1).conj()])
+        means = products.reshape(2, -1, 4).mean(axis=1) / products[0].real.mean()
+        for channels in (4, 2):
+            if np.abs(means - np.roll(means, channels // 2, axis=1)).max() > _CHANNEL_MARGIN:
+                return channels
+    return 1
 
 
 def value_warnings(source: Interleaved) -> list[str]:

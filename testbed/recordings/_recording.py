@@ -25,6 +25,7 @@ class Options:
     member: str | None
     verify: bool
     max_bytes: int
+    channels: int | None = None
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Recording:
         self._swap_iq = swap_iq
         self._zero_nans = zero_nans
         self._loaded: Samples | None = None
-        self._origin: tuple[Recording, float | None, float | None] | None = None
+        self._origin: tuple[Recording, float | None, float | None, float] | None = None
 
     def __repr__(self) -> str:
         return f"Recording({str(self.path)!r}, {self.length} samples of {self.metadata.datatype})"
@@ -107,27 +108,31 @@ class Recording:
         self._contents.refresh()
 
     def tuned(
-        self, sample_rate_hz: float | None = None, frequency_hz: float | None = None
+        self,
+        sample_rate_hz: float | None = None,
+        frequency_hz: float | None = None,
+        offset_hz: float = 0.0,
     ) -> "Recording":
         """The recording as a radio at another rate and centre frequency would have made it.
 
         What is None, or unknown for the file, stays as it is. Gaps and events move with their
-        samples, and the new recording's warnings say what was done.
+        samples, and the new recording's warnings say what was done. `offset_hz` moves the new
+        centre that much higher, even where the frequency is unknown.
         """
         source, metadata, notes = tune(
-            self, self.metadata, self._contents.retunings, sample_rate_hz, frequency_hz
+            self, self.metadata, self._contents.retunings, sample_rate_hz, frequency_hz, offset_hz
         )
         if source is self:
             return self
         tuned = Recording(self.path, Contents(source, metadata, self.warnings + notes))
-        tuned._origin = (self, sample_rate_hz, frequency_hz)
+        tuned._origin = (self, sample_rate_hz, frequency_hz, offset_hz)
         return tuned
 
     def swapped(self) -> "Recording":
         """The recording with the file's I and Q exchanged, which mirrors its spectrum."""
         if self._origin:
-            untuned, sample_rate_hz, frequency_hz = self._origin
-            return untuned.swapped().tuned(sample_rate_hz, frequency_hz)
+            untuned, sample_rate_hz, frequency_hz, offset_hz = self._origin
+            return untuned.swapped().tuned(sample_rate_hz, frequency_hz, offset_hz)
         return Recording(
             self.path, self._contents, swap_iq=not self._swap_iq, zero_nans=self._zero_nans
         )

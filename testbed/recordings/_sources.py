@@ -1,18 +1,20 @@
 """Random access to samples, wherever their bytes lie."""
 
 import bisect
+import io
 import itertools
 import lzma
 import tarfile
+import tempfile
 import threading
 import weakref
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Protocol
+from typing import IO, Any, Protocol
 
 import numpy as np
 
@@ -56,6 +58,30 @@ class Blob:
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
+    @classmethod
+    def temporary(cls, pieces: Iterable[bytes], name: str, max_bytes: int) -> "Blob":
+        """`pieces` in a temporary file, which is deleted with the blob."""
+        with ExitStack() as resources:
+            try:
+                file = resources.enter_context(tempfile.TemporaryFile())
+                for piece in pieces:
+                    if file.tell() + len(piece) > max_bytes:
+                        raise InputError(
+                            f"{name}: unpacks to more than the limit of {max_bytes:,} bytes."
+                        )
+                    file.write(piece)
+                file.flush()
+            except OSError as error:
+                raise InputError(
+                    f"{name}: cannot be unpacked to a temporary file ({error.strerror}). Set "
+                    "TMPDIR to a folder with room for it."
+                ) from None
+            return cls(file, file.tell(), name, resources.pop_all())
+
+    def stream(self) -> io.BufferedReader:
+        """The bytes as a file, with a position of its own."""
+        return io.BufferedReader(_Cursor(self))
+
     def read(self, start: int, count: int) -> bytes:
         """`count` bytes, or as many of them as lie within the size."""
         count = min(count, self.size - start)
@@ -77,7 +103,31 @@ class Blob:
             yield self.read(start, _CHUNK_BYTES)
 
 
-@dataclass(frozen=True)
+class _Cursor(io.RawIOBase):
+    def __init__(self, blob: Blob) -> None:
+        self._blob, self._position = blob, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._blob.size)[whence]
+        if position < 0:
+            raise OSError("a position before the start of the file")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._blob.read(self._position, len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+
+@dataclass(frozen=True, slots=True)
 class Extent:
     """`length` consecutive samples of every channel, from byte `offset`."""
 
@@ -127,21 +177,40 @@ class Interleaved:
 
 @dataclass(frozen=True)
 class Planar:
-    """All of I from byte `offset`, then all of Q."""
+    """All of I in one place, and all of Q in another."""
 
-    blob: Blob
+    planes: Sequence[tuple[Blob, int]]
+    """Each one's file, and its first byte there."""
     datatype: Datatype
-    offset: int
     length: int
 
     def read(self, start: int, count: int) -> Samples:
         """Decoded samples."""
         width = self.datatype.size // 2
         planes = [
-            np.frombuffer(self.blob.read(self.offset + first * width, count * width), f"V{width}")
-            for first in (start, self.length + start)
+            np.frombuffer(blob.read(offset + start * width, count * width), f"V{width}")
+            for blob, offset in self.planes
         ]
         return self.datatype.decode(np.stack(planes, axis=1).tobytes())
+
+
+class Joined:
+    """Several sources, one after another."""
+
+    def __init__(self, sources: Sequence[SampleSource]) -> None:
+        self._sources = sources
+        self._starts = [0, *itertools.accumulate(source.length for source in sources)]
+        self.length = self._starts[-1]
+
+    def read(self, start: int, count: int) -> Samples:
+        """Decoded samples."""
+        pieces = []
+        while count:
+            index = bisect.bisect_right(self._starts, start) - 1
+            take = min(count, self._starts[index + 1] - start)
+            pieces.append(self._sources[index].read(start - self._starts[index], take))
+            start, count = start + take, count - take
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def choose_channel(channel: int | None, channels: int, name: str) -> int:

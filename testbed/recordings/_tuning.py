@@ -101,6 +101,7 @@ def tune(
     retunings: Sequence[CentreFrequency],
     sample_rate_hz: float | None,
     frequency_hz: float | None,
+    offset_hz: float,
 ) -> tuple[SampleSource, Metadata, list[str]]:
     """`source` at a new rate and centre frequency, its metadata there, and notes for the user."""
     target = Metadata().replace(sample_rate_hz=sample_rate_hz, frequency_hz=frequency_hz)
@@ -114,6 +115,12 @@ def tune(
         tunings = [CentreFrequency(0, metadata.frequency_hz), *retunings]
         source, notes = _shift(source, tunings, target.frequency_hz, rate, max(ratio, Fraction(1)))
         metadata = metadata.replace(frequency_hz=target.frequency_hz)
+    if offset_hz:
+        if rate is None:
+            raise InputError(f"cannot shift by {format_hertz(offset_hz)} without a sample rate.")
+        source = Shifted(source, [0], [-offset_hz / (rate * max(ratio, Fraction(1)))])
+        if metadata.frequency_hz:
+            metadata = metadata.replace(frequency_hz=metadata.frequency_hz + offset_hz)
     if ratio < 1:
         source = Resampled(source, ratio)
     if rate and ratio != 1:

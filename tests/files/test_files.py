@@ -85,7 +85,7 @@ def test_unclear_frequencies_are_refused(written, cause):
 
 
 def test_docstring_examples():
-    assert doctest.testmod(_units) == (0, 2)
+    assert doctest.testmod(_units) == (0, 4)
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,6 @@
 """SigMF archives. They are read in place: no member's name ever becomes a path."""
 
-import bz2
-import gzip
 import io
-import lzma
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -16,6 +13,7 @@ from testbed.errors import InputError
 from testbed.recordings._document import MAX_METADATA_BYTES, parse_document
 from testbed.recordings._recording import Contents, Options
 from testbed.recordings._sources import DAMAGE, Blob
+from testbed.recordings.formats._compressed import decompressor
 from testbed.recordings.formats._sigmf import (
     DATA,
     META,
@@ -25,15 +23,10 @@ from testbed.recordings.formats._sigmf import (
     read_dataset,
 )
 
-SUFFIXES = (".sigmf", ".tar", ".tgz", ".zip", ".gz", ".xz", ".bz2")
+SUFFIXES = (".sigmf", ".tar", ".tgz", ".zip")
 MAX_MEMBERS = 1000
 
 _MAX_HEADER_BYTES = 2**16
-_DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    b"BZh": bz2.open,
-}
 
 
 class _Member(NamedTuple):
@@ -58,9 +51,14 @@ class _ShortReads:
         return getattr(self._file, name)
 
 
+def is_archive(head: bytes) -> bool:
+    """Whether a file's first 512 bytes are a tar's or a zip's."""
+    return head[257:262] == b"ustar" or head.startswith(b"PK\3\4")
+
+
 def read_archive(path: Path, options: Options) -> Contents:
     """Open the recording in a tar, compressed or not, or in a zip."""
-    magic = Blob.open(path).read(0, 8)
+    magic = Blob.open(path).read(0, 16)
     if not magic:
         raise InputError(f"{path}: the file is empty.")
     with ExitStack() as resources:
@@ -108,7 +106,7 @@ def archive_stream(path: str | Path) -> Iterator[bytes]:
 
 
 def _tar_members(path: Path, magic: bytes, resources: ExitStack) -> Iterator[_Member]:
-    opener = next((o for mark, o in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
+    opener = decompressor(magic)
     file = _ShortReads(resources.enter_context(opener(path) if opener else path.open("rb")))
     archive = resources.enter_context(tarfile.TarFile(fileobj=cast(io.BytesIO, file)))
     for info in archive:
@@ -154,7 +152,13 @@ def _checked(members: Iterator[_Member], path: Path, max_bytes: int) -> dict[str
 def _choose(members: dict[str, _Member], wanted: str | None, path: Path) -> _Member:
     found = {name[: -len(META)]: member for name, member in members.items() if name.endswith(META)}
     if not found:
-        raise InputError(f"{path}: the archive holds no {META} file. Unpack it and open the data.")
+        advice = "Unpack it and open the data."
+        if data := next((name for name in members if name.endswith(".1ch.float32")), None):
+            advice = (
+                f"It is Rohde & Schwarz's iq.tar: unpack it, and open {data[:80]} with --datatype "
+                "cf32_le, and with the Clock in its .xml file as --sample-rate."
+            )
+        raise InputError(f"{path}: the archive holds no {META} file. {advice}")
     stem = wanted and wanted.removesuffix(META).removesuffix(DATA)
     chosen = [m for name, m in found.items() if stem in (None, name, PurePosixPath(name).name)]
     if len(chosen) != 1:

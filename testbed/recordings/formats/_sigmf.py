@@ -6,6 +6,7 @@ and refuses a file whose last sample is cut off.
 
 import hashlib
 import itertools
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,13 +52,19 @@ def describe(meta: Path) -> Description:
     return parse_document(files.read_bytes(meta, max_bytes=MAX_METADATA_BYTES), str(meta))
 
 
+def is_bare_name(name: str) -> bool:
+    """Whether a name that a file gives for another stays inside that file's folder."""
+    plain = not re.search("[/\\\\:\0\ud800-\udfff]", name)
+    return plain and name not in ("", ".", "..") and len(name) <= 255
+
+
 def dataset_name(description: Description, name: str) -> str | None:
     """`core:dataset`, once it is known to be a bare file name."""
     dataset = description.header.dataset
     if dataset is None:
         return None
     dataset = dataset.removeprefix("./")
-    if dataset in ("", ".", "..") or set(dataset) & set("/\\:\0") or len(dataset) > 255:
+    if not is_bare_name(dataset):
         raise InputError(
             f"{name}: core:dataset is {dataset[:80]!r}, but must be the bare name of a file in the "
             "metadata's own folder."

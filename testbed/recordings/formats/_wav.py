@@ -1,13 +1,16 @@
 """Stereo WAV files, with I on the left and Q on the right.
 
-The standard library reads neither floats nor RF64, and SciPy loads the whole file.
+The standard library reads neither floats nor RF64, and SciPy loads the whole file. Both trust the
+size in the header, and take one data chunk, where a KiwiSDR writes thousands.
 """
 
+import re
 import struct
 
 from testbed.errors import InputError
 from testbed.recordings._datatypes import Datatype
 from testbed.recordings._metadata import Metadata
+from testbed.recordings._plausibility import likely_datatype
 from testbed.recordings._recording import Contents, Options
 from testbed.recordings._sources import Blob, Extent, Interleaved, choose_channel, whole_samples
 
@@ -20,7 +23,9 @@ _KINDS = {
     (_FLOAT, 32): "f",
     (_FLOAT, 64): "f",
 }
-_MAX_CHUNKS = 100
+_CHUNK_NAME = re.compile(rb"[\w ]{4}")
+_MOST_TAG_BYTES = 4096
+_CUT_CHUNK_BYTES = 32
 _UNSTATED = 0xFFFFFFFF
 
 
@@ -32,14 +37,13 @@ def is_wav(head: bytes) -> bool:
 def read_wav(blob: Blob, options: Options) -> Contents:
     """Open a WAV file. Each pair of its tracks is one channel."""
     order = ">" if blob.read(0, 4) == b"RIFX" else "<"
+    warnings: list[str] = []
     try:
-        chunks, start, size = _chunks(blob, order)
+        chunks, runs = _chunks(blob, order, warnings)
         code, tracks, rate, _, _, bits = struct.unpack_from(f"{order}HHIIHH", chunks[b"fmt "])
         if code == _EXTENSIBLE:
             (code,) = struct.unpack_from(f"{order}I", chunks[b"fmt "], 24)
-        if size == _UNSTATED and b"ds64" in chunks:
-            (size,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
-    except (struct.error, KeyError):
+    except (struct.error, LookupError):
         raise InputError(f"{blob.name}: the WAV header is damaged or cut short.") from None
     if tracks == 0 or tracks % 2:
         raise InputError(
@@ -49,34 +53,67 @@ def read_wav(blob: Blob, options: Options) -> Contents:
     if (code, bits) not in _KINDS:
         raise InputError(f"{blob.name}: WAV format {code} of {bits} bits is not PCM or float.")
     datatype = Datatype(_KINDS[code, bits], bits, order == ">")
-    warnings = []
-    present = blob.size - start
-    # A recorder that was killed never filled the size in, and one past 4 GiB wraps it around.
-    if not 0 < size <= present or present - size >= 2**32:
-        warnings.append("The WAV header misstates the length: read to the end of the file.")
-        size = present
     channels = tracks // 2
-    extent = Extent(start, whole_samples(size, datatype.size * channels, warnings))
+    frame = datatype.size * channels
+    extents = [Extent(start, whole_samples(size, frame, warnings)) for start, size in runs]
     channel = choose_channel(options.channel, channels, blob.name)
+    source = Interleaved(blob, datatype, extents, channel, channels)
+    if bits == 8:
+        source.datatype = _eight_bit(source, options, warnings)
     metadata = Metadata(
-        datatype=datatype.name,
+        datatype=source.datatype.name,
         sample_rate_hz=rate or None,
         frequency_hz=_centre_frequency(chunks.get(b"auxi", b"")),
     )
-    return Contents(Interleaved(blob, datatype, [extent], channel, channels), metadata, warnings)
+    return Contents(source, metadata, warnings)
 
 
-def _chunks(blob: Blob, order: str) -> tuple[dict[bytes, bytes], int, int]:
-    """The start of each chunk before the samples, then where those start and their stated size."""
+def _chunks(
+    blob: Blob, order: str, warnings: list[str]
+) -> tuple[dict[bytes, bytes], list[tuple[int, int]]]:
+    """The start of each kind of chunk, and the offset and size of each run of samples."""
     chunks: dict[bytes, bytes] = {}
-    position = 12
-    for _ in range(_MAX_CHUNKS):
-        name, size = struct.unpack(f"{order}4sI", blob.read(position, 8))
+    runs: list[tuple[int, int]] = []
+    position, skipped = 12, 0
+    while _CHUNK_NAME.match(head := blob.read(position, 8)) and len(head) == 8:
+        name, size = struct.unpack(f"{order}4sI", head)
+        start = position + 8
         if name == b"data":
-            return chunks, position + 8, size
-        chunks[name] = blob.read(position + 8, min(size, 64))
-        position += 8 + size + size % 2
-    raise KeyError(b"data")
+            if size == _UNSTATED and b"ds64" in chunks:
+                (size,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
+            runs.append((start, size))
+            skipped = 0
+        elif start + size > blob.size:
+            break
+        else:
+            chunks.setdefault(name, blob.read(start, min(size, 64)))
+            skipped += size
+        position = start + size + size % 2
+    start, size = runs[-1]
+    rest = blob.size - start - size
+    if rest >= 0 and position >= blob.size:
+        if skipped > _MOST_TAG_BYTES:
+            warnings.append(f"The last {rest:,} bytes are not in a data chunk, and were not read.")
+    elif size and 0 < rest <= _CUT_CHUNK_BYTES:
+        warnings.append(f"The last {rest} bytes are no whole chunk, and were not read.")
+    else:
+        # A recorder that was killed never brought the size up to date, and past 4 GiB it wraps.
+        warnings.append("The WAV header misstates the length: read to the end of the file.")
+        runs[-1] = start, blob.size - start
+    return chunks, runs
+
+
+def _eight_bit(source: Interleaved, options: Options, warnings: list[str]) -> Datatype:
+    """WAV's 8-bit samples are unsigned, but some SDR programs store them signed."""
+    if options.datatype and (named := Datatype.named(options.datatype)).bits == 8:
+        return named
+    if (likely := likely_datatype(source)) and likely.name == "ci8":
+        warnings.append(
+            "The 8-bit values look signed, though WAV's are unsigned, and were read as ci8. "
+            "If that is wrong, pass --datatype cu8."
+        )
+        return likely
+    return source.datatype
 
 
 def _centre_frequency(auxi: bytes) -> int | None:
