@@ -67,6 +67,8 @@ def _advice(
     recording: Recording, wide: Recording, link: Link, ratio: float, rate_hz: float | None
 ) -> list[str]:
     """What to try, when the search found no packet."""
+    if any("--channels" in warning for warning in recording.warnings):
+        return []
     if ratio > 1 and _offset(wide.swapped(), link, ratio) is not None:
         return ["Packets show with I and Q swapped. Pass --swap-iq, or leave it out if given."]
     stated = recording.metadata.sample_rate_hz
@@ -97,7 +99,7 @@ def _advice(
 
 
 def _offset(recording: Recording, link: Link, ratio: float) -> float | None:
-    """The signal's centre as a share of the link's rate, which is 1 / `ratio` of the recording's."""
+    """The signal's centre as a share of the link's rate, which is the recording's / `ratio`."""
     size = min(math.ceil(_WINDOW_PACKETS * link.packet_samples * ratio), _LONGEST_WINDOW)
     best = None
     for start in _places(recording, size):
@@ -126,7 +128,9 @@ def _loudest(recording: Recording, size: int) -> list[int]:
     """The starts of windows of `size` samples, by falling power."""
     half = size // 2
     starts = range(0, recording.length, half * -(-recording.length // _SCANNED_SAMPLES) or 1)
-    power = {start: float(np.var(recording.read(start, half), dtype=complex).real) for start in starts}
+    power = {
+        start: float(np.var(recording.read(start, half), dtype=complex).real) for start in starts
+    }
     return [max(start - half // 2, 0) for start in sorted(power, key=lambda at: -power[at])] or [0]
 
 

@@ -161,11 +161,16 @@ class Analyser:
             self._loudest, self._loudest_energy = block, energy
 
         done = 0
-        for gap in self._accounting.gap_records(first - 1, self._position - 1):
-            self._push(self._clean(block[done : gap.sample - first], final=True))
-            self._take(self._stream.gap())
-            self._seen["gaps"] += 1
-            done = gap.sample - first
+        gaps = self._accounting.gap_records(first - 1, self._position - 1)
+        edges = [gap.sample - first for gap in gaps]
+        self._seen["gaps"] += len(gaps)
+        # Scraps too short for a relay burst go in together, as silence: each call has a fixed cost.
+        scraps = np.diff([-np.inf, *edges, np.inf]) < self._link.burst_samples - self._link.cp
+        for edge, scrap, more in zip(edges, scraps, scraps[1:], strict=False):
+            if not (scrap and more):
+                run, done = block[done:edge], edge
+                self._push(self._clean(np.zeros_like(run) if scrap else run, final=True))
+                self._take(self._stream.gap())
         return block[done:]
 
     def _clean(self, samples: ComplexArray, final: bool) -> ComplexArray:

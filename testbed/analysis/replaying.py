@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed import recordings
+from testbed.analysis._signal_search import centred
 from testbed.analysis.analyser import BLOCK_SAMPLES, Analyser
 from testbed.analysis.link_file import LinkFile
 from testbed.errors import InputError
@@ -26,11 +27,14 @@ def open_for_replay(
     path: str | Path,
     link: LinkFile | str | Path | None = None,
     seed: int | None = None,
+    *,
+    find_signal: bool = True,
     **options: Any,
 ) -> tuple[recordings.Recording, recordings.Metadata]:
     """A recording at its link's sample rate and frequency, and the metadata to analyse it under.
 
     `link` and `seed` replace what the recording says. `options` are `recordings.open_recording`'s.
+    With `find_signal`, another tool's recording is searched for a signal that is off its centre.
     """
     described = LinkFile.load(link) if isinstance(link, str | Path) else link
     recording = recordings.open_recording(path, **options)
@@ -48,13 +52,18 @@ def open_for_replay(
             )
         recording = recording.tuned()
     else:
-        recording = recording.tuned(described.sample_rate_hz, described.frequency_hz)
+        own = None if "link" in described.model_fields_set else recording.metadata.link
+        sent, tuning = own or described.link, (described.sample_rate_hz, described.frequency_hz)
+        if find_signal and recording.metadata.relay_mode is None:
+            recording = centred(recording, sent, *tuning)
+        else:
+            recording = recording.tuned(*tuning)
         if options.get("frequency_hz") is not None and described.frequency_hz is None:
             recording.warnings.append(
                 "Not shifted: the link file has no frequency_hz to shift to from --frequency."
             )
         stated = {
-            "link": described.link,
+            "link": sent,
             "payload_seed": described.seed if "seed" in described.model_fields_set else None,
             "packets_sent": described.packets,
             "sample_rate_hz": recording.metadata.sample_rate_hz or described.sample_rate_hz,

@@ -18,7 +18,7 @@ from testbed.errors import InputError, unwritable
 if TYPE_CHECKING:
     from testbed.protocol.results import PacketRows
 
-File = Annotated[Path, Argument(help="SigMF, raw IQ, .npy, .mat or WAV.")]
+File = Annotated[Path, Argument(help="SigMF, raw IQ, NumPy, MATLAB, WAV, CSV and more.")]
 Receiver = Annotated[
     str, Option(help="joint, paper, conventional, ignore, or for a simulated recording genie.")
 ]
@@ -28,8 +28,9 @@ LinkPath = Annotated[
 Seed = Annotated[int | None, Option(min=0, help="The payload's seed, in place of the stored one.")]
 Datatype = Annotated[str | None, Option(help="Of a raw file: cf32_le, ci16_le, ci8, cu8 ...")]
 Channel = Annotated[int | None, Option(help="Which of several channels, from 0.")]
+Channels = Annotated[int | None, Option(help="How many channels alternate in a raw file.")]
 Offset = Annotated[int, Option(help="Bytes to skip at the start of the file.")]
-Member = Annotated[str | None, Option(help="A recording in an archive, or a MATLAB variable.")]
+Member = Annotated[str | None, Option(help="A recording in an archive, or a variable: rx, or I+Q.")]
 Rate = Annotated[str | None, Option(help='What the file was recorded at, such as "2 MHz".')]
 Frequency = Annotated[str | None, Option(help="The centre frequency that it was recorded at.")]
 SwapIq = Annotated[bool, Option("--swap-iq", help="Exchange I and Q.")]
@@ -46,6 +47,7 @@ def replay(
     seed: Seed = None,
     datatype: Datatype = None,
     channel: Channel = None,
+    channels: Channels = None,
     offset: Offset = 0,
     member: Member = None,
     sample_rate: Rate = None,
@@ -94,6 +96,7 @@ def export(
     seed: Seed = None,
     datatype: Datatype = None,
     channel: Channel = None,
+    channels: Channels = None,
     offset: Offset = 0,
     member: Member = None,
     sample_rate: Rate = None,
@@ -149,7 +152,7 @@ def waveform(
 
 def _reader_options(context: typer.Context) -> dict[str, Any]:
     given = context.params
-    same = ("datatype", "channel", "offset", "member", "swap_iq", "zero_nans")
+    same = ("datatype", "channel", "channels", "offset", "member", "swap_iq", "zero_nans")
     return {name: given[name] for name in same} | {
         "sample_rate_hz": given["sample_rate"],
         "frequency_hz": given["frequency"],

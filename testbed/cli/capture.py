@@ -30,10 +30,12 @@ def capture(
     frequency: Annotated[str | None, _hertz('The first hop: 2.42e9, or "2.42 GHz".')] = None,
     offset: Annotated[str | None, _hertz("From the first hop to the second.")] = None,
     sample_rate: Annotated[str | None, _hertz("Of all three radios.")] = None,
-    source_gain: Annotated[float | None, typer.Option(help="Transmit gain, dB.")] = None,
-    relay_gain: Annotated[float | None, typer.Option(help="Transmit gain, dB.")] = None,
-    relay_rx_gain: Annotated[float | None, typer.Option(help="Receive gain, dB.")] = None,
-    destination_gain: Annotated[float | None, typer.Option(help="Receive gain, dB.")] = None,
+    source_gain: Annotated[str | None, typer.Option(metavar="DB", help="Transmit gain.")] = None,
+    relay_gain: Annotated[str | None, typer.Option(metavar="DB", help="Transmit gain.")] = None,
+    relay_rx_gain: Annotated[str | None, typer.Option(metavar="DB", help="Receive gain.")] = None,
+    destination_gain: Annotated[
+        str | None, typer.Option(metavar="DB", help="Receive gain.")
+    ] = None,
     relay_mode: Annotated[
         str | None, typer.Option(help="loopback, stream, store or external.")
     ] = None,

@@ -127,6 +127,7 @@ class UploadOptions(Frozen):
     swap_iq: bool = False
     zero_nans: bool = False
     verify: bool = Field(default=True, description="Check the metadata's checksum.")
+    channels: int | None = Field(default=None, ge=1, le=1024, description="In a raw file.")
 
 
 class _Listen(Frozen):

@@ -5,7 +5,6 @@ import math
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -15,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from testbed.files import Hertz, parse_hertz
+from testbed.files import Hertz, Tolerant, parse_hertz
 from testbed.phy.waveform.constellation import ConstellationName
 from testbed.phy.waveform.link import MAX_CARRIERS
 from testbed.protocol.api_limits import MAX_SEED
@@ -32,7 +31,7 @@ Values: TypeAlias = dict[str, int | float | str]
 """What one point sets each swept setting to."""
 
 
-class _Table(BaseModel):
+class _Table(Tolerant):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 

@@ -2,15 +2,15 @@
 
 from typing import Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import ConfigDict, Field
 
 from testbed.errors import InputError
-from testbed.files import format_hertz
+from testbed.files import Tolerant, format_hertz, missing_unit
 
 RelayMode = Literal["loopback", "stream", "store", "external"]
 
 
-class Frozen(BaseModel):
+class Frozen(Tolerant):
     """A model that refuses unknown keys and NaN, and never changes."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -61,9 +61,11 @@ class Range(NamedTuple):
     def require(self, key: str, value: float, radio: str) -> None:
         """Raise `InputError` unless the range holds `value`."""
         if not self.holds(value):
+            question = missing_unit(value, *self) if key.endswith("_hz") else ""
             error = OutOfRangeError(
                 f"{key} is {_show(key, value)}, but {radio} takes "
                 f"{_show(key, self.low)} to {_show(key, self.high)}"
+                + (question and f". {question}")
             )
             error.key, error.nearest = key, self.clip(value)
             raise error
@@ -127,7 +129,9 @@ class Limits(Frozen):
 def check_offset(offset_hz: float, sample_rate_hz: float) -> None:
     """Raise `InputError` if the two hops' bands, each a sample rate wide, would overlap."""
     if abs(offset_hz) < sample_rate_hz:
+        question = missing_unit(offset_hz, sample_rate_hz, 1e9) if abs(offset_hz) < 1e4 else ""
         raise InputError(
             f"offset_hz is {format_hertz(offset_hz)}, so the two hops' bands overlap and the relay "
             f"would hear itself: use at least the sample rate, {format_hertz(sample_rate_hz)}"
+            + (question and f". {question}")
         )

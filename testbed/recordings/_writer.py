@@ -14,10 +14,12 @@ from testbed import __version__, files
 from testbed.errors import InputError, TestbedError
 from testbed.recordings._datatypes import Datatype, encode
 from testbed.recordings._document import render_document
+from testbed.recordings._journal import append_gaps, journal_path
 from testbed.recordings._metadata import Metadata
 from testbed.recordings.formats._sigmf import data_path, describe, meta_path
 
 _DOUBT = "the disk may not hold every sample"
+_FEW_GAPS = 32
 
 
 class Writer:
@@ -36,6 +38,7 @@ class Writer:
         self._sample_bytes = Datatype.named(metadata.datatype).size
         self._digest = hashlib.sha512()
         self._size = 0
+        self._journal_until = 0  # the number of gaps at which the metadata is next written whole
         self._doubt: str | None = None  # a later sync would succeed, though the samples are gone
         self._flusher = files.Flusher(data_path(path))
 
@@ -130,7 +133,12 @@ class Writer:
         metadata = self.metadata.replace(**changes)
         if metadata.datatype != self.metadata.datatype:
             raise InputError(f"{self.path}: the datatype cannot change once a recording starts.")
-        if metadata != self.metadata:
+        held, gaps = self.metadata.gaps, metadata.gaps
+        only_gaps = changes.keys() == {"gaps"} and gaps[: len(held)] == held
+        if only_gaps and len(held) < len(gaps) < self._journal_until and not self._file.closed:
+            append_gaps(self.path, gaps[len(held) :], len(held))
+            self.metadata = metadata
+        elif metadata != self.metadata:
             self._store(metadata)
         return self.metadata
 
@@ -176,6 +184,12 @@ class Writer:
             raise TestbedError(f"{self.path}: the recording is closed.")
         files.write_atomic(self.path, render_document(metadata))
         self.metadata = metadata
+        many = len(metadata.gaps) >= _FEW_GAPS and metadata.status == "recording"
+        self._journal_until = 2 * len(metadata.gaps) if many else 0
+        if many:
+            files.write_atomic(journal_path(self.path), b"")
+        else:
+            journal_path(self.path).unlink(missing_ok=True)
 
     def _unwritten(self, data: memoryview, at: int) -> memoryview:
         if not 0 <= at <= self.length:

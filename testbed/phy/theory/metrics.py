@@ -62,15 +62,31 @@ def align_response(
     Given the K signed `carriers` numbers, it is also moved by the best delay, which is a phase
     slope across them. Radios need that: their timing is arbitrary.
     """
-    ours, theirs = np.shape(estimate)[-1], np.shape(truth)[-1]
-    if ours != theirs:
-        raise InputError(f"the estimate has {ours} subcarriers and the truth {theirs}")
+    _check_responses(np.shape(estimate), np.shape(truth), carriers)
     if carriers is not None:
         k = np.asarray(carriers, dtype=np.intp)
         estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)
     overlap = np.sum(estimate * np.conj(truth), axis=-1, keepdims=True)
     aligned: ComplexArray = estimate * np.exp(-1j * np.angle(overlap))
     return aligned
+
+
+def _check_responses(
+    ours: tuple[int, ...], theirs: tuple[int, ...], carriers: ArrayLike | None
+) -> None:
+    shapes = f"the estimate has shape {ours} and the truth {theirs}"
+    if not (ours and theirs and ours[-1]):
+        raise InputError(f"{shapes}, but the last axis of each must hold its subcarriers")
+    if ours[-1] != theirs[-1]:
+        raise InputError(f"the estimate has {ours[-1]} subcarriers and the truth {theirs[-1]}")
+    try:
+        np.broadcast_shapes(ours, theirs)
+    except ValueError:
+        raise InputError(f"{shapes}: give one truth for all rows, or one for each") from None
+    if carriers is not None and np.shape(carriers) != ours[-1:]:
+        raise InputError(
+            f"carriers has shape {np.shape(carriers)}, but must number the {ours[-1]} subcarriers"
+        )
 
 
 def response_error(

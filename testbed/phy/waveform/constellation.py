@@ -1,5 +1,6 @@
 """Gray-mapped constellations of unit mean power."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -13,6 +14,14 @@ ConstellationName: TypeAlias = Literal["bpsk", "qpsk", "16qam", "64qam"]
 _BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6}
 
 
+def constellation_name(typed: str) -> str:
+    """Our spelling of a name such as "QPSK", "16-QAM" or "QAM64"."""
+    name = re.sub(r"^qam(\d+)$", r"\1qam", re.sub(r"[-_\s]", "", str(typed).lower()))
+    if name not in _BITS:
+        raise InputError(f"constellation is {typed!r}, but must be one of {', '.join(_BITS)}")
+    return name
+
+
 @dataclass(frozen=True)
 class Constellation:
     """A square constellation. A point's first bits choose its real part, the rest its imaginary."""
@@ -22,9 +31,7 @@ class Constellation:
     @classmethod
     def named(cls, name: str) -> "Constellation":
         """The constellation called `bpsk`, `qpsk`, `16qam` or `64qam`."""
-        if name not in _BITS:
-            raise InputError(f"constellation is {name!r}, but must be one of {', '.join(_BITS)}")
-        return cls(_BITS[name])
+        return cls(_BITS[constellation_name(name)])
 
     @property
     def axes(self) -> int:

@@ -17,7 +17,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
-from testbed.phy.waveform.constellation import Constellation, ConstellationName
+from testbed.phy.waveform.constellation import Constellation, ConstellationName, constellation_name
 from testbed.phy.waveform.sequences import random_qpsk
 
 MAX_CARRIERS = 4096
@@ -67,13 +67,13 @@ class Link:
     @classmethod
     def preset(cls, name: str, **settings: Any) -> "Link":
         """Preset `radio` or `paper` (all subcarriers, 32 pilots, six taps a hop), with changes."""
-        if name not in _PRESETS:
+        if (preset := _PRESETS.get(str(name).strip().lower())) is None:
             raise InputError(f"preset is {name!r}, but must be one of {', '.join(_PRESETS)}")
         valid = [field.name for field in fields(cls)]
         for key in settings.keys() - set(valid):
             nearest = difflib.get_close_matches(key, valid, n=1, cutoff=0)[0]
             raise InputError(f"a link has no setting {key!r}; the nearest is {nearest!r}")
-        return cls(**(_PRESETS[name] | settings))
+        return cls(**(preset | settings))
 
     def __post_init__(self) -> None:
         self._require("carriers", 32, MAX_CARRIERS)
@@ -83,7 +83,7 @@ class Link:
         self._require("pilots", 1, len(self.used_carriers) - 1)
         self._require("data_symbols", 1, MAX_DATA_SYMBOLS)
         self._require("gap", 0, 100_000)
-        Constellation.named(self.constellation)
+        object.__setattr__(self, "constellation", constellation_name(self.constellation))
         for name in ("h_taps", "g_taps"):
             if getattr(self, name) is not None:
                 self._require(name, 1, self.cp + 1)

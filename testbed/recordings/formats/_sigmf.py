@@ -14,6 +14,7 @@ from testbed import files
 from testbed.errors import InputError
 from testbed.recordings._datatypes import COMMON, Datatype
 from testbed.recordings._document import MAX_METADATA_BYTES, Description, parse_document
+from testbed.recordings._journal import read_journal, with_journal
 from testbed.recordings._metadata import Metadata
 from testbed.recordings._plausibility import value_warnings
 from testbed.recordings._recording import Contents, Options
@@ -49,7 +50,9 @@ def read_metadata(path: str | Path) -> Metadata:
 
 def describe(meta: Path) -> Description:
     """Parse a metadata file."""
-    return parse_document(files.read_bytes(meta, max_bytes=MAX_METADATA_BYTES), str(meta))
+    journal = read_journal(meta)
+    description = parse_document(files.read_bytes(meta, max_bytes=MAX_METADATA_BYTES), str(meta))
+    return replace(description, metadata=with_journal(description.metadata, journal))
 
 
 def is_bare_name(name: str) -> bool:
@@ -168,7 +171,7 @@ def _extents(
 
 def _stamp(meta: Path) -> bytes:
     """What tells one state of a metadata file from the next. File times are too coarse to."""
-    return hashlib.sha1(Blob.open(meta).read(0, MAX_METADATA_BYTES)).digest()
+    return hashlib.sha1(read_journal(meta) + Blob.open(meta).read(0, MAX_METADATA_BYTES)).digest()
 
 
 class _Growing(Contents):

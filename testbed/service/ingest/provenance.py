@@ -59,7 +59,10 @@ class Upload(BaseModel):
 
 def reader_options(options: UploadOptions, limits: ServiceLimits) -> dict[str, Any]:
     """The keywords with which the analysis opens an upload."""
-    return options.model_dump(exclude={"label", "receiver"}) | {"max_bytes": limits.upload_bytes}
+    keywords = options.model_dump(exclude={"label", "receiver"})
+    # With its unit, a stored value is never taken for a slip.
+    hertz = {key: f"{value} Hz" for key, value in keywords.items() if key.endswith("_hz") and value}
+    return keywords | hertz | {"max_bytes": limits.upload_bytes}
 
 
 def digest(text: str) -> str:
