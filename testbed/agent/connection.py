@@ -26,14 +26,16 @@ _INSTANCE = secrets.token_hex(8)
 
 
 async def register(
-    dialler: Dialler, node: Node, *, enquiry: bool = False
+    dialler: Dialler, node: Node, *, enquiry: bool = False, spooled: tuple[str, ...] | None = None
 ) -> tuple[ClientConnection, wire.Welcome]:
     """Raises `UnreachableError`, or `TestbedError` if the service will not have this agent."""
     socket = await dialler.dial()
     try:
         async with asyncio.timeout(_WELCOME_TIMEOUT_S):
             await socket.send(
-                wire.encode(wire.Hello(instance=_INSTANCE, node=node, enquiry=enquiry))
+                wire.encode(
+                    wire.Hello(instance=_INSTANCE, node=node, enquiry=enquiry, spooled=spooled)
+                )
             )
             answer = wire.decode_from_service(await socket.recv())
     except (ConnectionClosed, TimeoutError, ProtocolError) as error:
@@ -71,8 +73,9 @@ class Connection:
         """Stay registered until cancelled or refused."""
         wait_s = _FIRST_RETRY_S
         while True:
+            spooled = self._uploader.spool.names() if self._uploader else None
             try:
-                socket, welcome = await register(self._dialler, self._station.node)
+                socket, welcome = await register(self._dialler, self._station.node, spooled=spooled)
             except UnreachableError as error:
                 if wait_s == _FIRST_RETRY_S:
                     log.warning("waiting for the service at %s: %s", self._dialler.url, error)

@@ -30,6 +30,7 @@ from testbed.radios import Samples
 log = logging.getLogger(__name__)
 
 RESERVE_BYTES = 64 << 20
+_MOST_NAMED = 1000
 _SAMPLES, _ANNOTATIONS = "samples.cf32", "marks.jsonl"
 _TRUTH, _FINISHED = "truth.json", "finished.json"
 
@@ -153,6 +154,15 @@ class Spool:
         folder.mkdir()
         (folder / _SAMPLES).touch()
         return Spooled(folder)
+
+    def names(self) -> tuple[str, ...] | None:
+        """The captures that it holds; None if they cannot be read, or are too many to tell."""
+        try:
+            names = [path.name for path in self.folder.iterdir()]
+        except OSError:
+            return None
+        held = tuple(name for name in names if re.fullmatch(CAPTURE_ID_PATTERN, name))
+        return held if len(held) <= _MOST_NAMED else None
 
     def left_over(self) -> list[Spooled]:
         """The recordings of earlier processes that this one has not yet seen."""

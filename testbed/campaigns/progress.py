@@ -96,6 +96,7 @@ def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entr
         started_at=capture.started_at,
         recording=capture.recording.path if capture.recording else None,
         results=results if outcome == "counted" else {},
+        seed=capture.request.seed,
     )
 
 
@@ -108,6 +109,9 @@ class _Count:
         self.tallies: dict[str, list[Tally]] = {name: [] for name in plan.receivers}
         self.missed: dict[str, int] = dict.fromkeys(plan.receivers, 0)
         self.snrs_db: list[float] = []
+        self.seeds: set[int] = set()
+        self.draws = 0
+        """Every draw before this one has given a seed that is counted."""
 
 
 class Progress:
@@ -153,7 +157,10 @@ class Progress:
         point = waiting[0] if self._plan.order == "sequential" else min(waiting, key=self._turn)
         # Every point's n-th capture has one seed, so points differ in their settings alone, and a
         # spoilt capture is replaced by the very one that it would have been.
-        seed = _draw(self._plan.seed, point.captures)
+        # A deleted one is replaced likewise, so that no seed is ever counted twice.
+        count = self._counts[point.index]
+        while (seed := _draw(self._plan.seed, count.draws)) in count.seeds:
+            count.draws += 1
         label = f"{self._plan.name}{_POINT_MARK}{point.index}"
         return point.request.model_copy(update={"seed": seed, "label": label})
 
@@ -192,6 +199,10 @@ class Progress:
                 count.point.failures += 1
                 self.failures += 1
         elif entry.outcome == "counted":
+            if entry.seed is None:
+                count.draws += 1
+            else:
+                count.seeds.add(entry.seed)
             count.point.captures += 1
             count.point.failures = self.failures = 0
             for name, tallies in count.tallies.items():

@@ -12,6 +12,7 @@ import typer
 
 from testbed import __version__
 from testbed.cli import (
+    _housekeeping,
     agent,
     analysis,
     bench,
@@ -41,6 +42,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     service.serve,
     capture.capture,
     operate.captures,
+    _housekeeping.tag,
+    _housekeeping.delete,
     operate.nodes,
     operate.stop,
     analysis.replay,

@@ -29,6 +29,8 @@ def nodes(
         ),
     )
     print("Ready for captures." if status.ready else f"Not ready: {status.waiting_for}.")
+    for warning in status.warnings:
+        print(f"Warning: {warning}.")
 
 
 def captures(
@@ -40,10 +42,11 @@ def captures(
     token: Token = None,
     ca_file: CaFile = None,
     as_json: AsJson = False,
+    tag: Annotated[str | None, typer.Option(help="Only those with this tag.")] = None,
 ) -> None:
     """List captures with their results."""
     with connect(url, token, ca_file) as client:
-        pages = client.captures(state=state, page_size=min(limit, 200))  # type: ignore[arg-type]
+        pages = client.captures(state=state, tag=tag, page_size=min(limit, 200))  # type: ignore[arg-type]
         found = list(islice(pages, limit))
     if as_json:
         print(json.dumps({"captures": [capture.model_dump(mode="json") for capture in found]}))
@@ -54,8 +57,9 @@ def captures(
         packets = result and f"{result.packets_found}/{result.packets_sent}"
         ber = f"{result.ber:.2e}" if result and result.ber is not None else None
         note = capture.error or (capture.progress.note if capture.progress else None)
-        rows.append((capture.id, capture.state, packets, ber, capture.label, note))
-    _table(("id", "state", "found", "BER", "label", "note"), rows)
+        tags = ", ".join(capture.tags)
+        rows.append((capture.id, capture.state, packets, ber, capture.label, tags, note))
+    _table(("id", "state", "found", "BER", "label", "tags", "note"), rows)
     if not rows:
         print("No captures.")
 

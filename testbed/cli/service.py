@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from testbed.cli.remote import AsJson
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.protocol.api import ServiceLimits
+    from testbed.service.captures._indexing import Reindexed
 
 Data = Annotated[
     Path, typer.Option(envvar="TESTBED_DATA", help="The folder of recordings and their index.")
@@ -97,16 +98,31 @@ def _limits(changes: list[str]) -> "ServiceLimits":
 
 
 def reindex(data: Data = Path("captures"), as_json: AsJson = False) -> None:
-    """Rebuild the index of captures from the recordings. Stop the service first."""
+    """Rebuild the index of captures from the recordings. Stop the service first.
+
+    It ends with status 1 if any capture's folder cannot be read.
+    """
     import dataclasses
     import json
 
     from testbed.service.reindex import reindex
 
-    report = reindex(data)
+    try:
+        report = reindex(data)
+    except KeyboardInterrupt:
+        raise TestbedError(
+            "interrupted, so the index may still lack captures: run this again, or start the "
+            "service, which adds the rest"
+        ) from None
     if as_json:
         print(json.dumps(dataclasses.asdict(report)))
-        return
+    else:
+        _print_reindexed(report)
+    if report.skipped:
+        raise typer.Exit(1)
+
+
+def _print_reindexed(report: "Reindexed") -> None:
     if report.set_aside:
         print(f"The database was damaged. It is kept as {report.set_aside}.")
     print(f"Added {len(report.added)} captures to the {report.known} that were in the index.")

@@ -23,6 +23,7 @@ from testbed.protocol.api import (
     State,
     Status,
     Stopped,
+    TagChange,
     Update,
 )
 from testbed.protocol.results import PacketRows
@@ -126,15 +127,36 @@ class Client(Session):
     def cancel(self, capture_id: str) -> Capture:
         return self._capture("POST", _at(capture_id, "cancel"), key=_key())
 
+    def tag(self, capture_id: str, *tags: str) -> Capture:
+        """Give a capture these tags, beside those that it has."""
+        return self._retag(capture_id, {"add": tags})
+
+    def untag(self, capture_id: str, *tags: str) -> Capture:
+        """Take these tags off a capture, if it has them."""
+        return self._retag(capture_id, {"remove": tags})
+
+    def delete(self, capture_id: str, *, force: bool = False) -> None:
+        """Delete a capture that has ended, with its recordings and results, for good.
+
+        One that a campaign counts is refused, unless `force` is given.
+        """
+        self.request("DELETE", _at(capture_id), params={"force": force})
+
     def stop_all(self) -> Stopped:
         """Silence every transmitter, empty the queue and pause campaigns."""
         return Stopped.model_validate_json(self.request("POST", "/stop").content)
 
     def captures(
-        self, *, state: State | None = None, campaign_id: str | None = None, page_size: int = 100
+        self,
+        *,
+        state: State | None = None,
+        campaign_id: str | None = None,
+        page_size: int = 100,
+        tag: str | None = None,
     ) -> Iterator[Capture]:
         """Captures, newest first, fetched a page at a time."""
-        params: dict[str, Any] = {"state": state, "campaign_id": campaign_id, "limit": page_size}
+        params: dict[str, Any] = {"state": state, "campaign_id": campaign_id, "tag": tag}
+        params["limit"] = page_size
         while True:
             response = self.request("GET", "/captures", params=params)
             page = Page[Capture].model_validate_json(response.content)
@@ -184,6 +206,10 @@ class Client(Session):
                 raise InputError(f"{error.filename}: cannot be read ({error.strerror})") from None
             fields = {name: str(value) for name, value in options.items() if value is not None}
             return self._capture("POST", "/uploads", files=parts, data=fields, key=_key())
+
+    def _retag(self, capture_id: str, change: dict[str, Any]) -> Capture:
+        body = files.validate(change, TagChange, "the tags").model_dump(mode="json")
+        return self._capture("POST", _at(capture_id, "tags"), json=body, key=_key())
 
     def _capture(self, method: str, path: str, **options: Any) -> Capture:
         return Capture.model_validate_json(self.request(method, path, **options).content)

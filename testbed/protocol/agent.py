@@ -127,6 +127,8 @@ class Hello(WireModel):
 
     A new agent asks this before it opens its radio, which a live agent may be using.
     """
+    spooled: tuple[CaptureId, ...] | None = None
+    """Every recording in a destination's spool, so that the service waits for no other."""
 
 
 class Heartbeat(WireModel):

@@ -5,6 +5,7 @@ from typing import Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field, JsonValue
 
+from testbed.protocol._tags import TagChange
 from testbed.protocol.agent import Throughput
 from testbed.protocol.api_limits import ServiceLimits
 from testbed.protocol.api_request import (
@@ -41,6 +42,7 @@ __all__ = [
     "State",
     "Status",
     "Stopped",
+    "TagChange",
     "Ticket",
     "Update",
     "UploadOptions",
@@ -148,6 +150,7 @@ class Capture(BaseModel):
     result: Result | None = Field(default=None, description="The first receiver's, once done.")
     error: str | None = Field(default=None, description="Why it failed or was cancelled.")
     analyses: list[Analysis] = Field(default_factory=list, description="All, oldest first.")
+    tags: list[str] = Field(default_factory=list)
 
     @property
     def ended(self) -> bool:
@@ -221,8 +224,9 @@ class Ticket(BaseModel):
 class Health(BaseModel):
     """The one answer that needs no token."""
 
-    status: Literal["ok"] = "ok"
+    status: Literal["ok", "failing"] = "ok"
     version: str
+    problem: str | None = Field(default=None, description="Why nothing can be recorded.")
 
 
 class Status(BaseModel):
@@ -239,3 +243,4 @@ class Status(BaseModel):
     disk_free_bytes: int
     defaults: dict[str, JsonValue] | None = Field(description="What `{}` resolves to.")
     limits: ServiceLimits
+    warnings: list[str] = Field(default_factory=list, description="About the data folder.")

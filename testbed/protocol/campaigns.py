@@ -104,6 +104,7 @@ class Campaign(BaseModel):
     points_ended: int = 0
     captures: int = Field(default=0, description="Counted.")
     spoilt: int = 0
+    deleted: int = Field(default=0, description="Counted once, and then deleted by force.")
     captures_left: int = Field(default=0, description="At most: a target may end a point sooner.")
     seconds_left: float | None = Field(default=None, description="At most, at the pace so far.")
     points: list[Point] = Field(default_factory=list)
@@ -120,6 +121,7 @@ class Entry(BaseModel):
     started_at: datetime | None = None
     recording: str | None = Field(default=None, description="From the service's data folder.")
     results: dict[str, Result] = Field(default_factory=dict, description="By receiver.")
+    seed: int | None = None
 
 
 class Record(BaseModel):

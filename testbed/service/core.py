@@ -13,6 +13,7 @@ from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import CaptureRequest, Status, Stopped
 from testbed.service.analyses.manager import Analyses
+from testbed.service.captures._indexing import Reindexed, catch_up
 from testbed.service.captures.lifecycle import Parts
 from testbed.service.captures.manager import Captures
 from testbed.service.captures.radio_queue import RadioQueue
@@ -21,6 +22,7 @@ from testbed.service.ingest.inbox import Inbox
 from testbed.service.keys import Keys
 from testbed.service.metrics import Metrics
 from testbed.service.nodes import Nodes
+from testbed.service.storage._disk_check import DiskCheck
 from testbed.service.storage.database import Database
 from testbed.service.storage.folder import DataFolder
 
@@ -36,23 +38,43 @@ class Service:
         self.config, self.folder, self.keys, self.limits = config, folder, keys, config.limits
         self.on_stop_all: list[Callable[[], Awaitable[None]]] = []
         """Whatever would launch more captures must desist here."""
+        self.warnings: list[str] = []
         self.db = Database(folder)
+        self.disk = DiskCheck(folder, self.db, config.limits.free_bytes)
         self.metrics = Metrics()
         self.nodes = Nodes(config)
-        self.inbox = Inbox(config, folder, self.db, self.nodes, self.metrics)
-        self.radio_queue = RadioQueue(config, folder, self.nodes, self.inbox)
+        self.inbox = Inbox(config, folder, self.db, self.nodes, self.metrics, self.disk)
+        self.radio_queue = RadioQueue(folder, self.disk, self.nodes, self.inbox)
         self.analyses = Analyses(config, folder, self.db, self.metrics)
         shared = self.db, self.nodes, self.inbox, self.radio_queue, self.analyses, self.metrics
-        self.captures = Captures(Parts(config, folder, *shared))
+        self.captures = Captures(Parts(config, folder, *shared, self.disk))
 
     async def start(self) -> None:
         # Uploads that were cut short were never acknowledged, so their senders still have them.
         shutil.rmtree(self.folder.incoming, ignore_errors=True)
         self.folder.hold_reserve()
+        # Before anything runs, or a campaign would make again what the index has forgotten.
+        await asyncio.to_thread(catch_up, self.folder, self.db, indexed := Reindexed())
+        self._warn(indexed)
         await self.captures.recover()
         await self.analyses.recover()
-        if self.folder.capture_folders() and not (await self.captures.page(1)).total:
-            log.warning("the data folder holds captures that the index lacks: `testbed reindex`")
+
+    def _warn(self, indexed: Reindexed) -> None:
+        if indexed.added:
+            log.warning("added %d captures that the index lacked", len(indexed.added))
+        if indexed.skipped:
+            name, reason = next(iter(indexed.skipped.items()))
+            self.warnings.append(
+                f"{len(indexed.skipped)} folders of captures cannot be indexed, and `testbed "
+                f"reindex` lists them. The first is {name}: {reason}"
+            )
+        if self.db.network:
+            self.warnings.append(
+                f"the data folder is on a network file system ({self.db.network}), so the database "
+                "uses a slower journal that is safe there. Use the folder from one machine only"
+            )
+        for warning in self.warnings:
+            log.warning("%s", warning)
 
     async def halt(self) -> None:
         """Stop all work, and silence the radios. What was unfinished runs at the next start."""
@@ -62,6 +84,7 @@ class Service:
             agent.send(wire.StopAll())
         await self.inbox.close()
         await self.analyses.close()
+        await self.disk.close()
 
     async def close(self) -> None:
         await self.halt()
@@ -107,4 +130,5 @@ class Service:
             disk_free_bytes=self.folder.free_bytes(),
             defaults=defaults,
             limits=self.limits,
+            warnings=self.warnings,
         )

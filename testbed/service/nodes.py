@@ -34,7 +34,7 @@ class Agent:
     def __init__(self, hello: wire.Hello, on_news: Callable[[Role, News], None]) -> None:
         self.node = hello.node
         self.role = hello.node.role
-        self.instance = hello.instance
+        self.instance, self.spooled = hello.instance, hello.spooled
         self.outbox: asyncio.Queue[wire.FromService] = asyncio.Queue()
         self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self.heard = Signal()

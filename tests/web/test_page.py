@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from testbed import recordings
+from testbed.client.campaigns import Campaigns
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -146,3 +147,38 @@ def test_a_campaign_from_dry_run_to_report(page, tmp_path):
     with page.expect_download() as download:
         click(campaign, "Report")
     assert "<html" in download.value.path().read_text(encoding="utf-8")
+
+
+def test_a_capture_is_tagged_found_by_its_tag_and_deleted(page, testbed):
+    kept, doomed = (testbed.client.capture(packets=2, label=name) for name in ("kept", "doomed"))
+    row = page.locator("#captures tr", has_text="doomed")
+    for typed in ("x" * 61, f"fig 3, {MARKUP}"):
+        if not page.locator("#tagging").is_visible():
+            click(row, "Tag")
+        page.get_by_label("Tags, with commas").fill(typed)
+        click(page, "Save")
+        if len(typed) == 61:
+            expect(page.locator("#tagging .error")).to_contain_text("is no tag")
+    expect(row.locator("button.badge")).to_have_text([MARKUP, "fig 3"])
+    click(row, "Tag")
+    page.get_by_label("Tags, with commas").fill("fig 3")
+    click(page, "Save")
+    expect(row.locator("button.badge")).to_have_text(["fig 3"])
+    click(row, "fig 3")
+    expect(page.locator("#captures tbody .name")).to_have_text(["doomed"])
+    click(page, "fig 3 ×")
+
+    asked = []
+    page.on("dialog", lambda dialog: asked.append(dialog.message))
+    click(row, "Delete")
+    expect(row).to_have_count(0)
+    expect(page.locator("#capture-title")).to_contain_text("kept")
+    assert [doomed.id in message for message in asked] == [True]
+    assert [(testbed.data / capture.id).exists() for capture in (kept, doomed)] == [True, False]
+
+    campaigns = Campaigns(testbed.client)
+    plan = {"name": "brief", "capture": {"packets": 2}, "stop": {"max_captures": 1}}
+    campaign = campaigns.wait(campaigns.launch(plan).id)
+    click(page.locator("#captures tr", has_text="brief, point 0"), "Delete")
+    expect(page.locator("#notice")).to_contain_text("Deleted “brief")
+    assert ("A campaign counts" in asked[-1], campaigns.get(campaign.id).deleted) == (True, 1)

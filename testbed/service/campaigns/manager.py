@@ -19,10 +19,11 @@ from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, Q
 from testbed.service.ingest.provenance import digest
 from testbed.service.storage import queries
 from testbed.service.storage.folder import new_capture_id
-from testbed.service.waiting import Tasks, in_thread
+from testbed.service.waiting import Tasks, first_of, in_thread
 
 MAX_RUNNING = 100
 _TIMED_CAPTURES = 20
+_COUNT_S = 1.0
 
 
 class CampaignManager:
@@ -39,18 +40,21 @@ class CampaignManager:
     async def recover(self) -> None:
         """Take up what the last service on this folder left."""
         for stored in await asyncio.to_thread(store.load_all, self._service.folder.root):
-            await self._adopt(stored)
+            self._adopt(stored)
 
     async def close(self) -> None:
         await self._tasks.cancel()
 
-    def find(self, campaign_id: str) -> CampaignRun:
+    async def find(self, campaign_id: str) -> CampaignRun:
+        """One campaign, once its captures have been counted."""
         if campaign_id not in self._runs:
             raise NotFoundError(f"there is no campaign {campaign_id[:60]!r}")
+        await first_of(self._runs[campaign_id].counted)
         return self._runs[campaign_id]
 
-    def page(self, limit: int, before: int | None) -> Page[Campaign]:
-        runs = list(self._runs.values())[:before]
+    async def page(self, limit: int, before: int | None) -> Page[Campaign]:
+        if runs := list(self._runs.values())[:before]:
+            await asyncio.wait([run.counted for run in runs[-limit:]], timeout=_COUNT_S)
         shown = [run.snapshot().model_copy(update={"points": []}) for run in runs[::-1][:limit]]
         cursor = str(len(runs) - limit) if len(runs) > limit else None
         return Page[Campaign](items=shown, total=len(self._runs), next=cursor)
@@ -66,18 +70,12 @@ class CampaignManager:
     async def launch(self, plan: Plan, key: str | None) -> Campaign:
         """Start a campaign, unless `key` has started it before."""
 
-        async def accept() -> Campaign | Exception:
+        async def accept() -> Campaign:
             async with self._accepting:
-                try:
-                    return await self._accept(plan, key and digest(key))
-                except Exception as error:
-                    return error
+                return await self._accept(plan, key and digest(key))
 
         # A caller who leaves must not leave a campaign on disk that nobody runs.
-        outcome = await asyncio.shield(self._tasks.start(accept()))
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        return await self._tasks.see_through(accept())
 
     async def pause_all(self) -> None:
         """Stopping everything must also stop what would key the transmitters next."""
@@ -87,9 +85,18 @@ class CampaignManager:
                     with contextlib.suppress(ConflictError, LowDiskError):
                         await run.pause("everything was stopped")
 
+    async def delete_capture(self, capture_id: str, force: bool) -> None:
+        """Delete any capture. One that a campaign counts must be forced."""
+        capture = await self._service.captures.get(capture_id)
+        if capture.campaign_id in self._runs:
+            work = (await self.find(capture.campaign_id)).delete(capture_id, force)
+        else:
+            work = self._service.captures.delete(capture_id)
+        await self._tasks.see_through(work)
+
     async def log_result(self, campaign_id: str, replayed: Replayed) -> None:
         """Keep a result that was worked out elsewhere. An earlier one of its receiver stands."""
-        self.find(campaign_id)
+        await self.find(campaign_id)
         result = replayed.result
         capture = await self._service.captures.get(replayed.capture_id)
         if capture.campaign_id != campaign_id or not capture.result or not capture.recording:
@@ -104,9 +111,9 @@ class CampaignManager:
 
     async def report(self, campaign_id: str, twin_packets: int) -> bytes:
         """Every file of the report, zipped. The latest is kept, since a twin takes a while."""
-        run = self.find(campaign_id)
+        run = await self.find(campaign_id)
         async with self._reporting:
-            entries = [entry async for page in run.entries() for entry in page]
+            entries = await asyncio.to_thread(list, store.all_entries(self._service.db, run.id))
             record = Record(campaign=run.snapshot(), entries=entries)
             key = digest(f"{twin_packets} {await asyncio.to_thread(record.model_dump_json)}")
             if self._last_report is None or self._last_report[0] != key:
@@ -146,12 +153,11 @@ class CampaignManager:
         )
         stored = store.StoredCampaign(campaign=campaign, key=key, fingerprint=fingerprint)
         await asyncio.to_thread(store.save, self._service.folder.root, stored)
-        return (await self._adopt(stored)).snapshot()
+        return (await self.find(self._adopt(stored).id)).snapshot()
 
-    async def _adopt(self, stored: store.StoredCampaign) -> CampaignRun:
+    def _adopt(self, stored: store.StoredCampaign) -> CampaignRun:
         run = CampaignRun(self._service, stored)
         if run.state not in FINAL:
-            await run.recount()
             self._tasks.start(run.live())
         self._runs[run.id] = run
         return run

@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator
+import secrets
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,13 +14,13 @@ from testbed.protocol.api import Capture
 from testbed.protocol.campaigns import Campaign, CampaignState, Entry
 from testbed.service.campaigns import store
 from testbed.service.core import Service
-from testbed.service.errors import ConflictError, LowDiskError, UnavailableError
+from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, UnavailableError
 from testbed.service.storage.queries import now
+from testbed.service.waiting import in_thread, settle
 
 log = logging.getLogger(__name__)
 
 FINAL: tuple[CampaignState, ...] = ("done", "cancelled")
-_PAGE = 200
 _RETRY_S = 2.0
 _LONGEST_BACKOFF_S = 60.0
 
@@ -30,11 +31,15 @@ class CampaignRun:
     def __init__(self, service: Service, stored: store.StoredCampaign) -> None:
         self.stored = stored
         self.id = stored.campaign.id
+        self.counted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        """Done once its totals are current. Until then they are those of its file."""
+        if self.state in FINAL:
+            self.counted.set_result(None)
         self._service = service
         self._progress: Progress | None = None
-        self._last = "start"
+        self._launch_key = ""
         self._open: str | None = None
-        self._adopted: str | None = None
+        self._more_open = False
         self._backed_off_after: str | None = None
         self._waiting_for: str | None = None
         self._changed = asyncio.Event()
@@ -56,30 +61,25 @@ class CampaignRun:
             note = self._waiting_for or (run.progress().note if run else None)
         return campaign.model_copy(update={"capture_id": self._open, "note": note})
 
-    async def entries(self) -> AsyncIterator[list[Entry]]:
-        """Every capture so far, a page at a time."""
-        cursor: str | None = "0"
-        while cursor is not None:
-            read = partial(store.entries, campaign_id=self.id, start=int(cursor), limit=_PAGE)
-            page = await self._service.db.run(read)
-            yield page.items
-            cursor = page.next
-
     async def recount(self) -> None:
         """Work out where the campaign stands from its captures alone."""
         campaign = self.stored.campaign
         progress = Progress(campaign.plan, campaign.points, self.stored.forgiven)
-        open_ = None
-        async for page in self.entries():
+        open_: list[str] = []
+
+        def ended() -> Iterator[Entry]:
             # Past an open capture nothing is counted yet: the count is taken again once it ends.
-            ended = []
-            for entry in page:
-                open_ = open_ or (entry.capture_id if entry.outcome == "open" else None)
-                if open_ is None:
-                    ended.append(entry)
-                    self._last = entry.capture_id
-            progress.add(ended)
-        self._progress, self._open, self._adopted = progress, open_, open_
+            for entry in store.all_entries(self._service.db, self.id):
+                if entry.outcome == "open" or open_:
+                    open_.append(entry.capture_id)
+                else:
+                    yield entry
+                if len(open_) > 1:
+                    return
+
+        await in_thread(lambda: progress.add(ended()), "count")
+        self._progress, self._open = progress, next(iter(open_), None)
+        self._more_open, self._launch_key = len(open_) > 1, secrets.token_hex(16)
 
     async def live(self) -> None:
         """Run until the campaign is done or cancelled."""
@@ -119,23 +119,62 @@ class CampaignRun:
             if self.state != "cancelled":
                 # The capture first: after a crash, none must be left to a campaign that has ended.
                 if self._open:
-                    await self._service.captures.cancel(self._open, "its campaign was cancelled")
-                    await self.recount()
+                    captures = self._service.captures
+                    capture = await captures.cancel(self._open, "its campaign was cancelled")
+                    if capture.ended:
+                        await self._count(capture)
                 await self._change("cancelled", note=None, finished_at=now())
 
+    async def delete(self, capture_id: str, force: bool) -> None:
+        """Delete one of its captures. If it runs on, it makes a counted one again."""
+        service = self._service
+        async with self._lock:
+            read = partial(store.entry, campaign_id=self.id, capture_id=capture_id)
+            entry = await service.db.run(read)
+            if entry.outcome == "counted" and not force:
+                raise ConflictError(
+                    f"campaign {self.id} counts capture {capture_id}, and its figures would "
+                    "change: to delete it all the same, use force"
+                )
+            await service.captures.delete(capture_id)
+            self.stored.forgiven -= entry.number < self.stored.forgiven
+            self.stored.campaign.deleted += entry.outcome == "counted"
+            await self.recount()
+            await self._change(self.state)
+
+    async def _count_first(self) -> None:
+        """Count after the service has started, since a large campaign takes seconds."""
+        try:
+            await self.recount()
+            before, found = self.stored.campaign.captures, self.snapshot().captures
+            if found < before and self._open is None:
+                note = (
+                    f"it had counted {before} captures, but only {found} are left: put their "
+                    "folders back and restart the service, or resume to make them again"
+                )
+                await self._change("paused", note=note)
+        finally:
+            settle(self.counted, None)
+
     async def _step(self) -> None:
-        if (capture_id := self._open) is not None:
-            capture = await self._service.captures.wait(capture_id)
+        if self._progress is None:
+            await self._count_first()
+        elif (capture_id := self._open) is not None:
+            try:
+                capture = await self._service.captures.wait(capture_id)
+            except NotFoundError:  # deleted as it ended, and `delete` counts again
+                await self._wait(_RETRY_S)
+                return
             if not capture.ended:  # the service is closing
                 await self._wait(_RETRY_S)
                 return
             async with self._lock:
                 await self._count(capture)
-        elif self.state != "running" or self._progress is None:
+        elif self.state != "running":
             await self._changed.wait()
         elif (delay := self._delay(self._progress)) is not None:
             await self._wait(*delay)
-            self._backed_off_after = self._last
+            self._backed_off_after = self._launch_key
         else:
             async with self._lock:
                 if self.state == "running":
@@ -145,18 +184,18 @@ class CampaignRun:
         if (request := progress.next_request()) is None:
             await self._finish(progress)
             return
-        # The key names the capture before, so a second try can only find the same successor.
-        key = f"campaign/{self.id}/after/{self._last}"
+        # The key lasts until the next count, so a second try can only find the same capture.
+        key = f"campaign/{self.id}/{self._launch_key}"
         self._open = (await self._service.captures.submit(request, key, self.id)).id
 
     async def _count(self, capture: Capture) -> None:
         if self._open == capture.id and self._progress is not None:
-            if capture.id == self._adopted:
+            if self._more_open:
                 await self.recount()
             else:
                 self._progress.add([entry_of(self._progress.entries, capture)])
-                self._last, self._open = capture.id, None
-            if self.state in FINAL:
+                self._launch_key, self._open = capture.id, None
+            if self.state != "running":
                 await self._change(self.state)
 
     async def _finish(self, progress: Progress) -> None:
@@ -180,7 +219,7 @@ class CampaignRun:
         """How long to hold the next capture back, and why."""
         if all(point.ended for point in progress.points):
             return None
-        if progress.failures > 1 and self._backed_off_after != self._last:
+        if progress.failures > 1 and self._backed_off_after != self._launch_key:
             seconds = min(2.0 ** min(progress.failures - 2, 10), _LONGEST_BACKOFF_S)
             return seconds, f"{progress.failures} spoilt captures in a row: {progress.last_failure}"
         if (interval_s := self.stored.campaign.plan.interval_s) and progress.starts:

@@ -11,6 +11,7 @@ from testbed.protocol.agent_plan import CapturePlan, Node, Role
 from testbed.radios.settings import Settings
 from testbed.service.captures import planning
 from testbed.service.config import Config
+from testbed.service.errors import LowDiskError
 from testbed.service.ingest import provenance
 from testbed.service.ingest.intake import Intake
 from testbed.service.nodes import Agent, AgentError, News, Nodes
@@ -67,7 +68,7 @@ class Attempt:
         except AgentError as error:
             self.end(str(error))
         except Exception as error:
-            known = isinstance(error, OSError)
+            known = isinstance(error, OSError | LowDiskError)
             log.error("the capture broke: %s", error, exc_info=not known)
             self.end(f"the service cannot record: {getattr(error, 'strerror', None) or error}")
         finally:

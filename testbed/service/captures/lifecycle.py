@@ -25,11 +25,12 @@ from testbed.service.captures.attempt import Attempt
 from testbed.service.captures.radio_queue import RadioQueue
 from testbed.service.config import Config
 from testbed.service.ingest import provenance
-from testbed.service.ingest.inbox import Inbox
+from testbed.service.ingest.inbox import Inbox, remove_empty
 from testbed.service.ingest.intake import Intake, summary
 from testbed.service.metrics import Metrics
 from testbed.service.nodes import Nodes
 from testbed.service.storage import queries
+from testbed.service.storage._disk_check import DiskCheck
 from testbed.service.storage.database import Database
 from testbed.service.storage.folder import DataFolder
 from testbed.service.waiting import settle
@@ -52,6 +53,7 @@ class Parts:
     radio_queue: RadioQueue
     analyses: Analyses
     metrics: Metrics
+    disk: DiskCheck
 
 
 class _RunAgain(Exception):
@@ -70,6 +72,8 @@ class CaptureRun:
         self.ended: asyncio.Future[None] = loop.create_future()
         self.job: AnalysisJob | None = None
         """The first receiver's analysis."""
+        self.fault: str | None = None
+        """Why it is sure to fail, which the database may be unable to hear."""
         self._parts, self._row, self._analyses = parts, row, analyses
         self._request = CaptureRequest.model_validate(row.request)
         self._started_at = row.started_at
@@ -132,7 +136,9 @@ class CaptureRun:
             behind = max(progress.samples_recorded - self.job.samples, 0)
             rate_hz = self._plan.sample_rate_hz if self._plan else self.job.sample_rate_hz
             progress.lag_s = behind / rate_hz if rate_hz else 0.0
-        if uploading and not self._parts.nodes.get("destination"):
+        if self._parts.db.trouble:
+            progress.note = self._parts.db.trouble
+        elif uploading and not self._parts.nodes.get("destination"):
             progress.note = "waiting for the destination agent to resume its upload"
         elif self._parts.analyses.warmup.state == "compiling":
             progress.note = "compiling the receiver, which happens once"
@@ -141,10 +147,13 @@ class CaptureRun:
     async def live(self) -> None:
         logs.capture_id.set(self.id)
         try:
-            error = await self._record()
+            error = self.fault = await self._record()
             error = await self._analyse(error)
         except TestbedError as problem:
             error = str(problem)
+        except OSError as problem:
+            error = f"the service cannot use its disk: {problem.strerror or problem}"
+            await self._parts.disk.test()
         except Exception as problem:
             log.exception("the capture broke")
             error = f"the service failed: {problem!r}"
@@ -197,6 +206,7 @@ class CaptureRun:
                 raise _RunAgain(sequence.fault)
             return sequence.fault
         intake.context.cancelled = self.cancelled.done()
+        self.fault = None if sequence.agent_lost else sequence.fault
         # A full disk spoils nothing that the destination holds, and it may yet send it all.
         spoilt_by_disk = intake.over.done() and intake.over.result() == sequence.fault
         intake.context.spoilt = None if spoilt_by_disk else sequence.fault
@@ -238,6 +248,7 @@ class CaptureRun:
         """Pick up an attempt that was under way when the last service ended."""
         parts, path = self._parts, self._parts.inbox.path(self.id, self.attempt)
         if not path.exists():
+            remove_empty(path)
             raise _RunAgain("the service was restarted before recording began")
         metadata = await asyncio.to_thread(read_metadata, path)
         if metadata.status != "recording":
@@ -247,6 +258,11 @@ class CaptureRun:
         log.info("the service was restarted during recording: waiting for the rest of the upload")
         intake = self._intake = await parts.inbox.resume(self.id, self.attempt)
         intake.context.cancelled = self.cancelled.done()
+        if not await parts.inbox.has_more(intake, self.cancelled):
+            if not intake.length:
+                parts.inbox.discard(intake)
+                raise _RunAgain("the service was restarted before recording began")
+            settle(intake.over, "the destination agent was lost before it sent it all")
         self._recorded = await parts.inbox.finish(intake, self.cancelled)
         if self._recorded.status == "whole":
             return None
@@ -286,7 +302,7 @@ class CaptureRun:
             state, error = "cancelled", self.cancelled.result()
         for job in self._jobs:
             job.cancel()
-        moment = queries.now()
+        moment, self.fault = queries.now(), error
         await self._parts.db.insist(
             lambda db: queries.end_capture(db, self.id, state, error, moment)
         )

@@ -5,13 +5,14 @@ import contextlib
 import logging
 import secrets
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 
 from testbed.protocol.agent_plan import ROLES
-from testbed.protocol.api import Analysis, Capture, CaptureRequest, Check, Page, State
-from testbed.service.captures import planning
+from testbed.protocol.api import Analysis, Capture, CaptureRequest, Check, Page, State, TagChange
+from testbed.service.captures import _deleting, _tags, planning
 from testbed.service.captures.lifecycle import CaptureRun, Parts
 from testbed.service.errors import ConflictError, LowDiskError, QueueFullError, UnavailableError
 from testbed.service.ingest.provenance import digest
@@ -33,6 +34,7 @@ class Captures:
         self._parts = parts
         self._tasks = Tasks()
         self._accepting = asyncio.Lock()
+        self._deleting = asyncio.Lock()
         parts.inbox.is_claimed = self._is_claimed
         parts.inbox.on_completed = self._analyse_late_upload
 
@@ -67,8 +69,7 @@ class Captures:
             seeded = request.model_copy(update={"seed": secrets.randbits(31)})
 
         def refuse() -> None:
-            needed_bytes = self._refuse_early(request)
-            self._parts.folder.require_space(needed_bytes, self._parts.config.limits.free_bytes)
+            self._parts.disk.require(self._refuse_early(request))
 
         def insert(db: sa.Connection, **values: Any) -> None:
             queries.add_capture(db, seeded, id=capture_id, campaign_id=campaign_id, **values)
@@ -121,9 +122,10 @@ class Captures:
         before: int | None = None,
         state: State | None = None,
         campaign_id: str | None = None,
+        tag: str | None = None,
     ) -> Page[Capture]:
         page = await self._parts.db.run(
-            lambda db: queries.capture_page(db, limit, before, state, campaign_id)
+            lambda db: queries.capture_page(db, limit, before, state, campaign_id, tag)
         )
         page.items = [self._with_progress(capture) for capture in page.items]
         return page
@@ -161,6 +163,27 @@ class Captures:
             return await self.cancel(capture_id, "stopped by a user before it was complete")
         return await self.get(capture_id)
 
+    async def tag(self, capture_id: str, change: TagChange) -> Capture:
+        async with self._deleting:
+            await self._parts.db.run(partial(_tags.change, self._parts.folder, capture_id, change))
+        return await self.get(capture_id)
+
+    async def delete(self, capture_id: str) -> None:
+        """Remove a capture that has ended, with its recordings and results, for good."""
+        parts = self._parts
+        async with self._deleting:
+            capture = await self.get(capture_id)
+            if (run := self.runs.get(capture_id)) is not None and not run.ended.done():
+                raise ConflictError(f"capture {capture_id} has not ended: cancel it first")
+            if parts.inbox.is_writing(capture_id):
+                raise ConflictError(
+                    f"the rest of capture {capture_id} is being stored: try again in a moment"
+                )
+            for analysis in capture.analyses:
+                await parts.analyses.cancel(analysis.id)
+            await asyncio.to_thread(_deleting.delete, parts.folder, parts.db, capture_id)
+        log.info("deleted", extra={"capture_id": capture_id})
+
     async def close(self) -> None:
         """Leave every capture as it is, for the next service to take up."""
         if not self.closing.done():
@@ -185,6 +208,9 @@ class Captures:
         if not capture.ended and (run := self.runs.get(capture.id)) is not None:
             capture.progress = run.progress()
             capture.recording = capture.recording or run.recording()
+            if run.fault and self._parts.db.trouble:  # nobody is kept waiting for the disk
+                capture.state = "cancelled" if run.cancelled.done() else "failed"
+                capture.error, capture.progress = run.fault, None
         return capture
 
     def _is_claimed(self, capture_id: str, attempt: int) -> bool:

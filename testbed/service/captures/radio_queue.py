@@ -7,10 +7,10 @@ from typing import Any
 
 from testbed.protocol.agent_plan import ROLES, CapturePlan
 from testbed.service.captures import planning
-from testbed.service.config import Config
-from testbed.service.errors import ConflictError, LowDiskError
+from testbed.service.errors import ConflictError
 from testbed.service.ingest.inbox import Inbox
 from testbed.service.nodes import Nodes
+from testbed.service.storage._disk_check import DiskCheck
 from testbed.service.storage.folder import DataFolder
 from testbed.service.waiting import Signal, first_of
 
@@ -22,8 +22,8 @@ _DISK_CHECK_S = 1.0
 class RadioQueue:
     """A turn comes when all who asked before are through, and the bench is ready."""
 
-    def __init__(self, config: Config, folder: DataFolder, nodes: Nodes, inbox: Inbox) -> None:
-        self._config, self._folder, self._nodes, self._inbox = config, folder, nodes, inbox
+    def __init__(self, folder: DataFolder, disk: DiskCheck, nodes: Nodes, inbox: Inbox) -> None:
+        self._folder, self._disk, self._nodes, self._inbox = folder, disk, nodes, inbox
         self._line: list[asyncio.Future[None]] = []
         self._holds = 0
         self._released = Signal()
@@ -41,11 +41,8 @@ class RadioQueue:
 
     def obstacle(self, needed_bytes: int = 0) -> str | None:
         """Why a capture could not start now, were it first in the line."""
-        try:
-            self._folder.require_space(needed_bytes, self._config.limits.free_bytes)
-        except LowDiskError as error:
-            return str(error)
-        return self.missing()
+        backlog = "waiting for earlier uploads" if len(self._inbox) >= _MOST_UPLOADS else None
+        return self._disk.problem(needed_bytes) or self.missing() or backlog
 
     @contextmanager
     def hold(self) -> Iterator[None]:
@@ -92,8 +89,6 @@ class RadioQueue:
         self._obstacle = self.missing()
         if self._holds:
             self._obstacle = "the radios are being stopped or tested"
-        elif len(self._inbox) >= _MOST_UPLOADS:
-            self._obstacle = "waiting for earlier uploads"
         if self._obstacle is None:
             plan = resolve()
             self._obstacle = self.obstacle(planning.bytes_of(plan))

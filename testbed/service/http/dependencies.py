@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Depends, Header, Path, Query
 from starlette.requests import HTTPConnection
 
+from testbed.service.campaigns.manager import CampaignManager
 from testbed.service.core import Service
 
 MAX_WAIT_S = 60.0
@@ -14,6 +15,11 @@ _MAX_NUMBER = 2**53
 async def _service(connection: HTTPConnection) -> Service:
     service: Service = connection.app.state.service
     return service
+
+
+async def _campaigns(connection: HTTPConnection) -> CampaignManager:
+    manager: CampaignManager = connection.app.state.campaigns
+    return manager
 
 
 async def _key(
@@ -31,6 +37,7 @@ async def _key(
 
 
 ServiceDep = Annotated[Service, Depends(_service)]
+CampaignsDep = Annotated[CampaignManager, Depends(_campaigns)]
 IdempotencyKey = Annotated[str | None, Depends(_key)]
 CaptureId = Annotated[str, Path(max_length=100)]
 AnalysisId = Annotated[int, Path(ge=0, le=_MAX_NUMBER)]

@@ -12,6 +12,7 @@ from starlette.requests import Request
 from testbed import files
 from testbed.errors import InputError
 from testbed.protocol.api import Capture, RecordingInfo, UploadOptions
+from testbed.service.captures._indexing import index_upload
 from testbed.service.core import Service
 from testbed.service.errors import LowDiskError, TooLargeError
 from testbed.service.http.multipart import Form
@@ -47,13 +48,13 @@ async def receive(service: Service, request: Request, key: str | None) -> Captur
     def check_size(size: int, still_to_come: int = 0) -> None:
         if size > limits.upload_bytes:
             raise TooLargeError(f"an upload may be at most {limits.upload_bytes} bytes")
-        service.folder.require_space(still_to_come, limits.free_bytes)
+        service.disk.require(still_to_come)
 
     def insert(db: sa.Connection, **values: Any) -> None:
         record.key_hash, record.fingerprint = values["idempotency_key"], values["fingerprint"]
         files.write_atomic(staging / provenance.UPLOAD_FILE, record.model_dump_json(indent=2))
         staging.rename(home)
-        index(db, capture_id, record)
+        index_upload(db, capture_id, record)
 
     declared = int(request.headers.get("content-length", 0))
     check_size(declared, declared)
@@ -69,22 +70,6 @@ async def receive(service: Service, request: Request, key: str | None) -> Captur
         raise InputError(_reworded(str(error), staging)) from None
     finally:
         await asyncio.to_thread(shutil.rmtree, staging, ignore_errors=True)
-
-
-def index(db: sa.Connection, capture_id: str, record: Upload) -> None:
-    queries.add_capture(
-        db,
-        record.request,
-        id=capture_id,
-        state="running",
-        origin="upload",
-        attempt=1,
-        created_at=record.created_at,
-        started_at=record.created_at,
-        idempotency_key=record.key_hash,
-        fingerprint=record.fingerprint,
-    )
-    queries.put_recording(db, capture_id, 1, record.recording)
 
 
 def _examine(service: Service, form: Form, capture_id: str) -> Upload:

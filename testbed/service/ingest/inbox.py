@@ -20,6 +20,7 @@ from testbed.service.ingest.intake import Intake, Piece, summary
 from testbed.service.metrics import Metrics
 from testbed.service.nodes import Nodes
 from testbed.service.storage import queries
+from testbed.service.storage._disk_check import DiskCheck
 from testbed.service.storage.database import Database
 from testbed.service.storage.folder import DataFolder
 from testbed.service.waiting import Signal, Tasks, first_of
@@ -31,7 +32,13 @@ class Inbox:
     """A recording that was closed for want of its end is opened again if the end comes."""
 
     def __init__(
-        self, config: Config, folder: DataFolder, db: Database, nodes: Nodes, metrics: Metrics
+        self,
+        config: Config,
+        folder: DataFolder,
+        db: Database,
+        nodes: Nodes,
+        metrics: Metrics,
+        disk: DiskCheck,
     ) -> None:
         self.changed = Signal()
         self.on_completed: Callable[[str, int], Awaitable[None]] | None = None
@@ -39,8 +46,9 @@ class Inbox:
         self.is_claimed: Callable[[str, int], bool] = lambda capture_id, attempt: False
         """Whether a running capture still has this recording in hand."""
         self._config, self._folder, self._db = config, folder, db
-        self._nodes, self._metrics = nodes, metrics
+        self._nodes, self._metrics, self._disk = nodes, metrics, disk
         self._open: dict[str, Intake] = {}
+        self._unclosed: dict[str, Intake] = {}
         self._tasks = Tasks()
         self._opening = asyncio.Lock()
         # Half the floor for new captures, so that one which was let in can finish.
@@ -49,11 +57,22 @@ class Inbox:
     def __len__(self) -> int:
         return len(self._open)
 
+    def is_writing(self, capture_id: str) -> bool:
+        """Whether it has any recording of this capture open."""
+        names = (*self._open, *self._unclosed)
+        return any(provenance.split_wire_id(name)[0] == capture_id for name in names)
+
     def path(self, capture_id: str, attempt: int) -> Path:
         return self._folder.of(capture_id) / provenance.recording_name(attempt)
 
     async def create(self, capture_id: str, attempt: int, metadata: Metadata) -> Intake:
-        writer = await asyncio.to_thread(Writer.create, self.path(capture_id, attempt), metadata)
+        self._disk.require()  # or a data folder that was moved away would be made afresh
+        path = self.path(capture_id, attempt)
+        try:
+            writer = await asyncio.to_thread(Writer.create, path, metadata)
+        except OSError:
+            await self._disk.test()
+            raise
         return self._adopt(provenance.wire_id(capture_id, attempt), writer)
 
     async def resume(self, capture_id: str, attempt: int) -> Intake:
@@ -98,9 +117,15 @@ class Inbox:
             await first_of(intake.over, *([hurry] if hurry else []), timeout_s=left_s)
         info = await intake.seal("the destination agent was lost before it sent it all", **changes)
         capture_id, attempt = str(intake.metadata.capture_id), intake.context.attempt
+        if intake.disk_failed:
+            await self._disk.test()
         await self._db.insist(lambda db: queries.put_recording(db, capture_id, attempt, info))
         name = provenance.wire_id(capture_id, attempt)
         del self._open[name]
+        if intake.unclosed:
+            self._unclosed[name] = intake
+            closing = self._tasks.start(intake.close_later())
+            closing.add_done_callback(lambda _: self._unclosed.pop(name).close())
         if intake.finished and (destination := self._nodes.get("destination")):
             destination.send(_receipt(name, intake.verified))
         self.changed.fire()
@@ -109,14 +134,26 @@ class Inbox:
         return info
 
     def discard(self, intake: Intake) -> None:
-        """Remove a recording that the destination was never asked to make."""
+        """Remove a recording of which the destination made nothing."""
         del self._open[provenance.wire_id(str(intake.metadata.capture_id), intake.context.attempt)]
         intake.close()
-        with suppress(OSError):  # the folder stays if an earlier attempt is in it
-            intake.path.unlink()
-            data_path(intake.path).unlink()
-            intake.path.parent.rmdir()
+        remove_empty(intake.path)
         self.changed.fire()
+
+    async def has_more(self, intake: Intake, give_up: asyncio.Future[Any]) -> bool:
+        """After a restart, whether the destination may hold samples that `intake` lacks.
+
+        It says so when it connects. An empty recording waits for that however long it takes, since
+        its capture cannot run again any sooner.
+        """
+        name = provenance.wire_id(str(intake.metadata.capture_id), intake.context.attempt)
+        while (destination := self._nodes.get("destination")) is None:
+            left_s = intake.progressed_at + self._config.resume_s - time.monotonic()
+            if give_up.done() or (intake.length and left_s <= 0):
+                return False
+            wait_s = left_s if intake.length else None
+            await first_of(self._nodes.changed.next(), give_up, timeout_s=wait_s)
+        return destination.spooled is None or name in destination.spooled
 
     async def close(self) -> None:
         await self._tasks.cancel()
@@ -130,7 +167,7 @@ class Inbox:
     async def _take_late(self, piece: wire.Offer | wire.Finished) -> wire.FromService | None:
         name = piece.capture_id
         capture_id, attempt = provenance.split_wire_id(name)
-        if self.is_claimed(capture_id, attempt) or name in self._open:
+        if self.is_claimed(capture_id, attempt) or name in self._open or name in self._unclosed:
             return None
         path = self.path(capture_id, attempt)
         if await self._db.run(lambda db: queries.recording(db, capture_id, attempt)) is None:
@@ -141,7 +178,7 @@ class Inbox:
             if isinstance(piece, wire.Finished):
                 return _receipt(name, piece.sha512 == metadata.sha512)
             return wire.Ack(capture_id=name, offset=held, resend=True)
-        if self._folder.free_bytes() > self._config.limits.free_bytes:
+        if self._disk.problem() is None:
             intake = await self.resume(capture_id, attempt)
             intake.context.late = True
             self._tasks.start(self._complete(capture_id, intake))
@@ -157,6 +194,16 @@ class Inbox:
             and (info.samples > before or not info.partial_reason)
         ):
             await self.on_completed(capture_id, intake.context.attempt)
+
+
+def remove_empty(path: Path) -> None:
+    """Remove a recording's files if they hold no sample, and its folder if that holds no more."""
+    data = data_path(path)
+    with suppress(OSError):
+        if not data.exists() or not data.stat().st_size:
+            for file in (path, data, *path.parent.glob(f".{path.name}.*.tmp")):
+                file.unlink(missing_ok=True)
+            path.parent.rmdir()
 
 
 def _receipt(name: str, verified: bool) -> wire.Stored | wire.Declined:

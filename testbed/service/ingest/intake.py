@@ -17,7 +17,7 @@ from testbed.service.errors import LowDiskError
 from testbed.service.ingest import provenance
 from testbed.service.ingest.provenance import CaptureContext
 from testbed.service.metrics import Metrics
-from testbed.service.storage.folder import DataFolder
+from testbed.service.storage.folder import DataFolder, is_in_place
 from testbed.service.waiting import Signal, settle
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,7 @@ Piece = wire.Offer | wire.Annotations | Chunk | wire.Finished
 
 MAX_GAPS = 10_000
 """Beyond this the radio is not keeping up, and the metadata would outgrow its readers."""
+_TAKEN_AWAY = "its recording was moved or deleted while it was being written"
 
 
 def summary(folder: DataFolder, path: Path, metadata: Metadata) -> RecordingInfo:
@@ -56,6 +57,12 @@ class Intake:
         """For the analysis's thread, like the next two."""
         self.sealed = False
         self.rewritten = False
+        self.unclosed: str | None = None
+        """Why its metadata still says `recording`, though it has been sealed."""
+        self.disk_failed = False
+        self._data = data_path(writer.path)
+        self._opened = self._data.stat()
+        self._last_changes: dict[str, Any] = {}
         self._writer, self._folder, self._metrics = writer, folder, metrics
         self._floor_bytes = floor_bytes
         self._annotations: list[wire.Annotation] = []
@@ -98,21 +105,39 @@ class Intake:
                 self._break(error)
 
     async def seal(self, missing: str, **changes: Any) -> RecordingInfo:
-        """Close the recording, whole or partial. `missing` says why, if its end never came."""
+        """Close the recording, whole or partial. `missing` says why, if its end never came.
+
+        If the disk will not have it, it is partial all the same, and `unclosed` says why.
+        """
         async with self._lock:
             settle(self.over, missing)
             self.context.received = self.finished is not None
-            while True:
-                try:
-                    await asyncio.to_thread(self._finish, changes)
-                    break
-                except OSError as error:
-                    log.error("cannot close the recording (%s); trying again", error.strerror)
-                    self._folder.spend_reserve()
-                    await asyncio.sleep(1)
+            self._last_changes = changes
+            # The first failure frees the reserve, so a second try may work.
+            if await self._try_to_close():
+                self.unclosed = await self._try_to_close()
         self.sealed = True
         self.grew.set()
-        return summary(self._folder, self.path, self.metadata)
+        return RecordingInfo(
+            path=self._folder.relative(self.path),
+            status="partial" if self.unclosed else self.metadata.status,
+            samples=self.length,
+            partial_reason=self.unclosed or self.metadata.partial_reason,
+        )
+
+    async def close_later(self) -> None:
+        """Keep trying to mark an `unclosed` recording partial, for as long as it is there."""
+        reason = self.unclosed
+        while reason not in (None, _TAKEN_AWAY):
+            await asyncio.sleep(1)
+            reason = await self._try_to_close()
+
+    async def _try_to_close(self) -> str | None:
+        try:
+            await asyncio.to_thread(self._finish, dict(self._last_changes))
+        except (OSError, TestbedError) as error:
+            return self._explain(error)
+        return None
 
     def close(self) -> None:
         self._writer.close()
@@ -145,6 +170,7 @@ class Intake:
         return False
 
     def _append(self, data: memoryview) -> None:
+        self._require_in_place()
         self._folder.require_space(len(data), self._floor_bytes)
         self._writer.append(data)
         self.grew.set()
@@ -191,7 +217,7 @@ class Intake:
     def verified(self) -> bool:
         """Once it is sealed, whether the destination can delete its copy."""
         end, checksum = self.finished, self.metadata.sha512
-        if end is None or checksum is None:
+        if end is None or checksum is None or self.unclosed:
             return False
         return end.sha512 == checksum or end.size_bytes < self.length * wire.SAMPLE_BYTES
 
@@ -201,22 +227,31 @@ class Intake:
         self._writer = Writer.resume(self.path)
 
     def _break(self, error: Exception) -> None:
-        if isinstance(error, OSError):
-            self._folder.spend_reserve()
-            reason = f"the service cannot write to its disk: {error.strerror}"
-        elif isinstance(error, LowDiskError):
-            reason = "the service's disk is nearly full"
-        else:
-            reason = f"the recording cannot go on: {error}"
-        log.error("%s", reason)
+        log.error("%s", reason := self._explain(error))
         settle(self.over, reason)
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, FileNotFoundError | NotADirectoryError):
+            return _TAKEN_AWAY
+        if isinstance(error, OSError):
+            self.disk_failed = True
+            self._folder.spend_reserve()
+            return f"the service cannot write to its disk: {error.strerror}"
+        if isinstance(error, LowDiskError):
+            return "the service's disk is nearly full"
+        return f"the recording cannot go on: {error}"
+
+    def _require_in_place(self) -> None:
+        if not is_in_place(self._data, self._opened):
+            raise FileNotFoundError
 
     def _context(self) -> dict[str, Any]:
         return self.context.model_dump(mode="json")
 
     def _finish(self, changes: dict[str, Any]) -> None:
+        self._require_in_place()
         end, context = self.finished, self.context
-        reason = context.spoilt or (end.partial if end else self.over.result())
+        reason = context.spoilt or (end.partial if end else self.over.result()) or self.unclosed
         if end and not reason and end.unattended and not context.vouched:
             reason = "the service was away during recording, so the transmitters may have stopped"
         metadata = self.metadata.replace(**changes)

@@ -1,11 +1,11 @@
-"""SQLite in WAL mode, brought up to date by Alembic and used from one thread."""
+"""SQLite, brought up to date by Alembic and used from one thread."""
 
 import asyncio
 import logging
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +16,22 @@ from alembic.script import ScriptDirectory
 
 from testbed.errors import TestbedError
 from testbed.service.errors import LowDiskError
+from testbed.service.storage._mounts import network_file_system
 from testbed.service.storage.folder import DataFolder
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _RETRY_S = 1.0
+_CURES = {
+    sqlite3.SQLITE_FULL: "free some disk space",
+    sqlite3.SQLITE_IOERR: "free some disk space, or check the disk",
+    sqlite3.SQLITE_READONLY: "make the data folder writable",
+    sqlite3.SQLITE_CANTOPEN: "put the data folder back, and make it writable",
+    sqlite3.SQLITE_BUSY: "close the other program that has it open",
+    sqlite3.SQLITE_CORRUPT: "stop the service, and run `testbed reindex`",
+    sqlite3.SQLITE_NOTADB: "stop the service, and run `testbed reindex`",
+}
 
 
 class DamagedDatabaseError(TestbedError):
@@ -47,6 +57,8 @@ def check_version(path: Path) -> str | None:
         return None
     # Even a read-only connection makes journal files, unless it is told that there are none.
     mode = "mode=ro" if path.with_name(path.name + "-wal").exists() else "immutable=1"
+    if path.with_name(path.name + "-journal").exists():
+        mode = "mode=rw"  # a crash left half a transaction, which must be undone before reading
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as connection:
             names = connection.execute("SELECT name FROM sqlite_master").fetchall()
@@ -75,7 +87,7 @@ def check_integrity(path: Path) -> bool:
         return error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def _engine(path: Path) -> sa.Engine:
+def _engine(path: Path, on_network: bool) -> sa.Engine:
     engine = sa.create_engine(
         sa.URL.create("sqlite", database=str(path)),
         poolclass=sa.StaticPool,
@@ -84,8 +96,13 @@ def _engine(path: Path) -> sa.Engine:
 
     @sa.event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, _: Any) -> None:
+        journal = ["journal_mode=WAL"]
+        if on_network:
+            # WAL needs shared memory, which a network file system cannot give. Under an exclusive
+            # lock SQLite uses none, even to leave WAL mode.
+            journal = ["locking_mode=EXCLUSIVE", "journal_mode=DELETE", "locking_mode=NORMAL"]
         # FULL makes an accepted capture survive a power cut, and not just a killed process.
-        for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+        for pragma in (*journal, "synchronous=FULL", "foreign_keys=ON"):
             connection.execute(f"PRAGMA {pragma}")
 
     @sa.event.listens_for(engine, "begin")
@@ -100,8 +117,12 @@ class Database:
     """Each piece of work is a function of a connection, and runs in one transaction."""
 
     def __init__(self, folder: DataFolder) -> None:
+        self.network = network_file_system(folder.root)
+        """The type of its file system, if that is a network's."""
+        self.trouble: str | None = None
+        """Why its last write failed, until one succeeds."""
         self._folder = folder
-        self._engine = _engine(folder.database)
+        self._engine = _engine(folder.database, self.network is not None)
         self._thread = ThreadPoolExecutor(1, "database")
         try:
             if check_version(folder.database) != versions()[-1]:
@@ -119,7 +140,7 @@ class Database:
         return await asyncio.wrap_future(self._thread.submit(self._transact, work))
 
     async def insist(self, work: Callable[[sa.Connection], T]) -> T:
-        """Do `work`, waiting for as long as the disk is full: for what has already happened."""
+        """Do `work`, waiting for as long as the disk refuses it: for what has already happened."""
         warned = False
         while True:
             try:
@@ -131,6 +152,11 @@ class Database:
                 self._folder.spend_reserve()
                 await asyncio.sleep(_RETRY_S)
 
+    async def retry(self) -> None:
+        """Find out whether its `trouble` is over, with a write that changes nothing."""
+        with suppress(LowDiskError):
+            await self.run(_rewrite_version)
+
     def close(self) -> None:
         self._thread.shutdown()
         self._engine.dispose()
@@ -138,14 +164,22 @@ class Database:
     def _transact(self, work: Callable[[sa.Connection], T]) -> T:
         try:
             with self._engine.begin() as connection:
-                return work(connection)
-        except sa.exc.OperationalError as error:
-            code = getattr(error.orig, "sqlite_errorcode", 0) & 0xFF
-            if code not in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+                driver: Any = connection.connection.driver_connection
+                changes = driver.total_changes
+                answer = work(connection)
+        except sa.exc.DatabaseError as error:
+            if (cure := _CURES.get(getattr(error.orig, "sqlite_errorcode", 0) & 0xFF)) is None:
                 raise
-            raise LowDiskError(
-                f"the database cannot be written ({error.orig}): free some disk space"
-            ) from None
+            self.trouble = f"the database cannot be written ({error.orig}): {cure}"
+            raise LowDiskError(self.trouble) from None
+        if driver.total_changes != changes:
+            self.trouble = None
+        return answer
+
+
+def _rewrite_version(db: sa.Connection) -> None:
+    version = db.exec_driver_sql("DELETE FROM alembic_version RETURNING version_num").scalar_one()
+    db.exec_driver_sql("INSERT INTO alembic_version VALUES (?)", (version,))
 
 
 def _upgrade(connection: sa.Connection) -> None:

@@ -23,6 +23,14 @@ def new_capture_id() -> str:
     return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(4)}"
 
 
+def is_in_place(path: Path, known: os.stat_result) -> bool:
+    """Whether `path` still leads to the file that was opened there, which stays writable if not."""
+    try:
+        return os.path.samestat(path.stat(), known)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
 class DataFolder:
     """Everything that one service keeps."""
 
@@ -31,6 +39,8 @@ class DataFolder:
         self.database = self.root / "testbed.sqlite"
         self.address = self.root / "service.json"
         self.incoming = self.root / ".incoming"
+        self.trash = self.root / ".deleted"
+        self.reports = self.root / ".reports"
         self._reserve = self.root / ".reserve"
         self._lock = FileLock(self.root / ".lock", thread_local=False)
 
@@ -67,8 +77,12 @@ class DataFolder:
 
     def capture_folders(self) -> list[Path]:
         """Every capture's folder, oldest first."""
-        found = (path for path in self.root.iterdir() if re.fullmatch(ID_PATTERN, path.name))
-        return sorted(path for path in found if path.is_dir())
+        return [self.root / name for name in sorted(self.capture_ids())]
+
+    def capture_ids(self) -> set[str]:
+        """The captures that have a folder."""
+        with os.scandir(self.root) as entries:
+            return {e.name for e in entries if re.fullmatch(ID_PATTERN, e.name) and e.is_dir()}
 
     def relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
@@ -78,7 +92,11 @@ class DataFolder:
         return message.replace(f"{self.root}{os.sep}", "")
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self.root).free
+        """None are free in a folder that is gone."""
+        try:
+            return shutil.disk_usage(self.root).free
+        except OSError:
+            return 0
 
     def require_space(self, needed_bytes: int, floor_bytes: int) -> None:
         """Raise `LowDiskError` unless `floor_bytes` would stay free."""
@@ -87,7 +105,7 @@ class DataFolder:
             raise LowDiskError(
                 f"low disk space: the data folder has {free / 1e6:.0f} MB free, but this needs "
                 f"{needed_bytes / 1e6:.0f} MB and {floor_bytes / 1e6:.0f} MB must stay free. "
-                "Nothing was deleted: move some captures away, or free space otherwise"
+                "Nothing was deleted: delete some captures or move them away, or free other space"
             )
 
     def hold_reserve(self) -> None:

@@ -1,7 +1,7 @@
 """What the service reads from and writes to its database."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -20,7 +20,7 @@ from testbed.protocol.api import (
 )
 from testbed.protocol.results import PacketRows
 from testbed.service.errors import ConflictError, NotFoundError
-from testbed.service.storage.tables import analyses, captures, packets, recordings
+from testbed.service.storage.tables import analyses, captures, packets, recordings, tags
 
 _PACKET_COLUMNS = [column.name for column in packets.columns][2:]
 _UNFINISHED = ("queued", "running")
@@ -30,6 +30,7 @@ _analysis_unfinished = analyses.c.state.in_(_UNFINISHED)
 _ids: sa.BindParameter[list[str]] = sa.bindparam("ids", expanding=True)
 _analyses_of = analyses.select().where(analyses.c.capture_id.in_(_ids)).order_by(analyses.c.id)
 _recordings_of = recordings.select().where(recordings.c.capture_id.in_(_ids))
+_tags_of = tags.select().where(tags.c.capture_id.in_(_ids)).order_by(tags.c.tag)
 _key: sa.BindParameter[Any] = sa.bindparam("key")
 _capture_by_id = captures.select().where(captures.c.id == _key)
 _capture_by_key = captures.select().where(captures.c.idempotency_key == _key)
@@ -59,14 +60,14 @@ def capture_row(db: sa.Connection, capture_id: str) -> sa.Row[Any]:
 
 
 def capture(db: sa.Connection, capture_id: str) -> Capture:
-    return _assemble(db, [capture_row(db, capture_id)])[0]
+    return assemble(db, [capture_row(db, capture_id)])[0]
 
 
 def add_capture(db: sa.Connection, request: CaptureRequest, **values: Any) -> None:
     """Index a capture, with a queued analysis for each receiver that it asks for."""
     defaults = {"state": "queued", "origin": "radios", "attempt": 0, "created_at": now()}
     described = {"label": request.label, "request": request.model_dump(mode="json")}
-    db.execute(_add_capture, defaults | described | values)
+    db.execute(_add_capture, defaults | described | {"seed": request.seed} | values)
     for receiver in request.receivers:
         add_analysis(db, values["id"], receiver, requested=True)
 
@@ -85,22 +86,29 @@ def capture_with_key(db: sa.Connection, key: str, fingerprint: str) -> Capture |
         raise ConflictError(
             f"this idempotency key launched capture {row.id} with another request: use a new key"
         )
-    return None if row is None else _assemble(db, [row])[0]
+    return None if row is None else assemble(db, [row])[0]
 
 
 def capture_page(
-    db: sa.Connection, limit: int, before: int | None, state: State | None, campaign_id: str | None
+    db: sa.Connection,
+    limit: int,
+    before: int | None,
+    state: State | None,
+    campaign_id: str | None,
+    tag: str | None = None,
 ) -> Page[Capture]:
     """Pages count down from a capture's number, so that new captures do not shift them."""
     wanted = {"state": state, "campaign_id": campaign_id}
     filters = [captures.c[name] == value for name, value in wanted.items() if value is not None]
+    if tag is not None:
+        filters.append(captures.c.id.in_(sa.select(tags.c.capture_id).where(tags.c.tag == tag)))
     total = count(db, captures, *filters)
     if before is not None:
         filters.append(captures.c.number < before)
     query = captures.select().where(*filters).order_by(captures.c.number.desc())
     rows = db.execute(query.limit(limit + 1)).all()
     cursor = str(rows[limit - 1].number) if len(rows) > limit else None
-    return Page[Capture](items=_assemble(db, rows[:limit]), total=total, next=cursor)
+    return Page[Capture](items=assemble(db, rows[:limit]), total=total, next=cursor)
 
 
 def unfinished_captures(db: sa.Connection) -> Sequence[sa.Row[Any]]:
@@ -112,11 +120,20 @@ def update_capture(db: sa.Connection, capture_id: str, **values: Any) -> None:
     db.execute(_update_capture, values | {"key": capture_id})
 
 
+def drop_capture(db: sa.Connection, capture_id: str) -> None:
+    """Remove a capture from the index, with everything that belongs to it."""
+    its_analyses = sa.select(analyses.c.id).where(analyses.c.capture_id == capture_id)
+    db.execute(packets.delete().where(packets.c.analysis_id.in_(its_analyses)))
+    for table in (analyses, recordings, tags):
+        db.execute(table.delete().where(table.c.capture_id == capture_id))
+    db.execute(captures.delete().where(captures.c.id == capture_id))
+
+
 def count(db: sa.Connection, table: sa.Table, *filters: sa.ColumnElement[bool]) -> int:
     return db.execute(sa.select(sa.func.count()).select_from(table).where(*filters)).scalar_one()
 
 
-def _assemble(db: sa.Connection, rows: Sequence[sa.Row[Any]]) -> list[Capture]:
+def assemble(db: sa.Connection, rows: Sequence[sa.Row[Any]]) -> list[Capture]:
     ids = {"ids": [row.id for row in rows]}
     analysed: dict[str, list[sa.Row[Any]]] = defaultdict(list)
     for row in db.execute(_analyses_of, ids):
@@ -125,21 +142,42 @@ def _assemble(db: sa.Connection, rows: Sequence[sa.Row[Any]]) -> list[Capture]:
     for row in db.execute(_recordings_of, ids):
         if row.samples:
             recorded[row.capture_id][row.attempt] = RecordingInfo(**row._mapping)
-    return [_capture(row, recorded[row.id], analysed[row.id]) for row in rows]
+    tagged: dict[str, list[str]] = defaultdict(list)
+    for row in db.execute(_tags_of, ids):
+        tagged[row.capture_id].append(row.tag)
+    return [_capture(row, recorded[row.id], analysed[row.id], tagged[row.id]) for row in rows]
 
 
 def _capture(
-    row: sa.Row[Any], recorded: dict[int, RecordingInfo], analysed: list[sa.Row[Any]]
+    row: sa.Row[Any],
+    recorded: dict[int, RecordingInfo],
+    analysed: list[sa.Row[Any]],
+    tagged: list[str],
 ) -> Capture:
     current = None if row.state == "queued" else recorded.pop(row.attempt, None)
-    first = next((analysis.result for analysis in analysed if analysis.requested), None)
+    made = [Analysis(**analysis._mapping) for analysis in analysed]
+    first = next((a.result for a, kept in zip(made, analysed, strict=True) if kept.requested), None)
     return Capture(
         **row._mapping,
+        tags=tagged,
         recording=current,
         interruptions=[Interruption(attempt=n, recording=r) for n, r in sorted(recorded.items())],
         result=first if row.state == "done" else None,
-        analyses=[Analysis(**analysis._mapping) for analysis in analysed],
+        analyses=made,
     )
+
+
+# Tags.
+
+
+def tags_of(db: sa.Connection, capture_id: str) -> list[str]:
+    return [row.tag for row in db.execute(_tags_of, {"ids": [capture_id]})]
+
+
+def set_tags(db: sa.Connection, capture_id: str, given: Iterable[str]) -> None:
+    db.execute(tags.delete().where(tags.c.capture_id == capture_id))
+    if rows := [{"capture_id": capture_id, "tag": tag} for tag in set(given)]:
+        db.execute(tags.insert(), rows)
 
 
 # Recordings.

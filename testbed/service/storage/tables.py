@@ -39,6 +39,15 @@ captures = sa.Table(
     sa.Column("created_at", UtcTime, nullable=False),
     sa.Column("started_at", UtcTime),
     sa.Column("finished_at", UtcTime),
+    sa.Column("seed", sa.BigInteger),
+    sa.Index("ix_captures_slot", "campaign_id", "seed", "label"),
+)
+
+tags = sa.Table(
+    "tags",
+    metadata,
+    sa.Column("capture_id", sa.ForeignKey("captures.id"), primary_key=True),
+    sa.Column("tag", sa.String, primary_key=True, index=True),
 )
 
 recordings = sa.Table(

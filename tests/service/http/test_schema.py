@@ -45,7 +45,7 @@ def test_no_request_gets_a_server_error(bench, capture_id, mode):
         @given(operation.as_strategy(generation_mode=mode))
         def fuzz(case):
             given_id = (case.path_parameters or {}).get("capture_id")
-            if given_id is not None and len(str(given_id)) % 3:
+            if given_id is not None and len(str(given_id)) % 3 and case.method != "DELETE":
                 case.path_parameters["capture_id"] = capture_id  # or all would be "not found"
             response = case.call(headers=HEADERS, timeout=120)
             case.validate_response(response, [not_a_server_error, response_schema_conformance])

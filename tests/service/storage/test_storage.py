@@ -14,7 +14,7 @@ from testbed.errors import TestbedError
 from testbed.service.config import Config
 from testbed.service.http.app import create_app
 from testbed.service.reindex import reindex
-from testbed.service.storage import tables
+from testbed.service.storage import queries, tables
 from testbed.service.storage.database import Database, versions
 from testbed.service.storage.folder import DataFolder
 from tests.service.rig import Rig
@@ -48,6 +48,9 @@ def test_a_database_of_each_version_opens(version, start_rig, tmp_path):
     queued, done = rig.client.captures()
     assert (done.state, done.label, done.result.packets_found) == ("done", "fixture", 2)
     assert len(rig.client.packets(done.id)) == 2
+    assert "new" in rig.client.tag(done.id, "new").tags
+    seeds = rig.service.db.call(lambda db: queries.capture_row(db, done.id).seed), done.request.seed
+    assert seeds[0] == seeds[1] is not None
     rig.join_all()
     assert rig.client.wait(queued.id).state == "done"
 

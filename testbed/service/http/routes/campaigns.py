@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from io import BytesIO
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, FastAPI, Path, Query, Request, Response
+from fastapi import APIRouter, FastAPI, Path, Query, Response
 
 from testbed import files
 from testbed.protocol.api import PREFIX, Page
@@ -23,7 +23,7 @@ from testbed.protocol.campaigns import (
 from testbed.service.campaigns import store as campaign_store
 from testbed.service.campaigns.manager import CampaignManager
 from testbed.service.core import Service
-from testbed.service.http.dependencies import IdempotencyKey, ServiceDep
+from testbed.service.http.dependencies import CampaignsDep, IdempotencyKey, ServiceDep
 
 router = APIRouter(prefix="/campaigns", tags=["campaigns"])
 
@@ -43,12 +43,6 @@ async def lifespan(app: FastAPI, service: Service) -> AsyncIterator[None]:
         await manager.close()
 
 
-async def _manager(request: Request) -> CampaignManager:
-    manager: CampaignManager = request.app.state.campaigns
-    return manager
-
-
-ManagerDep = Annotated[CampaignManager, Depends(_manager)]
 CampaignId = Annotated[str, Path(max_length=100)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")]
@@ -56,7 +50,7 @@ Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")]
 
 @router.post("", status_code=202)
 async def launch_campaign(
-    manager: ManagerDep, key: IdempotencyKey, response: Response, plan: Plan
+    manager: CampaignsDep, key: IdempotencyKey, response: Response, plan: Plan
 ) -> Campaign:
     """Start a campaign that passes its dry run. The service runs it to its end."""
     campaign = await manager.launch(plan, key)
@@ -65,7 +59,7 @@ async def launch_campaign(
 
 
 @router.post("/check")
-async def check_campaign(manager: ManagerDep, plan: Plan) -> DryRun:
+async def check_campaign(manager: CampaignsDep, plan: Plan) -> DryRun:
     """Hold every point against the radios' limits, and estimate time and disk. Nothing is sent."""
     return await manager.check(plan)
 
@@ -78,38 +72,38 @@ def read_plan(source: PlanText) -> Plan:
 
 @router.get("")
 async def list_campaigns(
-    manager: ManagerDep, limit: Limit = 50, cursor: Cursor = None
+    manager: CampaignsDep, limit: Limit = 50, cursor: Cursor = None
 ) -> Page[Campaign]:
     """Campaigns, newest first, without their points."""
-    return manager.page(limit, None if cursor is None else int(cursor))
+    return await manager.page(limit, None if cursor is None else int(cursor))
 
 
 @router.get("/{campaign_id}")
-async def get_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
+async def get_campaign(manager: CampaignsDep, campaign_id: CampaignId) -> Campaign:
     """One campaign, with each point's BER so far."""
-    return manager.find(campaign_id).snapshot()
+    return (await manager.find(campaign_id)).snapshot()
 
 
 @router.post("/{campaign_id}/pause")
-async def pause_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
+async def pause_campaign(manager: CampaignsDep, campaign_id: CampaignId) -> Campaign:
     """Launch nothing more. A capture that is on the air ends, and counts."""
-    run = manager.find(campaign_id)
+    run = await manager.find(campaign_id)
     await run.pause()
     return run.snapshot()
 
 
 @router.post("/{campaign_id}/resume")
-async def resume_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
+async def resume_campaign(manager: CampaignsDep, campaign_id: CampaignId) -> Campaign:
     """Carry on with a paused campaign, or try a failed one's remaining points again."""
-    run = manager.find(campaign_id)
+    run = await manager.find(campaign_id)
     await run.resume()
     return run.snapshot()
 
 
 @router.post("/{campaign_id}/cancel")
-async def cancel_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campaign:
+async def cancel_campaign(manager: CampaignsDep, campaign_id: CampaignId) -> Campaign:
     """End a campaign for good. Its captures are kept, and it can still be reported."""
-    run = manager.find(campaign_id)
+    run = await manager.find(campaign_id)
     await run.cancel()
     return run.snapshot()
 
@@ -117,20 +111,20 @@ async def cancel_campaign(manager: ManagerDep, campaign_id: CampaignId) -> Campa
 @router.get("/{campaign_id}/captures")
 async def list_campaign_captures(
     service: ServiceDep,
-    manager: ManagerDep,
+    manager: CampaignsDep,
     campaign_id: CampaignId,
     limit: Limit = 200,
     cursor: Cursor = None,
 ) -> Page[Entry]:
     """Every capture that the campaign has launched, oldest first, and whether it counts."""
-    manager.find(campaign_id)
+    await manager.find(campaign_id)
     start = int(cursor or 0)
     return await service.db.run(lambda db: campaign_store.entries(db, campaign_id, start, limit))
 
 
 @router.post("/{campaign_id}/results", status_code=204)
 async def log_campaign_result(
-    manager: ManagerDep, campaign_id: CampaignId, replayed: Replayed
+    manager: CampaignsDep, campaign_id: CampaignId, replayed: Replayed
 ) -> None:
     """Keep a result from a bulk replay. If its receiver has one already, that one stands."""
     await manager.log_result(campaign_id, replayed)
@@ -142,7 +136,7 @@ async def log_campaign_result(
     responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES.values()}}},
 )
 async def report_campaign(
-    manager: ManagerDep,
+    manager: CampaignsDep,
     campaign_id: CampaignId,
     kind: Annotated[Literal["html", "zip"], Query(alias="format")] = "html",
     twin_packets: Annotated[int, Query(ge=0, le=_MAX_TWIN_PACKETS)] = TWIN_PACKETS,

@@ -1,4 +1,4 @@
-"""Launching, listing, watching and ending captures."""
+"""Launching, listing, watching, ending, tagging and deleting captures."""
 
 from collections.abc import AsyncIterator
 from typing import Annotated
@@ -6,12 +6,27 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from starlette.responses import StreamingResponse
 
-from testbed.protocol.api import PREFIX, Capture, CaptureRequest, Check, Page, State, Update
+from testbed.protocol.api import (
+    PREFIX,
+    Capture,
+    CaptureRequest,
+    Check,
+    Page,
+    State,
+    TagChange,
+    Update,
+)
 from testbed.protocol.api_limits import MAX_PAGE
 from testbed.protocol.results import LiveView
 from testbed.service.core import Service
 from testbed.service.errors import NotFoundError
-from testbed.service.http.dependencies import CaptureId, IdempotencyKey, ServiceDep, Wait
+from testbed.service.http.dependencies import (
+    CampaignsDep,
+    CaptureId,
+    IdempotencyKey,
+    ServiceDep,
+    Wait,
+)
 
 router = APIRouter(prefix="/captures", tags=["captures"])
 
@@ -50,10 +65,11 @@ async def list_captures(
     cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")] = None,
     state: State | None = None,
     campaign_id: Annotated[str | None, Query(max_length=100)] = None,
+    tag: Annotated[str | None, Query(max_length=100)] = None,
 ) -> Page[Capture]:
     """Captures, newest first."""
     before = None if cursor is None else int(cursor)
-    return await service.captures.page(limit, before, state, campaign_id)
+    return await service.captures.page(limit, before, state, campaign_id, tag)
 
 
 @router.get("/{capture_id}")
@@ -62,6 +78,22 @@ async def get_capture(service: ServiceDep, capture_id: CaptureId, wait: Wait = 0
     if wait:
         return await service.captures.wait(capture_id, wait)
     return await service.captures.get(capture_id)
+
+
+@router.delete("/{capture_id}", status_code=204)
+async def delete_capture(
+    campaigns: CampaignsDep,
+    capture_id: CaptureId,
+    force: Annotated[bool, Query(description="Even if a campaign counts it.")] = False,
+) -> None:
+    """Delete a capture that has ended, with its recordings and results. It cannot be undone."""
+    await campaigns.delete_capture(capture_id, force)
+
+
+@router.post("/{capture_id}/tags")
+async def tag_capture(service: ServiceDep, capture_id: CaptureId, change: TagChange) -> Capture:
+    """Add tags and remove others. To do either twice is harmless."""
+    return await service.captures.tag(capture_id, change)
 
 
 @router.post("/{capture_id}/stop")

@@ -13,10 +13,16 @@ router = APIRouter(tags=["system"])
 scraped = APIRouter(tags=["system"])
 
 
-@router.get("/health", openapi_extra={"security": []})
-async def health() -> Health:
-    """Whether the service is up. It needs no token."""
-    return Health(version=__version__)
+@router.get(
+    "/health",
+    openapi_extra={"security": []},
+    responses={503: {"model": Health, "description": "It is up, but cannot record."}},
+)
+async def health(service: ServiceDep, response: Response) -> Health:
+    """Whether the service is up, and its disk can take a capture. It needs no token."""
+    if problem := service.disk.problem():
+        response.status_code = 503
+    return Health(status="failing" if problem else "ok", version=__version__, problem=problem)
 
 
 @router.get("/status")

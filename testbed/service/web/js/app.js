@@ -4,7 +4,7 @@ import { get, post, session, sleep, token } from "./api.js";
 import { refreshCampaigns } from "./campaigns.js";
 import { closeCapture } from "./capture.js";
 import { refreshCaptures } from "./captures.js";
-import { $, $$, badge, el, fill, notify, onClick, onSubmit } from "./dom.js";
+import { $, $$, badge, el, fill, note, notify, onClick, onSubmit } from "./dom.js";
 import * as format from "./format.js";
 import { showDefaults } from "./launch.js";
 import { showNodes } from "./nodes.js";
@@ -33,6 +33,7 @@ function showStatus(status) {
   const queue = status.queued && `${status.queued} queued`;
   const facts = format.facts(queue, `${format.bytes(status.disk_free_bytes)} free`, `v${status.version}`);
   fill($("#service"), [el("span.muted", `${facts} `), state]);
+  fill($("#warnings"), status.warnings.map((text) => note(text, "warn")));
 }
 
 async function refresh() {

@@ -17,11 +17,12 @@ export const isLive = () => Boolean(shown) && !(shown.capture && ended(shown.cap
 export function closeCapture() {
   shown?.abort.abort();
   shown = null;
+  $("#capture").hidden = true;
 }
 
 /** Show a capture, with one of its analyses or else the first. */
 export async function openCapture(id, analysisId) {
-  closeCapture();
+  shown?.abort.abort();
   const mine = (shown = { id, abort: new AbortController(), capture: null });
   while (shown === mine) {
     try {
@@ -131,8 +132,9 @@ function lagFigure({ progress, recording }, result) {
 }
 
 onClick($("#stop"), () => {
-  const { id, state, request } = shown.capture;
-  return post(`/captures/${id}/${request.continuous && state === "running" ? "stop" : "cancel"}`);
+  const { id, state, request, progress } = shown.capture;
+  const onAir = request.continuous && state === "running" && progress?.stage !== "analysing";
+  return post(`/captures/${id}/${onAir ? "stop" : "cancel"}`);
 });
 
 $("#analysis").addEventListener("change", (event) => {

@@ -1,17 +1,26 @@
-// The list of captures, with download and replay.
+// The list of captures, with download, replay, tags and deletion.
 
-import { post } from "./api.js";
-import { isLive, openCapture, shownCapture } from "./capture.js";
-import { $, badge, el, link, save } from "./dom.js";
+import { post, request } from "./api.js";
+import { closeCapture, isLive, openCapture, shownCapture } from "./capture.js";
+import { $, badge, el, link, notify, onClick, onSubmit, save } from "./dom.js";
 import * as format from "./format.js";
 import { Pager } from "./pager.js";
 
 const pager = new Pager($("#captures"), "/captures", row, shownCapture);
 
-export const showNewest = () => pager.toStart();
+const tagging = $("#tagging");
+let tagged = null;
+
+/** Show the newest captures, or the newest of those with a tag. */
+export function showNewest(tag) {
+  $("#tag-filter").hidden = !tag;
+  $("#tag-filter").textContent = `${tag} ×`;
+  return pager.toStart(tag ? { tag } : {});
+}
 
 export async function refreshCaptures(status) {
   const items = await pager.refresh();
+  if (!shownCapture()) $("#no-capture").hidden = items.length > 0;
   // Short captures come and go between two polls, so the newest that ran stands in for them.
   const started = pager.atStart ? items.find((capture) => capture.state !== "queued") : null;
   const latest = status.running.at(-1) ?? started?.id ?? (shownCapture() ? null : items[0]?.id);
@@ -36,8 +45,42 @@ async function download(id) {
   save((await post(`/captures/${id}/tickets`)).url);
 }
 
-function row({ id, label, created_at, state, recording, result, analyses }) {
-  const kept = recording?.samples > 0 && !["queued", "running"].includes(state);
+function editTags(id, name, tags) {
+  tagged = { id, tags };
+  $("h2", tagging).textContent = `Tags of ${name}`;
+  $("input", tagging).value = tags.join(", ");
+  $(".error", tagging).textContent = "";
+  tagging.showModal();
+}
+
+async function remove(id, name) {
+  if (!confirm(`Delete ${name}, with its recording and results? This cannot be undone.`)) return;
+  const send = (force) => request(`/captures/${id}?force=${force}`, { method: "DELETE" });
+  try {
+    await send(false);
+  } catch (error) {
+    if (!error.message.endsWith("use force")) throw error;
+    if (!confirm("A campaign counts this capture, and its figures will change. Delete it all the same?")) return;
+    await send(true);
+  }
+  if (shownCapture() === id) closeCapture();
+  notify(`Deleted ${name}.`, "good");
+  await pager.refresh();
+}
+
+onClick($("#tag-filter"), () => showNewest());
+tagging.addEventListener("reset", () => tagging.close());
+onSubmit($("form", tagging), async () => {
+  const add = $("input", tagging).value.split(",").map((tag) => tag.trim()).filter(Boolean);
+  await post(`/captures/${tagged.id}/tags`, { add, remove: tagged.tags.filter((tag) => !add.includes(tag)) });
+  tagging.close();
+  await pager.refresh();
+});
+
+function row({ id, label, created_at, state, recording, result, analyses, tags }) {
+  const name = label ? `“${label}” (${id})` : id;
+  const ended = !["queued", "running"].includes(state);
+  const kept = recording?.samples > 0 && ended;
   const receivers = new Set(analyses.filter((one) => one.result).map((one) => one.receiver));
   return el(
     "tr",
@@ -48,6 +91,12 @@ function row({ id, label, created_at, state, recording, result, analyses }) {
     el("td.number", format.decibels(result?.measured.snr_db)),
     el("td.number", format.scientific(result?.ber)),
     el("td.prose", [...receivers].join(", ")),
-    el("td.number", kept && [link("Replay", () => replay(id)), link("Download", () => download(id))]),
+    el("td.prose", tags.map((tag) => link(tag, () => showNewest(tag), "button.badge"))),
+    el(
+      "td.number",
+      kept && [link("Replay", () => replay(id)), link("Download", () => download(id))],
+      link("Tag", () => editTags(id, name, tags)),
+      ended && link("Delete", () => remove(id, name), "button.link.bad"),
+    ),
   );
 }

@@ -7,6 +7,7 @@ const PAGE = 8;
 
 export class Pager {
   #cursors = [];
+  #filter = {};
   #next = null;
   #requests = 0;
   #newer = el("button", "Newer");
@@ -25,17 +26,23 @@ export class Pager {
     return this.#cursors.length === 0;
   }
 
-  toStart() {
+  /** Show the newest of those that match `filter`, which holds query parameters. */
+  toStart(filter = {}) {
+    this.#filter = filter;
     this.#cursors = [];
     return this.refresh();
   }
 
   async refresh() {
     const request = ++this.#requests;
-    const query = new URLSearchParams({ limit: PAGE });
+    const query = new URLSearchParams({ ...this.#filter, limit: PAGE });
     if (!this.atStart) query.set("cursor", this.#cursors.at(-1));
     const { items, total, next } = await get(`${this.path}?${query}`);
     if (request !== this.#requests) return [];
+    if (!items.length && !this.atStart) { // the last of this page was deleted
+      this.#cursors.pop();
+      return this.refresh();
+    }
     this.#next = next;
     this.#newer.disabled = this.atStart;
     this.#older.disabled = !next;
