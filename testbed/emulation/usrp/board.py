@@ -43,14 +43,14 @@ class UsrpBoard:
         self.broadcasts = 0
         self.polls_to_lock = 1
         self.lo_hz: dict[str, float] = {}
-        self._kind = uhd_type(profile) or "b200"
+        self.kind = uhd_type(profile) or "b200"
         self.reset({})
 
     def find(self, arguments: dict[str, str]) -> bool:
         """Search as UHD does. It passes over a USB device that another search is holding."""
         kind = arguments.get("type")
         self.broadcasts += kind != "b200" and not {"addr", "resource"} & arguments.keys()
-        if not self.plugged_in or kind not in (None, self._kind):
+        if not self.plugged_in or kind not in (None, self.kind):
             return False
         seen = not self.family.on_usb
         for board in self.bus if self.family.on_usb else ():
@@ -63,7 +63,7 @@ class UsrpBoard:
     def reset(self, arguments: dict[str, str]) -> None:
         """Start a session. With no rate given, the master clock follows the sample rate."""
         self.hung, self.streamers_made = False, 0
-        self.family = family(self._kind, arguments)
+        self.family = family(self.kind, arguments)
         master_clock_rate = arguments.get("master_clock_rate")
         self._pinned = master_clock_rate is not None
         self.master_clock_hz = float(master_clock_rate or 16e6)

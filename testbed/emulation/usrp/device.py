@@ -61,10 +61,10 @@ class MultiUsrp:
         return self._board.master_clock_hz
 
     def get_clock_sources(self, mboard: int, /) -> list[str]:
-        return _REFERENCES
+        return _REFERENCES + ["mimo"] * (self._board.kind == "usrp2")
 
     def get_time_sources(self, mboard: int, /) -> list[str]:
-        return ["none", *_REFERENCES]
+        return ["none", *self.get_clock_sources(mboard)]
 
     def set_clock_source(self, source: str, mboard: int = _ALL) -> None:
         self._clock_source = source
@@ -74,9 +74,10 @@ class MultiUsrp:
         self._time_source = source
 
     def get_mboard_sensor(self, name: str, mboard: int = 0) -> Any:
-        if name != "ref_locked":
+        if name != "ref_locked" and (name, self._board.kind) != ("mimo_locked", "usrp2"):
             raise RuntimeError(f"LookupError: Path not found in tree: sensors/{name}")
-        return self._types.SensorValue("Ref", self._locked(), "locked", "unlocked")
+        locked = self._locked() and (name == "mimo_locked") == (self._clock_source == "mimo")
+        return self._types.SensorValue("Ref", locked, "locked", "unlocked")
 
     def get_time_now(self, mboard: int = 0) -> Any:
         self._board.require_answer()

@@ -208,11 +208,13 @@ class UsrpRadio:
         self._await_pps()
 
     def _await_reference(self) -> None:
+        mimo = self._node.clock_source == "mimo"  # that cable has a sensor of its own
+        sensor, cable = ("mimo_locked", "MIMO cable") if mimo else ("ref_locked", "cable to REF IN")
         _await(
-            lambda: self._usrp.get_mboard_sensor("ref_locked").to_bool(),
+            lambda: self._usrp.get_mboard_sensor(sensor).to_bool(),
             self._node.profile.timeout_s,
             f"{self._node.address} does not lock to its {self._node.clock_source} 10 MHz: check "
-            'the cable to REF IN, or set clock_source = "internal"',
+            f'the {cable}, or set clock_source = "internal"',
         )
 
     def _await_pps(self) -> None:

@@ -326,3 +326,13 @@ def test_a_stream_that_an_overflow_ended_is_started_again(make_rig):
     block = radio.receive()
     lost = block.time - before.time - len(before.samples)
     assert [(event.kind, event.samples) for event in block.events] == [("overflow", lost)]
+
+
+def test_an_n210_follows_another_through_the_mimo_cable(make_rig):
+    profile = dict(load_profile("usrp-n210")) | {"timeout_s": 0.05}
+    rig = make_rig("usrp", profile=profile, clock_source="mimo", time_source="mimo")
+    rig.open(configured=False).close()
+    assert rig.port.controls().locked
+    rig.board.reference_cabled = False
+    with pytest.raises(RadioError, match="check the MIMO cable"):
+        rig.open(configured=False)
