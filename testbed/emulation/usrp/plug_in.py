@@ -14,5 +14,7 @@ from testbed.radios.usrp.driver import UsrpRadio
 def emulate(node: Node, role: Role, air: str) -> Iterator[Callable[[], Radio]]:
     """Put the device on the air, and yield what connects the driver to it."""
     with Port(air, role) as port:
-        _, classes = emulate_usrp(port, node.profile)
-        yield partial(UsrpRadio, node.model_copy(update={"address": f"serial={role}"}), classes)
+        usrp, classes = emulate_usrp(port, node.profile)
+        # The stand-in opens no socket, whatever the address.
+        address = f"serial={role}" if usrp.family.on_usb else f"addr={role}"
+        yield partial(UsrpRadio, node.model_copy(update={"address": address}), classes)
