@@ -14,7 +14,7 @@ _CLOSER_LOOK_EVERY = 128  # frames, from the first
 _MEMORY = 8  # frames that are still searched after the last tone
 # Heights of the probes' peaks.
 _DOUBTFUL_PEAK = 11.0
-_CLEAR_PEAK = 24.0
+_CLEAR_PEAK = 20.0
 _HIGHEST_LIMIT = 60.0
 _PEAK_IN_SILENCES = 16.0
 _HEADROOM = 1.1

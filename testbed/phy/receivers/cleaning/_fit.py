@@ -28,6 +28,11 @@ _WANDERS = CELL * np.array([1e-9, 1e-7, 1e-6, 5e-6, 2e-5, 8e-5, 3e-4, 1.2e-3, 5e
 _SWEEPS = np.arange(-40, 41, 2)
 """The drifts tried, in cycles a frame over one frame."""
 _CELLS_A_GROUP = 8
+_FIRST_LOOKS = (40, 8)
+"""Cells to average for a first guess of the phase, and of the level when on. The first is too slow
+to follow the relay's gating, and the second is for tones that come only briefly."""
+_SELDOM_OFF = 0.8
+_LONG_ABSENCE = 24  # cells, after which a tone may come back at any phase
 # In natural logarithms of likelihood.
 _COST_OF_A_SWITCH = 6.0
 _PROOF = 20.0
@@ -39,6 +44,7 @@ class Baseband:
 
     samples: ComplexArray
     frequency: float
+    density: float
     phase: RealArray
     """What has been taken off each cell's centre."""
     z: ComplexArray
@@ -61,7 +67,7 @@ class Baseband:
         noise = np.maximum(spread, least) * np.where(spread < loud / 10, max(colour, 1), colour)
         phase = 2 * np.pi * frequency * (CELL * np.arange(len(cells)) + (CELL - 1) / 2)
         z = means * np.exp(-1j * phase)
-        return cls(samples, frequency, phase, z, CELL / noise, spread < loud / 10)
+        return cls(samples, frequency, density, phase, z, CELL / noise, spread < loud / 10)
 
     def lasts_through_silences(self) -> bool:
         """Whether the quiet cells show the same tone as the loud ones do."""
@@ -82,6 +88,8 @@ class ToneFit(NamedTuple):
     """The probability at each sample."""
     frequency: float
     power: float
+    density: float
+    """Of everything else near its frequency."""
 
 
 class _Track(NamedTuple):
@@ -92,24 +100,15 @@ class _Track(NamedTuple):
     wanders: bool
 
 
-def fit_tone(baseband: Baseband) -> ToneFit:
-    """The most likely tone near the baseband's frequency."""
+def fit_tone(baseband: Baseband, steady: bool = False) -> ToneFit:
+    """The most likely tone near the baseband's frequency. A `steady` one may only drift."""
     baseband = baseband.turned_back(_drift(baseband))
     z, weights = baseband.z, baseband.weights
-    # A first look, too slow to follow the relay's gating, gives the phase and the level when on.
-    level = np.minimum(weights, np.median(weights))
-    rough = _smooth(z, level, level.mean() * 40**2)[1]
-    size = float(np.sum(np.abs(rough) ** 3) / np.sum(np.abs(rough) ** 2))
-    track = _follow(z, weights, np.ones(len(z), bool), size)
-    guess = size * np.exp(1j * np.angle(rough))
-    for weighting in (level, weights):
-        on = _cells_with_the_tone(z, weighting, guess)
-        if on.all() or not on.any():
-            break
-        gated = _follow(z, weights, on, size)
-        track, guess = max(track, gated, key=lambda each: each.likelihood), gated.a
-    if track.wanders:
-        track = _in_polar_form(z, weights, track)
+    if steady:
+        a = np.full(len(z), np.average(z, weights=weights))
+        track = _Track(0.0, a, np.ones(len(z), bool), wanders=False)
+    else:
+        track = _best_track(z, weights)
 
     length = len(baseband.samples)
     carrier = np.exp(1j * baseband.phase)
@@ -133,7 +132,28 @@ def fit_tone(baseband: Baseband) -> ToneFit:
     turn = np.vdot(track.a[:-1][track.on[1:]], track.a[1:][track.on[1:]])
     frequency = baseband.frequency + (detuning[track.on].mean() + np.angle(turn) / CELL) / 2 / np.pi
     power = float(np.mean(np.abs(track.a[track.on]) ** 2))
-    return ToneFit(wave, present, float((frequency + 0.5) % 1 - 0.5), power)
+    return ToneFit(wave, present, float((frequency + 0.5) % 1 - 0.5), power, baseband.density)
+
+
+def _best_track(z: ComplexArray, weights: RealArray) -> _Track:
+    """The likeliest of a tone that is always there, and of some that come and go."""
+    level = np.minimum(weights, np.median(weights))
+    tracks: list[_Track] = []
+    for cells in _FIRST_LOOKS:
+        rough = _smooth(z, level, np.full(len(z) - 1, level.mean() * cells**2))[1]
+        size = float(np.sum(np.abs(rough) ** 3) / np.sum(np.abs(rough) ** 2))
+        tracks = tracks or [_follow(z, weights, np.ones(len(z), bool), size)]
+        guess = size * np.exp(1j * np.angle(rough))
+        for weighting in (level, weights):
+            on = _cells_with_the_tone(z, weighting, guess)
+            if on.all() or not on.any():
+                break
+            tracks.append(_follow(z, weights, on, size))
+            guess = tracks[-1].a
+        if len(tracks) == 1 or tracks[-1].on.mean() > _SELDOM_OFF:
+            break
+    track = max(tracks, key=lambda each: each.likelihood)
+    return _in_polar_form(z, weights, track) if track.wanders else track
 
 
 @lru_cache(maxsize=4)
@@ -161,25 +181,32 @@ def _drift(baseband: Baseband) -> RealArray:
     return np.asarray(phase + np.clip(step, -2, 2) @ basis)
 
 
-def _smooth(z: ComplexArray, weights: RealArray, stiffness: float) -> tuple[float, ComplexArray]:
-    """The a that minimises Σ weights |z - a|² + stiffness Σ |Δa|², and z's log-likelihood.
+def _smooth(
+    z: ComplexArray, weights: RealArray, stiffness: RealArray
+) -> tuple[float, ComplexArray]:
+    """The a that minimises Σ weights |z - a|² + Σ stiffness |Δa|², and z's log-likelihood.
 
     `z` may be real, for one of the two dimensions.
     """
-    diagonal, pull = weights / stiffness + 2, weights / stiffness * z
-    diagonal[[0, -1]] -= 1
+    diagonal, pull = weights.copy(), weights * z
+    diagonal[1:] += stiffness
+    diagonal[:-1] += stiffness
     sides = pull.view(float).reshape(len(z), -1)
-    pivots, _, solved, _ = lapack.dptsv(diagonal, -np.ones(len(z) - 1), sides)
+    pivots, _, solved, _ = lapack.dptsv(diagonal, -stiffness, sides)
     a = np.ascontiguousarray(solved).view(z.dtype)[:, 0]
-    freedom = (np.log(pivots).sum() + np.log(stiffness)) * sides.shape[1] / 2
-    return stiffness * np.vdot(a, pull).real - freedom, a
+    freedom = (np.log(pivots).sum() - np.log(stiffness).sum()) * sides.shape[1] / 2
+    return np.vdot(a, pull).real - freedom, a
 
 
 def _follow(z: ComplexArray, weights: RealArray, on: BoolArray, size: float) -> _Track:
     """The tone in the cells that are `on`, with the rate of wander that is most likely."""
     best, weights = _Track(-np.inf, z, on, False), weights * on
+    returns, leaves = np.flatnonzero(on[1:] & ~on[:-1]), np.flatnonzero(on[:-1] & ~on[1:])
+    returns = returns if on[0] else returns[1:]
+    jumps = np.zeros(len(z) - 1)
+    jumps[returns[returns - leaves[: len(returns)] > _LONG_ABSENCE] - 1] = 1
     for tried, wander in enumerate(_WANDERS):
-        likelihood, a = _smooth(z, weights, 1 / (wander * size**2))
+        likelihood, a = _smooth(z, weights, 1 / ((wander + jumps) * size**2))
         if likelihood > best.likelihood + 1:
             best = _Track(likelihood, a, on, tried > 0)
         elif tried > 2:

@@ -11,6 +11,7 @@ from testbed.phy.arrays import ComplexArray
 
 _PICKS = 512
 _STRIDE = 39  # odd, since an even one would favour the preamble's subcarriers
+_BRIEF_PICKS, _BRIEF_STRIDE = 128, 7
 _SPANS_AT_ONCE = 64
 _CELL = 16
 _QUIET_SHARE = 0.03
@@ -18,18 +19,23 @@ _QUIET_STRIDE = 5
 
 
 def probe(spans: list[ComplexArray]) -> list[float]:
-    """The peak of each span: about 7 for noise, and 16 for a tone 15 dB under everything else."""
+    """The peak of each span: about 7 for noise, and 16 for a tone 15 dB under everything else.
+
+    It is the taller of two: over the whole span, and over its start, for a tone that comes briefly.
+    """
     peaks: list[float] = []
     for low in range(0, len(spans), _SPANS_AT_ONCE):
         batch = spans[low : low + _SPANS_AT_ONCE]
         picked = np.zeros((len(batch), _PICKS), np.complex64)
-        for row, span in zip(picked, batch, strict=True):
+        brief = np.zeros((len(batch), _BRIEF_PICKS), np.complex64)
+        for row, opening, span in zip(picked, brief, batch, strict=True):
             if len(span) >= _PICKS * _STRIDE:
+                opening[:] = span[: _BRIEF_PICKS * _BRIEF_STRIDE : _BRIEF_STRIDE]
                 row[:] = span[len(span) // 2 - _PICKS * _STRIDE // 2 :: _STRIDE][:_PICKS]
             else:
                 picks = span[:: max(len(span) // _PICKS - 1, 0) | 1][:_PICKS]
                 row[: len(picks)] = _less_dc(picks)
-        peaks += _peaks(picked)
+        peaks += map(max, _peaks(picked), _peaks(brief))
     return peaks
 
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
 from testbed.phy.receivers.cleaning._fit import CELL, Baseband, ToneFit, fit_tone
 
 _MOST_TONES = 8
@@ -20,6 +20,9 @@ _MOST_REFUSALS = 3
 _SHORTEST = 1024
 _LONGEST_PERIOD = 2048
 _NEIGHBOURHOOD = 1 / 32  # of the sample rate
+_SIDEBANDS = 1 / 128  # likewise
+_LINE_BINS = 3  # on either side of a steady tone's peak
+_CYCLES_TO_TELL_FROM_DC = 1.5
 # Heights of a peak over its neighbourhood.
 _WORTH_A_TEST = 4
 _SURELY_A_TONE = 16
@@ -53,32 +56,42 @@ def find_tones(
     rest = span.astype(complex)
     dc = rest.mean()
     rest -= dc
-    fits: list[tuple[tuple[float, float], ToneFit]] = []
-    while len(fits) < _MOST_TONES and (peak := _strongest(rest, period, recent)) is not None:
-        fits.append((peak, fit := fit_tone(Baseband.of(rest, *peak))))
-        rest -= fit.samples
+    fits: list[ToneFit] = []
+    rounds = 0
+    while len(fits) < _MOST_TONES and (peaks := _peaks(rest, period, recent)):
+        peaks, rounds = peaks[: _MOST_TONES - len(fits)], rounds + 1
+        if abs(peaks[0][0]) * len(span) < _CYCLES_TO_TELL_FROM_DC:
+            rest += dc
+            dc = 0
+        # A fit that is free to wander would follow the other tones too, so they go roughly first.
+        for peak in peaks:
+            fits.append(fit_tone(Baseband.of(rest, *peak), steady=len(peaks) > 1))
+            rest -= fits[-1].samples
+        if len(peaks) > 1 or rounds > 1:
+            for place, old in enumerate(fits):
+                rest += old.samples
+                fits[place] = fit_tone(Baseband.of(rest, old.frequency, old.density))
+                rest -= fits[place].samples
     if not fits:
         return span[frame], []
-    tones = []
-    for peak, fit in fits:
-        if len(fits) > 1:  # each was first fitted with the weaker ones still there
-            rest += fit.samples
-            fit = fit_tone(Baseband.of(rest, *peak))
-            rest -= fit.samples
-        present = fit.present[frame]
-        share = float(present.mean())
-        tones.append(Tone(position, len(present), fit.frequency, fit.power, share))
-    return (rest[frame] + dc).astype(np.complex64), tones
+    cleaned = (rest[frame] + dc).astype(np.complex64)
+    return cleaned, [
+        Tone(position, len(cleaned), fit.frequency, fit.power, float(fit.present[frame].mean()))
+        for fit in fits
+    ]
 
 
-def _strongest(
+def _peaks(
     samples: ComplexArray, period: int, recent: Sequence[float]
-) -> tuple[float, float] | None:
-    """The clearest tone's frequency, and the power spectral density around it."""
+) -> list[tuple[float, float]]:
+    """The clearest tone and any others that are beyond doubt, the clearest first.
+
+    Each is a frequency, and the power spectral density around it.
+    """
     size = fft.next_fast_len(len(samples))
     scale = float(np.linalg.norm(samples.view(float)))
     if not scale:
-        return None
+        return []
     # Single precision is twice as fast, and at this scale it cannot overflow.
     spectrum = fft.fft((samples * (_taper(len(samples)) / scale)).astype(np.complex64), size)
     density = (scale * np.abs(spectrum).astype(float)) ** 2
@@ -97,19 +110,42 @@ def _strongest(
     for frequency in recent:
         height[np.arange(-width, width + 1) + round(frequency * size)] *= 2
 
+    def described(centre: int) -> tuple[float, float]:
+        floor = np.median(band[(centre + np.arange(-reach, reach, width)) % size])
+        return (centre / size + 0.5) % 1 - 0.5, float(floor)
+
+    sure = max(_SURELY_A_TONE, _OVER_OTHER_LINES * other_lines)
     for _ in range(_MOST_REFUSALS):
         centre = int(np.argmax(height))
         if height[centre] < _WORTH_A_TEST:
             break
         near = (centre + np.arange(-width, width + 1)) % size
-        frequency = (near[np.argmax(density[near])] / size + 0.5) % 1 - 0.5
-        floor = float(np.median(band[(centre + np.arange(-reach, reach, width)) % size]))
-        if height[centre] > max(_SURELY_A_TONE, _OVER_OTHER_LINES * other_lines):
-            return frequency, floor
-        if Baseband.of(samples, frequency, floor).lasts_through_silences():
-            return frequency, floor
+        top = int(near[np.argmax(density[near])])
+        if height[centre] > sure:
+            return [described(place) for place in _distinct(density, top, height > sure)]
+        if Baseband.of(samples, *described(top)).lasts_through_silences():
+            return [described(top)]
         height[near] = 0
-    return None
+    return []
+
+
+def _distinct(density: RealArray, first: int, tall: BoolArray) -> list[int]:
+    """`first`, and the `tall` peaks that are not another's sidebands, which come in pairs."""
+    size, beside = len(density), np.arange(-_LINE_BINS, _LINE_BINS + 1)
+    places = np.flatnonzero(tall)
+    places = places[density[places] >= density[(places[:, None] + beside) % size].max(axis=1)]
+    tones = [first]
+
+    def belongs_to(tone: int, place: int) -> bool:
+        offset = (place - tone + size // 2) % size - size // 2
+        mirrored = density[(tone - offset + beside) % size].max() > density[place] / 10
+        faint = density[place] < density[tone] / 30
+        return abs(offset) < _SIDEBANDS * size and bool(mirrored or faint)
+
+    for place in places[np.argsort(-density[places])][: 4 * _MOST_TONES].tolist():
+        if not any(belongs_to(tone, place) for tone in tones):
+            tones.append(place)
+    return tones
 
 
 @lru_cache(maxsize=4)
