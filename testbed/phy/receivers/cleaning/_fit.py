@@ -105,7 +105,8 @@ def fit_tone(baseband: Baseband, steady: bool = False) -> ToneFit:
     baseband = baseband.turned_back(_drift(baseband))
     z, weights = baseband.z, baseband.weights
     if steady:
-        a = np.full(len(z), np.average(z, weights=weights))
+        # The silences come once a packet, so they alone cannot tell neighbouring tones apart.
+        a = np.full(len(z), np.average(z, weights=np.minimum(weights, np.median(weights))))
         track = _Track(0.0, a, np.ones(len(z), bool), wanders=False)
     else:
         track = _best_track(z, weights)
