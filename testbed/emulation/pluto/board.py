@@ -233,7 +233,7 @@ class PlutoBoard:
     def _fill_kernel_buffers(self) -> None:
         """The DMA has run ahead of the host, so a change comes too late for what is queued."""
         buffer = self._buffers[ADC]
-        while len(buffer.filled) < self._depths[ADC]:
+        while buffer.clients and len(buffer.filled) < self._depths[ADC]:
             buffer.filled.append(self._sample(buffer.samples, lambda: True))
 
     def _stream_rates(self) -> tuple[str, str]:

@@ -74,7 +74,7 @@ def test_buffers_are_reopened_on_an_old_iiod(make_rig):
     radio.start_receiving(1024)
     blocks = [radio.receive() for _ in range(3)]
     assert {event.kind for block in blocks for event in block.events} == {"overflow"}
-    radio.stop_receiving()
+    radio.configure(rig.settings)  # while the last buffer is still being freed
     for level in (0.1, 0.2):
         radio.transmit_cyclic(np.full(64, level))
     assert abs(rig.hear(600)[-1]) == pytest.approx(0.2, abs=0.01)
