@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from testbed.cli._receivers import choices
 from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
 from testbed.cli.summary import print_result
@@ -19,9 +20,7 @@ if TYPE_CHECKING:
     from testbed.protocol.results import PacketRows
 
 File = Annotated[Path, Argument(help="SigMF, raw IQ, NumPy, MATLAB, WAV, CSV and more.")]
-Receiver = Annotated[
-    str, Option(help="joint, paper, conventional, ignore, or for a simulated recording genie.")
-]
+Receiver = Annotated[str, Option(help=choices(truth=True))]
 LinkPath = Annotated[
     Path | None, Option("--link", help="The link file, for a recording made by another tool.")
 ]

@@ -1,5 +1,6 @@
 """`testbed campaign`: sweeps that the service runs, their reports, and bulk replay."""
 
+import shlex
 import sys
 import time
 from collections.abc import Iterator
@@ -9,8 +10,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._receivers import served_name
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.errors import InputError, TestbedError
+from testbed.phy.receivers import registry
 
 if TYPE_CHECKING:
     from testbed.client.campaigns import Campaigns
@@ -42,7 +45,9 @@ def run(
 ) -> None:
     """Check a plan, hand it to the service and follow it. Ctrl-C leaves it running."""
     from testbed import files
+    from testbed.cli.campaign_bulk import replay_afterwards
     from testbed.cli.campaign_display import print_dry_run
+    from testbed.client.campaigns import Campaigns
     from testbed.protocol.campaigns import Plan
 
     loaded = files.load(plan, Plan)
@@ -52,17 +57,35 @@ def run(
         changed = loaded.model_dump()
         changed["capture"]["packets"] = packets
         loaded = files.validate(changed, Plan, "--packets")
-    with _campaigns(url, token, ca_file) as campaigns:
+    with connect(url, token, ca_file) as client:
+        campaigns = Campaigns(client)
+        served = {name: served_name(client, name, plan.parent) for name in loaded.receivers}
+        # The service loads no code for a plan, so a file that it lacks is run here, afterwards.
+        own = {n: registry.find(n, beside=plan.parent) for n in served if served[n] is None}
+        live = tuple(dict.fromkeys(filter(None, served.values()))) or ("joint",)
+        loaded = loaded.model_copy(update={"receivers": live})
         checked = _check(campaigns, loaded)
         print_dry_run(loaded, checked, sys.stdout if dry_run and not as_json else sys.stderr)
         if dry_run and as_json:
             print(checked.model_dump_json())
         if not checked.ok:
             raise InputError("\n".join(f"{plan}: {problem}" for problem in checked.problems))
-        if not dry_run:
-            campaign = campaigns.launch(loaded)
-            print(f"Launched campaign {campaign.id}", file=sys.stderr)
-            _show(campaigns, campaign, as_json, follow=not detach)
+        if dry_run:
+            return
+        campaign = campaigns.launch(loaded)
+        print(f"Launched campaign {campaign.id}", file=sys.stderr)
+        for name in own:
+            label, equals, file = name.rpartition("=")
+            option = shlex.quote(f"{label}{equals}{plan.parent / file}")
+            print(
+                f"The service does not run {name}, so it has no say in when a point stops. "
+                + ("When the campaign ends, run" if detach else "At the end, this command will run")
+                + f": testbed campaign replay {campaign.id} --receiver {option}",
+                file=sys.stderr,
+            )
+        _show(campaigns, campaign, as_json, follow=not detach)
+        if own and not detach:
+            replay_afterwards(client, campaign.id, own.values())
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +13,7 @@ from testbed.cli._receivers import choices
 from testbed.cli.campaign import latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.cli.simulate import Scheduler, Workers
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.registry import Receiver
 
@@ -132,6 +132,19 @@ def replay(
         print(f"Replayed {done} of {len(replays)} recordings with {entry.name}. {next_step}")
     if failed:
         raise typer.Exit(1)
+
+
+def replay_afterwards(client: "Client", campaign_id: str, receivers: Iterable[Receiver]) -> None:
+    """Run the receivers of a plan that the service could not, and log their results with it."""
+    errors = []
+    for receiver in receivers:
+        replays = _replay_campaign(client, campaign_id, receiver, None, None, None)
+        failed = [replay.error for replay in replays if replay.error]
+        errors += failed[:1]
+        done = len(replays) - len(failed)
+        print(f"Replayed {done} of {len(replays)} with {receiver.name}.", file=sys.stderr)
+    if errors:
+        raise TestbedError("\n".join(errors))
 
 
 def _replay_folder(

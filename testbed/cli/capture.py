@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from testbed.cli._receivers import choices, served_name
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
-from testbed.errors import InputError
+from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.client import Client
@@ -23,7 +24,7 @@ def capture(
     continuous: Annotated[bool, typer.Option("--continuous", help="Run until Ctrl-C.")] = False,
     receiver: Annotated[
         list[str] | None,
-        typer.Option(help="joint, paper, conventional or ignore. Repeat it to compare."),
+        typer.Option(help=f"{choices()} Repeat it to compare."),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="[default: drawn, and stored]")] = None,
     label: Annotated[str | None, typer.Option(help="Your own note.")] = None,
@@ -92,6 +93,8 @@ def capture(
         except OSError as error:
             raise InputError(f"--out {out}: cannot be made ({error.strerror})") from None
     with connect(url, token, ca_file) as client:
+        if isinstance(names := body.get("receivers"), list):
+            body["receivers"] = [served_name(client, str(name)) or name for name in names]
         launched = client.launch(body, key=key)
         if not wait:
             print(launched.model_dump_json() if as_json else launched.id)
@@ -102,6 +105,8 @@ def capture(
                 print(ended.model_dump_json())
             raise CaptureFailedError(ended)
         _report(client, ended, out, as_json)
+        if failures := [analysis.error for analysis in ended.analyses if analysis.error]:
+            raise TestbedError("\n".join(failures))
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._receivers import choices
 from testbed.cli.remote import AsJson
+from testbed.phy.receivers import registry
 
 if TYPE_CHECKING:
     from testbed.bench.local import LocalTestbed
@@ -24,7 +26,7 @@ def demo(
     relay_mode: Annotated[
         str | None, typer.Option(help="loopback, stream, store or external. [default: the bench's]")
     ] = None,
-    receiver: Annotated[str, typer.Option(help="joint, paper, conventional or ignore.")] = "joint",
+    receiver: Annotated[str, typer.Option(help=choices())] = "joint",
     seed: Annotated[int, typer.Option(min=0, help="Of the payload and the channel.")] = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -43,10 +45,11 @@ def demo(
     from testbed.protocol.api import CaptureRequest
 
     fields = {"label": f"demo on {Path(radio).stem}", "packets": packets, "seed": seed}
-    fields |= {"relay_mode": relay_mode, "receivers": [receiver]}
+    fields |= {"relay_mode": relay_mode, "receivers": [registry.find(receiver).name]}
     request = files.validate(fields, CaptureRequest, "the demo")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    testbed = LocalTestbed(data.expanduser(), radio)
+    own = ["--receiver", receiver] if registry.is_in_a_file(receiver) else []
+    testbed = LocalTestbed(data.expanduser(), radio, service_arguments=own)
     _note(f"Starting the service, the simulated air and three agents ({radio})...")
     with testbed:
         capture = _follow(testbed, testbed.client.launch(request))

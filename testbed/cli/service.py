@@ -8,6 +8,7 @@ import typer
 
 from testbed.cli.remote import AsJson
 from testbed.errors import InputError, TestbedError
+from testbed.phy.receivers import registry
 
 if TYPE_CHECKING:
     from testbed.protocol.api import ServiceLimits
@@ -48,6 +49,13 @@ def serve(
             "or free_bytes.",
         ),
     ] = None,
+    receiver: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FILE.py:FUNCTION",
+            help="Offer your own receiver. Repeat it for more. No request can add one.",
+        ),
+    ] = None,
 ) -> None:
     """Run the service: the REST API, the capture queue and the web page.
 
@@ -69,6 +77,7 @@ def serve(
         agent_token=os.environ.get("TESTBED_AGENT_TOKEN", "").strip() or None,
         limits=_limits(limit or []),
         lease_s=lease,
+        receivers=tuple(map(_own_receiver, receiver or [])),
     )
     agents = None
     if sim:
@@ -81,6 +90,12 @@ def serve(
     logs.log_to_stderr()
     tls = (tls_cert, tls_key) if tls_cert else None
     server.serve(config, host, port, tls=tls, companion=agents)
+
+
+def _own_receiver(text: str) -> registry.Receiver:
+    if not registry.is_in_a_file(text):
+        raise InputError(f"--receiver is {text!r}, but must look like mine=mine.py:receive")
+    return registry.find(text)
 
 
 def _limits(changes: list[str]) -> "ServiceLimits":

@@ -244,3 +244,6 @@ class Status(BaseModel):
     defaults: dict[str, JsonValue] | None = Field(description="What `{}` resolves to.")
     limits: ServiceLimits
     warnings: list[str] = Field(default_factory=list, description="About the data folder.")
+    receiver_hashes: dict[str, str] = Field(
+        default_factory=dict, description="Of the source of those named with `serve --receiver`."
+    )

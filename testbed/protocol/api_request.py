@@ -2,10 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic import ConfigDict, Field, JsonValue, field_validator, model_validator
 
 from testbed.files import Hertz
-from testbed.phy.receivers import registry
 from testbed.phy.waveform.constellation import ConstellationName
 from testbed.phy.waveform.link import MAX_CARRIERS, MAX_DATA_SYMBOLS, MAX_PREFIX, Link
 from testbed.protocol.api_limits import MAX_LABEL, MAX_PACKETS, MAX_SEED
@@ -25,7 +24,8 @@ __all__ = [
 DEFAULT_PACKETS = 100
 
 Label = Annotated[str, Field(max_length=MAX_LABEL)]
-ReceiverName = Annotated[str, AfterValidator(lambda name: registry.registered(name).name)]
+# Only a service knows which names it runs, and a stored request must open after one has gone.
+ReceiverName = Annotated[str, Field(max_length=500, json_schema_extra={"x-receiver": True})]
 _Gain = Annotated[float, Field(ge=-200, le=200)]
 
 

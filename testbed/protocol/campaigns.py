@@ -108,6 +108,9 @@ class Campaign(BaseModel):
     captures_left: int = Field(default=0, description="At most: a target may end a point sooner.")
     seconds_left: float | None = Field(default=None, description="At most, at the pace so far.")
     points: list[Point] = Field(default_factory=list)
+    receiver_hashes: dict[str, str] = Field(
+        default_factory=dict, description="Of the users' receivers in the plan, at its launch."
+    )
 
 
 class Entry(BaseModel):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from testbed.errors import InputError
+from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import ServiceLimits
 
 
@@ -16,6 +18,13 @@ class Config:
     limits: ServiceLimits = field(default_factory=ServiceLimits)
     lease_s: float = 10.0
     """An agent that is not heard for this long is dropped, and goes silent by itself."""
+    receivers: tuple[Receiver, ...] = ()
+    """To run beside the built-in and installed ones. Each comes from `registry.find`."""
+
+    def __post_init__(self) -> None:
+        names = [receiver.name for receiver in self.receivers]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two receivers are called {twice[0]}: give each its own NAME=")
 
     @property
     def heartbeat_s(self) -> float:

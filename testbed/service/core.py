@@ -8,7 +8,6 @@ from collections.abc import Awaitable, Callable
 
 from testbed import __version__
 from testbed.errors import TestbedError
-from testbed.phy.receivers import registry
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import CaptureRequest, Status, Stopped
@@ -123,7 +122,8 @@ class Service:
             ready=obstacle is None,
             waiting_for=obstacle,
             receiver=self.analyses.warmup.state,
-            receivers=list(registry.names()),
+            receivers=self.analyses.receivers.names,
+            receiver_hashes=self.analyses.receivers.named_hashes,
             queued=sum(run.queued for run in runs),
             running=[run.id for run in runs if not run.queued],
             data_folder=str(self.folder.root),

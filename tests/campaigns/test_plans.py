@@ -60,7 +60,6 @@ def test_a_plan_saved_on_windows_is_the_same(tmp_path, encoding):
         ("[capture]\ncontinuous = true", "must end"),
         ("[capture]\nseed = 1", "top of the plan"),
         ("[stop]\nmin_captures = 5\nmax_captures = 2", "above max_captures"),
-        ("receivers = ['best']", "joint"),
     ],
 )  # fmt: skip
 def test_mistakes_are_named(text, message):

@@ -11,6 +11,7 @@ import numpy as np
 
 from testbed import analysis as engine
 from testbed import recordings
+from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import Analysis
 from testbed.protocol.results import LiveView, PacketRows, Result
 from testbed.service.analyses.packet_log import LogRows, RowLog
@@ -63,7 +64,7 @@ class AnalysisJob:
         if self.cancelled.done():
             raise JobCancelledError
 
-    def follow(self, intake: Intake, receiver: str) -> tuple[Result, LiveView] | None:
+    def follow(self, intake: Intake, receiver: Receiver) -> tuple[Result, LiveView] | None:
         """Analyse a recording as it grows. None if it was written again from its start."""
         self._intake, self.sample_rate_hz = intake, intake.metadata.sample_rate_hz
         with (
@@ -98,7 +99,7 @@ class AnalysisJob:
         recording = recordings.open_recording(intake.path, verify=False)
         return self._finish(analyser, recording.metadata, recording.warnings)
 
-    def replay(self, path: Path, receiver: str, **options: Any) -> tuple[Result, LiveView]:
+    def replay(self, path: Path, receiver: Receiver, **options: Any) -> tuple[Result, LiveView]:
         """Analyse a recording that has ended, as `testbed replay` does."""
         from testbed.analysis.replaying import open_for_replay
 
@@ -111,7 +112,7 @@ class AnalysisJob:
         return self._finish(analyser, metadata, recording.warnings)
 
     @contextmanager
-    def _running(self, metadata: recordings.Metadata, receiver: str) -> Iterator["Analyser"]:
+    def _running(self, metadata: recordings.Metadata, receiver: Receiver) -> Iterator["Analyser"]:
         self.samples = self._refreshed_samples = 0
         self.rows, self._refresh_at = RowLog(self._log_rows), time.monotonic() + _REFRESH_S
         try:

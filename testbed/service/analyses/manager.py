@@ -14,6 +14,7 @@ from testbed.protocol.api import Analysis, Capture
 from testbed.protocol.results import LiveView, PacketRows, Result
 from testbed.service import logs
 from testbed.service.analyses import store
+from testbed.service.analyses._receivers import ServedReceivers
 from testbed.service.analyses.job import AnalysisJob, JobCancelledError
 from testbed.service.analyses.warmup import Warmup
 from testbed.service.config import Config
@@ -39,6 +40,7 @@ class Analyses:
 
     def __init__(self, config: Config, folder: DataFolder, db: Database, metrics: Metrics) -> None:
         self.warmup = _warmup()
+        self.receivers = ServedReceivers(config.receivers)
         self._config, self._folder, self._db, self._metrics = config, folder, db, metrics
         self._jobs: dict[int, AnalysisJob] = {}
         self._tasks = Tasks()
@@ -58,6 +60,7 @@ class Analyses:
 
     async def replay(self, capture_id: str, receiver: str, key: str | None = None) -> Analysis:
         """Queue another analysis of a recording, unless `key` has done so before."""
+        self.receivers.find(receiver)
         key = key and provenance.digest(f"{capture_id}/{key}")
         waiting = len(self._jobs)
 
@@ -183,10 +186,10 @@ class Analyses:
             job.check()
             queries.reset_analysis(db, analysis.id, state="running", error=None)
 
-        made = None
+        made, receiver = None, self.receivers.find(analysis.receiver)
         if intake is not None:
             self._insist(job, begin)
-            made, name = job.follow(intake, analysis.receiver), self._folder.relative(intake.path)
+            made, name = job.follow(intake, receiver), self._folder.relative(intake.path)
             while not intake.sealed:
                 job.check()
                 intake.grew.clear()
@@ -194,7 +197,7 @@ class Analyses:
         if made is None:
             self._insist(job, begin)
             name, options = self._source(analysis.capture_id, intake)
-            made = job.replay(self._folder.root / name, analysis.receiver, **options)
+            made = job.replay(self._folder.root / name, receiver, **options)
         result, view = made
         result.recording, result.notes = name, list(map(self._folder.shorten, result.notes))
         job.result = result

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from testbed import analysis as engine
 from testbed.errors import InputError
 from testbed.files import write_atomic
+from testbed.phy.receivers.registry import file_stem
 from testbed.protocol.api import Analysis
 from testbed.protocol.results import LiveView
 from testbed.service.errors import NotFoundError
@@ -30,7 +31,7 @@ class StoredAnalysis(BaseModel):
 
 def _path(folder: DataFolder, analysis: Analysis) -> Path:
     # Not by id, which a rebuilt index gives out afresh.
-    name = f"analysis-{analysis.created_at:%Y%m%d-%H%M%S-%f}-{analysis.receiver}.json"
+    name = f"analysis-{analysis.created_at:%Y%m%d-%H%M%S-%f}-{file_stem(analysis.receiver)}.json"
     return folder.of(analysis.capture_id) / name
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from testbed.campaigns.points import describe, dry_run
 from testbed.errors import InputError
+from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import Page
 from testbed.protocol.campaigns import Campaign, DryRun, Plan, Point, Record, Replayed
 from testbed.service.campaigns import store
@@ -61,6 +62,8 @@ class CampaignManager:
 
     async def check(self, plan: Plan) -> DryRun:
         service = self._service
+        for receiver in plan.receivers:
+            service.analyses.receivers.find(receiver)
         recent = await service.captures.page(_TIMED_CAPTURES, state="done")
         free_bytes = max(service.folder.free_bytes() - service.limits.free_bytes, 0)
         return await asyncio.to_thread(
@@ -95,7 +98,7 @@ class CampaignManager:
         await self._tasks.see_through(work)
 
     async def log_result(self, campaign_id: str, replayed: Replayed) -> None:
-        """Keep a result that was worked out elsewhere. An earlier one of its receiver stands."""
+        """Keep a result that was worked out elsewhere. An earlier one of the same source stands."""
         await self.find(campaign_id)
         result = replayed.result
         capture = await self._service.captures.get(replayed.capture_id)
@@ -106,12 +109,14 @@ class CampaignManager:
                 f"the result is of {result.samples} samples, but capture {capture.id} has "
                 f"{capture.result.samples}"
             )
-        if capture.result_of(result.receiver) is None:
+        earlier = capture.result_of(result.receiver)
+        if earlier is None or result.receiver_hash not in (None, earlier.receiver_hash):
             await self._service.analyses.add(capture.id, result.receiver, result)
 
     async def report(self, campaign_id: str, twin_packets: int) -> bytes:
         """Every file of the report, zipped. The latest is kept, since a twin takes a while."""
         run = await self.find(campaign_id)
+        own = self._service.config.receivers
         async with self._reporting:
             entries = await asyncio.to_thread(list, store.all_entries(self._service.db, run.id))
             record = Record(campaign=run.snapshot(), entries=entries)
@@ -119,7 +124,7 @@ class CampaignManager:
             if self._last_report is None or self._last_report[0] != key:
                 self._last_report = (
                     key,
-                    await in_thread(lambda: _zipped(record, twin_packets), "report"),
+                    await in_thread(lambda: _zipped(record, twin_packets, own), "report"),
                 )
             return self._last_report[1]
 
@@ -145,6 +150,7 @@ class CampaignManager:
             id=new_capture_id(),
             state="running",
             plan=plan,
+            receiver_hashes=self._service.analyses.receivers.hashes(plan.receivers),
             simulated=checked.simulated,
             skipped=[f"{describe(p.values)}: {p.problem}" for p in checked.points if p.problem],
             created_at=queries.now(),
@@ -163,7 +169,7 @@ class CampaignManager:
         return run
 
 
-def _zipped(record: Record, twin_packets: int) -> bytes:
+def _zipped(record: Record, twin_packets: int, receivers: tuple[Receiver, ...]) -> bytes:
     from testbed.campaigns.report import write_report  # the service starts without Matplotlib
 
     content = BytesIO()
@@ -171,7 +177,7 @@ def _zipped(record: Record, twin_packets: int) -> bytes:
         tempfile.TemporaryDirectory(prefix="testbed-report-") as scratch,
         zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive,
     ):
-        write_report(record, Path(scratch), twin_packets=twin_packets)
+        write_report(record, Path(scratch), twin_packets=twin_packets, receivers=receivers)
         for path in sorted(Path(scratch).iterdir()):
             archive.write(path, path.name)
     return content.getvalue()

@@ -184,6 +184,12 @@ class CampaignRun:
         if (request := progress.next_request()) is None:
             await self._finish(progress)
             return
+        for name, source_hash in self.stored.campaign.receiver_hashes.items():
+            if self._service.analyses.receivers.find(name).source_hash != source_hash:
+                raise InputError(
+                    f"receiver {name} has been edited since the launch, and its results would be "
+                    "mixed with the old ones. Serve the old source again, or launch the plan afresh"
+                )
         # The key lasts until the next count, so a second try can only find the same capture.
         key = f"campaign/{self.id}/{self._launch_key}"
         self._open = (await self._service.captures.submit(request, key, self.id)).id

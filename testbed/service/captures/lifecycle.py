@@ -272,7 +272,10 @@ class CaptureRun:
         raise _RunAgain(reason)
 
     async def _analyse(self, error: str | None) -> str | None:
-        """Run every receiver that was asked for, on a partial recording too."""
+        """Run every receiver that was asked for, on a partial recording too.
+
+        The first gives the capture's result, so the capture fails with it, and with no other.
+        """
         if self._recorded is None or not self._recorded.samples:
             for job in self._jobs:
                 job.cancel()
@@ -284,7 +287,8 @@ class CaptureRun:
                     self._start_job(analysis, None)
         for job in self._jobs:
             failure = await job.outcome
-            error = error or failure
+            if job.analysis.id == self._analyses[0].id:
+                error = error or failure
         return error
 
     def _start_job(self, analysis: Analysis, intake: Intake | None) -> None:

@@ -193,6 +193,8 @@ class Captures:
     def _refuse_early(self, request: CaptureRequest) -> int:
         """Raise `InputError` for what is known to be impossible. Returns the bytes needed."""
         known, limits = self._parts.nodes.known, self._parts.config.limits
+        for receiver in request.receivers:
+            self._parts.analyses.receivers.find(receiver)
         planning.check_air(request)
         if not known:
             planning.check_alone(request, limits)

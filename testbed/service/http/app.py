@@ -114,7 +114,7 @@ def create_app(config: Config) -> FastAPI:
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Adds what FastAPI cannot see: `Gate`'s token, and that a download's refusal is JSON."""
+        """Adds what FastAPI cannot see: the token, the receivers, and JSON for every refusal."""
         schema = super().openapi()
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         schema["security"] = [{"token": []}]
@@ -123,7 +123,18 @@ class _App(FastAPI):
             for operation in operations.values():
                 for status in ("4XX", "507"):
                     operation["responses"][status]["content"] = problem
+        if service := getattr(self.state, "service", None):
+            _list_receivers(schema, service.analyses.receivers.names)
         return schema
+
+
+def _list_receivers(part: Any, names: list[str]) -> None:
+    """Give each field that names a receiver the names that this service takes."""
+    if isinstance(part, dict) and part.get("x-receiver"):
+        part["enum"] = names
+    elif isinstance(part, dict | list):
+        for inner in part.values() if isinstance(part, dict) else part:
+            _list_receivers(inner, names)
 
 
 def _keys(config: Config, folder: DataFolder) -> tuple[Keys, set[str]]:

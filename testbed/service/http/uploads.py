@@ -78,6 +78,7 @@ def _examine(service: Service, form: Form, capture_id: str) -> Upload:
 
     given = {name: value for name, value in form.fields.items() if value}
     options = files.validate(given, UploadOptions, "the upload's fields")
+    service.analyses.receivers.find(options.receiver)
     path, links = _main_file(form.files["files"]), form.files["link"]
     if len(links) > 1:
         raise InputError("an upload takes one link file")
