@@ -161,6 +161,7 @@ def _pinned(plan: Plan, asked: CaptureRequest, settings: Mapping[str, Any]) -> C
             "link": {"preset": "radio"} | settings["link"],
             "receivers": plan.receivers,
             "simulation": asked.simulation,
+            "cancel_tones": asked.cancel_tones,
         }
     )
 

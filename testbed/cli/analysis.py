@@ -104,12 +104,13 @@ def export(
     zero_nans: ZeroNans = False,
     no_verify: NoVerify = False,
     samples: Annotated[bool, Option(help="Include the recording's samples.")] = True,
+    cancel_tones: CancelTones = True,
 ) -> None:
     """Write a capture's samples, bits, symbols and estimates for NumPy or MATLAB."""
     from testbed import analysis
 
     _announce_compile()
-    options = _reader_options(context)
+    options = _reader_options(context) | {"cancel_tones": cancel_tones}
     result = analysis.export(file, out, receiver, link=link, seed=seed, samples=samples, **options)
     print(f"Wrote {out}: {result.packets_found:,} of {result.packets_sent:,} packets were found.")
 

@@ -57,6 +57,10 @@ def capture(
     token: Token = None,
     ca_file: CaFile = None,
     as_json: AsJson = False,
+    cancel_tones: Annotated[
+        bool | None,
+        typer.Option(help="Take tones out of the samples before the receiver. [default: on]"),
+    ] = None,
 ) -> None:
     """Run one capture, and print its BER and MSE beside the bound.
 
@@ -86,6 +90,7 @@ def capture(
         destination_gain_db=destination_gain,
         relay_mode=relay_mode,
         added_phase_noise=added_phase_noise,
+        cancel_tones=cancel_tones,
     )
     if out is not None:
         try:

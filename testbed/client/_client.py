@@ -165,10 +165,13 @@ class Client(Session):
                 return
             params["cursor"] = page.next
 
-    def replay(self, capture_id: str, receiver: str = "joint") -> Analysis:
+    def replay(
+        self, capture_id: str, receiver: str = "joint", cancel_tones: bool = True
+    ) -> Analysis:
         """Analyse a capture's recording again, and wait for the result."""
         path = _at(capture_id, "replays")
-        response = self.request("POST", path, json={"receiver": receiver}, key=_key())
+        body = {"receiver": receiver, "cancel_tones": cancel_tones}
+        response = self.request("POST", path, json=body, key=_key())
         while (analysis := Analysis.model_validate_json(response.content)).state not in ENDED:
             response = self.request("GET", f"{path}/{analysis.id}", params={"wait": _LONG_POLL_S})
         if analysis.state != "done":

@@ -99,6 +99,7 @@ class Analysis(BaseModel):
     finished_at: datetime | None = None
     result: Result | None = None
     error: str | None = None
+    cancel_tones: bool = Field(default=False, description="Tones are taken out first.")
 
 
 class RecordingInfo(BaseModel):

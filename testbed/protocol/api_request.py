@@ -26,6 +26,7 @@ DEFAULT_PACKETS = 100
 Label = Annotated[str, Field(max_length=MAX_LABEL)]
 # Only a service knows which names it runs, and a stored request must open after one has gone.
 ReceiverName = Annotated[str, Field(max_length=500, json_schema_extra={"x-receiver": True})]
+_CancelTones = Annotated[bool, Field(description="Take tones out before the receiver.")]
 _Gain = Annotated[float, Field(ge=-200, le=200)]
 
 
@@ -90,6 +91,7 @@ class CaptureRequest(Frozen):
     simulation: dict[str, JsonValue] = Field(
         default_factory=dict, description="Changes to a simulated air, for this capture alone."
     )
+    cancel_tones: _CancelTones = True
 
     @field_validator("receivers")
     @classmethod
@@ -110,6 +112,7 @@ class ReplayRequest(Frozen):
     """Analyse a capture's recording again. Earlier analyses are kept."""
 
     receiver: ReceiverName = "joint"
+    cancel_tones: _CancelTones = True
 
 
 class UploadOptions(Frozen):
@@ -127,6 +130,7 @@ class UploadOptions(Frozen):
     swap_iq: bool = False
     zero_nans: bool = False
     verify: bool = Field(default=True, description="Check the metadata's checksum.")
+    cancel_tones: _CancelTones = True
     channels: int | None = Field(default=None, ge=1, le=1024, description="In a raw file.")
 
 

@@ -27,6 +27,7 @@ def export(
     link: LinkFile | str | Path | None = None,
     seed: int | None = None,
     samples: bool = True,
+    cancel_tones: bool = True,
     **options: Any,
 ) -> Result:
     """Analyse a recording as `replay` does, and write its arrays to a `.npz` or a `.mat` file."""
@@ -54,6 +55,7 @@ def export(
         on_rows=rows.extend,
         on_reception=receptions.append,
         on_packet=packets.append,
+        cancel_tones=cancel_tones,
         **options,
     ).result
     assert metadata.link is not None

@@ -116,7 +116,7 @@ class AnalysisJob:
         self.samples = self._refreshed_samples = 0
         self.rows, self._refresh_at = RowLog(self._log_rows), time.monotonic() + _REFRESH_S
         try:
-            yield engine.Analyser(metadata, receiver)
+            yield engine.Analyser(metadata, receiver, cancel_tones=self.analysis.cancel_tones)
         finally:
             self.rows.close()
 

@@ -58,7 +58,9 @@ class Analyses:
         self._tasks.start(self._work(job, lane, intake))
         return job
 
-    async def replay(self, capture_id: str, receiver: str, key: str | None = None) -> Analysis:
+    async def replay(
+        self, capture_id: str, receiver: str, key: str | None = None, cancel_tones: bool = True
+    ) -> Analysis:
         """Queue another analysis of a recording, unless `key` has done so before."""
         self.receivers.find(receiver)
         key = key and provenance.digest(f"{capture_id}/{key}")
@@ -69,11 +71,14 @@ class Analyses:
             old = queries.find_analyses(db, tables.analyses.c.idempotency_key == key) if key else []
             if old and old[0].receiver != receiver:
                 raise ConflictError("this idempotency key replayed with another receiver")
+            if old and old[0].cancel_tones != cancel_tones:
+                raise ConflictError("this idempotency key replayed with another cancel_tones")
             if old:
                 return old[0], False
             if waiting >= (most := self._config.limits.queue_depth):
                 raise QueueFullError(f"the queue of replays is full, at {most}: try again later")
-            return queries.add_analysis(db, capture_id, receiver, idempotency_key=key), True
+            values = {"idempotency_key": key, "cancel_tones": cancel_tones}
+            return queries.add_analysis(db, capture_id, receiver, **values), True
 
         async def accept() -> Analysis:
             analysis, is_new = await self._db.run(add)

@@ -224,7 +224,7 @@ def _index_analyses(home: Path, db: sa.Connection) -> None:
         analysis = found.analysis
         if (analysis.receiver, analysis.created_at) in indexed:
             continue
-        values = analysis.model_dump(include={"state", "created_at", "finished_at"})
+        values = analysis.model_dump(include={"state", "created_at", "finished_at", "cancel_tones"})
         values["result"] = analysis.result and analysis.result.model_dump(mode="json")
         if found.requested and analysis.receiver in places:
             queries.update_analysis(db, places.pop(analysis.receiver), **values)

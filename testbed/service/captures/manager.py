@@ -224,4 +224,5 @@ class Captures:
         name = self._parts.folder.relative(self._parts.inbox.path(capture_id, attempt))
         if capture.state == "failed" and capture.recording and capture.recording.path == name:
             with contextlib.suppress(ConflictError, UnavailableError):
-                await self._parts.analyses.replay(capture_id, capture.request.receivers[0])
+                receiver, cancel = capture.request.receivers[0], capture.request.cancel_tones
+                await self._parts.analyses.replay(capture_id, receiver, cancel_tones=cancel)

@@ -54,12 +54,17 @@ class Upload(BaseModel):
     @property
     def request(self) -> CaptureRequest:
         options = self.options
-        return CaptureRequest(label=options.label, receivers=(options.receiver,), seed=options.seed)
+        return CaptureRequest(
+            label=options.label,
+            receivers=(options.receiver,),
+            seed=options.seed,
+            cancel_tones=options.cancel_tones,
+        )
 
 
 def reader_options(options: UploadOptions, limits: ServiceLimits) -> dict[str, Any]:
     """The keywords with which the analysis opens an upload."""
-    keywords = options.model_dump(exclude={"label", "receiver"})
+    keywords = options.model_dump(exclude={"label", "receiver", "cancel_tones"})
     # With its unit, a stored value is never taken for a slip.
     hertz = {key: f"{value} Hz" for key, value in keywords.items() if key.endswith("_hz") and value}
     return keywords | hertz | {"max_bytes": limits.upload_bytes}

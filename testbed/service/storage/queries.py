@@ -69,7 +69,7 @@ def add_capture(db: sa.Connection, request: CaptureRequest, **values: Any) -> No
     described = {"label": request.label, "request": request.model_dump(mode="json")}
     db.execute(_add_capture, defaults | described | {"seed": request.seed} | values)
     for receiver in request.receivers:
-        add_analysis(db, values["id"], receiver, requested=True)
+        add_analysis(db, values["id"], receiver, requested=True, cancel_tones=request.cancel_tones)
 
 
 def end_capture(

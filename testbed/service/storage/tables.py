@@ -67,6 +67,7 @@ analyses = sa.Table(
     sa.Column("id", sa.Integer, primary_key=True),
     sa.Column("capture_id", sa.ForeignKey("captures.id"), nullable=False, index=True),
     sa.Column("receiver", sa.String, nullable=False),
+    sa.Column("cancel_tones", sa.Boolean, nullable=False, server_default=sa.true()),
     sa.Column("requested", sa.Boolean, nullable=False),  # with the capture, not as a later replay
     sa.Column("state", sa.String, nullable=False, index=True),
     sa.Column("idempotency_key", sa.String, unique=True),

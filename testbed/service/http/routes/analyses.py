@@ -48,7 +48,8 @@ async def replay_capture(
     request: ReplayRequest | None = None,
 ) -> Analysis:
     """Analyse the recording again, with any receiver. Every analysis is kept."""
-    return await service.analyses.replay(capture_id, (request or ReplayRequest()).receiver, key)
+    asked = request or ReplayRequest()
+    return await service.analyses.replay(capture_id, asked.receiver, key, asked.cancel_tones)
 
 
 @router.get("/replays")

@@ -101,8 +101,8 @@ function draw(capture, analysis, view) {
 function drawAnalyses(capture, analysis) {
   const select = $("#analysis");
   select.hidden = !analysis;
-  fill(select, capture.analyses.map(({ id, receiver }, index) =>
-    Object.assign(el("option", `${index + 1}. ${receiver}`), { value: id })));
+  fill(select, capture.analyses.map(({ id, receiver, cancel_tones: cancels, result }, index) =>
+    Object.assign(el("option", `${index + 1}. ${receiver}${!cancels && result?.flags.includes("spur") ? ", tones left in" : ""}`), { value: id })));
   if (analysis) select.value = analysis.id;
 }
 
