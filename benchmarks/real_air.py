@@ -4,6 +4,7 @@ To choose rows, the receiver or the number of packets: python -m benchmarks.real
 """
 
 import argparse
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatch
@@ -13,6 +14,7 @@ import numpy as np
 from benchmarks.impaired_channel import Conditions, Tone, capture
 from benchmarks.table import show
 from testbed import phy
+from testbed.phy.receivers.cleaning import ToneCanceller
 
 LINK = phy.Link.preset("radio")
 PACKETS = 2000
@@ -98,7 +100,7 @@ def measure(conditions, packets=PACKETS, receiver="joint", seed=0, link=LINK, **
     )
 
 
-def run(rows: Iterable[str] = ROWS, packets: int = PACKETS, receiver: str = "joint", **options):
+def show_rows(rows: Iterable[str], packets: int = PACKETS, receiver: str = "joint", **options):
     def cells(name):
         label, conditions = ROWS[name]
         score = measure(conditions, packets, receiver, **options)
@@ -110,6 +112,37 @@ def run(rows: Iterable[str] = ROWS, packets: int = PACKETS, receiver: str = "joi
 
     columns = ["condition", "genie's BER", "BER over the genie's", "missed"]
     show(f"Receiver {receiver} on {packets} packets a row", columns, map(cells, rows))
+
+
+def _cost(name: str) -> list[str]:
+    """The least processor time of five tries, over four channels."""
+
+    def least_s(work, *arguments, **options):
+        def once():
+            began = time.process_time()
+            work(*arguments, **options)
+            return time.process_time() - began
+
+        return min(once() for _ in range(5))
+
+    label, conditions = ROWS[name]
+    captures = [capture(LINK, 1000 if name == "clean" else 50, conditions, s) for s in range(4)]
+    count = sum(len(each.samples) for each in captures)
+    ours = sum(
+        least_s(lambda x: ToneCanceller(LINK).clean(x, 0, True), c.samples) for c in captures
+    )
+    cells = [label, f"{1e9 * ours / count:.1f}", "-"]
+    if name == "clean":
+        rest = sum(least_s(phy.receive, c.samples, LINK, cancel_tones=False) for c in captures)
+        cells[2] = f"{ours / rest:.1%}"
+    return cells
+
+
+def run() -> None:
+    show_rows(ROWS)
+    columns = ["condition", "ns a sample", "against the rest of phy.receive"]
+    names = ("clean", "tone-5", "tone-first-hop-5", "tone-three")
+    show("The tone canceller's processor time", columns, map(_cost, names))
 
 
 def main() -> None:
@@ -127,7 +160,7 @@ def main() -> None:
         if not (matches := [name for name in ROWS if fnmatch(name, pattern)]):
             parser.error(f"there is no row {pattern!r}: choose from {', '.join(ROWS)}")
         rows += matches
-    run(rows, given.packets, given.receiver, seed=given.seed, cancel_tones=given.cancel_tones)
+    show_rows(rows, given.packets, given.receiver, seed=given.seed, cancel_tones=given.cancel_tones)
 
 
 if __name__ == "__main__":
