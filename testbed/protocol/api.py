@@ -234,9 +234,12 @@ class Status(BaseModel):
     """The service at a glance."""
 
     version: str
-    ready: bool = Field(description="A capture launched now would not wait for an agent or disk.")
+    ready: bool = Field(
+        description="A capture launched now would not wait for an agent or disk, and the receiver "
+        "has not failed to start."
+    )
     waiting_for: str | None
-    receiver: Literal["loading", "compiling", "ready"]
+    receiver: Literal["loading", "compiling", "ready", "failed"]
     receivers: list[str]
     queued: int
     running: list[str]

@@ -116,7 +116,8 @@ class Service:
         defaults = None
         with contextlib.suppress(TestbedError):
             defaults = self.captures.check(CaptureRequest()).settings
-        obstacle, runs = self.radio_queue.obstacle(), self.captures.runs.values()
+        obstacle = self.analyses.warmup.failure or self.radio_queue.obstacle()
+        runs = self.captures.runs.values()
         return Status(
             version=__version__,
             ready=obstacle is None,

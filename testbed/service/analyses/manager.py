@@ -184,7 +184,7 @@ class Analyses:
 
     def _analyse(self, job: AnalysisJob, requested: bool, intake: Intake | None) -> Result:
         analysis = job.analysis
-        while not self.warmup.ready.wait(0.1):
+        while not self.warmup.finished.wait(0.1):
             job.check()
 
         def begin(db: sa.Connection) -> None:

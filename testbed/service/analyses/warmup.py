@@ -13,8 +13,9 @@ class Warmup:
     """It happens once in a process, on a thread of its own."""
 
     def __init__(self) -> None:
-        self.state: Literal["loading", "compiling", "ready"] = "loading"
-        self.ready = threading.Event()
+        self.state: Literal["loading", "compiling", "ready", "failed"] = "loading"
+        self.failure: str | None = None
+        self.finished = threading.Event()
         threading.Thread(target=self._warm, name="warm-up", daemon=True).start()
 
     def _warm(self) -> None:
@@ -32,11 +33,13 @@ class Warmup:
             _rehearse()
             gc.freeze()  # or each full collection would walk every library, holding up all threads
             log.info("the receiver is ready, after %.1f s", time.monotonic() - started)
-        except Exception:
-            log.exception("the receiver could not be warmed up")
-        finally:
             self.state = "ready"
-            self.ready.set()
+        except Exception as error:
+            log.exception("the receiver could not be warmed up")
+            self.failure = f"the receiver failed to start ({error!r}): the service's log says where"
+            self.state = "failed"
+        finally:
+            self.finished.set()
 
 
 def _rehearse() -> None:
