@@ -12,6 +12,7 @@ _EXAMPLES = {
     "least-squares": ("least_squares.py", "The same receiver with no phase tracker"),
     "learned-lmmse": ("learned_lmmse.py", "A receiver that keeps what it learned in training"),
     "driver": ("my_radio.py", "A whole driver in one file"),
+    "driver-profile": ("my_radio.toml", "A profile for that driver"),
 }
 
 

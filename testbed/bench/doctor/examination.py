@@ -14,6 +14,7 @@ from testbed.emulation.air import air_settings
 from testbed.emulation.air.server import air_table
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
+from testbed.phy.receivers import registry as receivers
 from testbed.radios import ROLES, Bench, Calibration, Role, registry
 from testbed.radios.registry import check_library
 
@@ -41,6 +42,8 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
                 broken.add(driver)
                 yield Finding(f"{driver} libraries", "failed", str(error))
 
+    yield from _installed_receivers()
+
     working: set[Role] = set()
     for role, node in bench.nodes.items():
         if node.profile.driver in broken and role not in reach.agents:
@@ -54,6 +57,16 @@ def examine(reach: Reach, calibration: Path | None = None) -> Iterator[Finding]:
     yield _service(reach)
     yield from check_hops(reach, working, bench.default_link)
     yield check_throughput(reach, working)
+
+
+def _installed_receivers() -> Iterator[Finding]:
+    for name in receivers.names():
+        if name not in receivers.built_in():
+            try:
+                source_hash = receivers.registered(name, truth=True).source_hash
+                yield Finding(f"receiver {name}", "ok", f"installed, with source {source_hash}")
+            except TestbedError as error:
+                yield Finding(f"receiver {name}", "warning", str(error))
 
 
 def _bench_file(bench: Bench) -> Finding:
