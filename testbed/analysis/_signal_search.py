@@ -154,9 +154,12 @@ def _listen(spectrum: ComplexArray, link: Link, ratio: float, centre: float) -> 
     count = max(round(len(spectrum) / ratio), 1)
     bins = np.rint(np.fft.fftfreq(count) * count).astype(int) + round(centre * count)
     heard = phy.receive(np.fft.ifft(spectrum.take(bins, mode="wrap"), norm="forward"), link)
-    if not len(heard.index):
+    # Among so many tries a header passes its check by chance, but then its number is wild.
+    tame = np.abs(np.diff(heard.index.astype(int), prepend=0)) < 1000
+    if not tame.any():
         return None
-    offset = centre + float(np.median(heard.packets.cfo)) / link.carriers
+    offset = centre + float(np.median(heard.packets.cfo[tame])) / link.carriers
+    offset = (offset + ratio / 2) % ratio - ratio / 2
     return _Find(len(heard.bursts.start) > 0, len(heard.index), offset)
 
 

@@ -1,6 +1,7 @@
 """Whatever is in a file, the reader gives finite samples or an `InputError`."""
 
 import copy
+import gzip
 import io
 import json
 import tarfile
@@ -16,6 +17,7 @@ from scipy.io import wavfile
 
 from testbed import recordings
 from testbed.errors import InputError
+from tests.recordings import other_tools
 
 quick = settings(
     max_examples=150,
@@ -128,3 +130,40 @@ def test_any_layout_in_any_blocks(pair, runs, channels, block):
     path = pair(data, captures=captures, num_channels=channels)
     blocks = recordings.open_recording(path, channel=channels - 1).blocks(block)
     assert_array_equal(np.concatenate(list(blocks)), frames[:start, -1])
+
+
+COUNTS = np.arange(-12, 12, dtype="<i2").reshape(-1, 2)
+SINK = other_tools.meta_sink_header(24, rx_freq=1e9), other_tools.meta_sink_header(24, 1.0)
+OTHER_TOOLS = {
+    "kiwi.wav": other_tools.kiwi_wav(COUNTS, 4),
+    "x.wv": other_tools.wv(COUNTS),
+    "x.vrt": b"".join(other_tools.vita49(COUNTS, 2)),
+    "x.dat": COUNTS[:6].tobytes().join([*SINK, b""]),
+    "x.dat.hdr": b"".join(SINK),
+    "x.csv": b"\xef\xbb\xbf,I,Q\n" + b'0,"1",2.5\n1,-3,4e1\n2,5,6\n',
+    "x.txt": other_tools.oscilloscope_vsa(COUNTS).decode().encode("utf-16"),
+    "x.npy": other_tools.npy(COUNTS, COUNTS),
+    "x.npz": other_tools.npz(i=COUNTS[:, 0], q=COUNTS[:, 1], fs=2e6),
+    "x.sc16.gz": gzip.compress(COUNTS.tobytes(), mtime=0),
+    "x.sigmf-collection": b'{"collection": {"core:streams": [{"name": "x"}]}}',
+}
+
+
+@pytest.mark.parametrize("name", OTHER_TOOLS)
+@pytest.mark.parametrize("trials", [80, pytest.param(2000, marks=pytest.mark.slow)])
+def test_any_bytes_in_other_tools_files(tmp_path, pair, name, trials):
+    """Runs of bytes are replaced, inserted and deleted, so the damage gets past the first mark."""
+    pair(DATA)
+    (tmp_path / "x.dat").write_bytes(COUNTS.tobytes())
+    path, rng = tmp_path / name, np.random.default_rng(trials)
+    path.write_bytes(OTHER_TOOLS[name])
+    options = {"datatype": "ci16_be"} if name == "x.vrt" else {}
+    assert recordings.read(path, **options).length
+    for _ in range(trials):
+        damaged = bytearray(OTHER_TOOLS[name])
+        for _ in range(rng.integers(1, 4)):
+            at, old = rng.integers(len(damaged) + 1), rng.choice([0, 1, 1, 1, 4, 8, 999])
+            new = rng.choice([old % 999, old % 999, rng.integers(9)])
+            damaged[at : at + old] = [rng.bytes(new), bytes(new), b"\xff" * new][rng.integers(3)]
+        path.write_bytes(damaged)
+        read_or_refuse(path, **options)

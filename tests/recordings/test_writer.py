@@ -159,3 +159,23 @@ def test_a_recording_is_never_replaced_or_shared(tmp_path, noise):
 def test_integers_clip_and_never_wrap():
     stored = recordings.encode([1 - 2j], "ci16_le")
     assert np.frombuffer(stored, "<i2").tolist() == [32767, -32768]
+
+
+def test_many_gaps_are_stored_at_once_but_rewrite_the_metadata_seldom(tmp_path):
+    gaps = tuple(recordings.Gap(sample=n, lost=n, reason="overflow") for n in range(300))
+    writer = recordings.Writer.create(tmp_path / "x", recordings.Metadata())
+    reader, versions = recordings.open_recording(writer.path), set()
+    for count in range(1, 301):
+        writer.update(gaps=gaps[:count])
+        writer.append([1j])
+        versions.add(writer.path.stat().st_size)
+        if count % 60 == 0:
+            reader.refresh()
+            assert reader.metadata.gaps == gaps[:count]
+    assert len(versions) == 32 + 3  # each of the first 32, and then at 64, 128 and 256
+    writer.close()
+    with (tmp_path / "x.sigmf-gaps").open("ab") as journal:
+        journal.write(b'\n[300, {"sam')  # a crash in the middle of a line
+    recordings.Writer.resume(writer.path).finish()
+    assert recordings.read_metadata(writer.path).gaps == gaps
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["x.sigmf-data", "x.sigmf-meta"]

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -25,6 +26,7 @@ _HEAD_LINES = 200
 _LONGEST_LINE = 2**16
 _BATCH_ROWS = 2**14
 _Q_NAMES = re.compile(r"q|im|imag|imaginary|quadrature", re.IGNORECASE)
+_LABEL = re.compile(r"\s*$|.*(?:[^\W\d_eEiIjJ]|:|\d[-/]\d+[-/])")
 _COUNTS = Datatype.named("ci16_le")
 _FLOATS = Datatype.named("cf32_le")
 
@@ -34,6 +36,8 @@ class _Layout(NamedTuple):
     first: int
     """How many lines come before the samples."""
     width: int
+    labels: frozenset[int]
+    """The columns that hold words, dates or nothing."""
 
 
 def is_text(head: bytes, suffix: str) -> bool:
@@ -47,7 +51,8 @@ def read_csv(blob: Blob, options: Options) -> Contents:
     """Open columns of I and Q, or of complex numbers, by way of a temporary binary file."""
     head = list(itertools.islice(_lines(blob), _HEAD_LINES))
     layout = _layout(head, blob.name)
-    heading = [_cells(line, layout.delimiter) for line in head[: layout.first] if line.strip()]
+    lines = head[: layout.first]
+    heading = [cells for line in lines if (cells := _cells(line, layout.delimiter, layout.labels))]
     warnings: list[str] = []
     batches = _batches(blob, layout, warnings)
     first = next(batches)
@@ -58,6 +63,7 @@ def read_csv(blob: Blob, options: Options) -> Contents:
         nonlocal whole
         for batch in itertools.chain([first], batches):
             with np.errstate(over="ignore", invalid="ignore"):
+                _refuse_thousands(batch[:, columns], blob.name)
                 values = batch[:, columns].astype("<f4")
                 whole &= bool((values == values.astype(np.int16)).all())
             yield values.tobytes()
@@ -68,9 +74,11 @@ def read_csv(blob: Blob, options: Options) -> Contents:
         counts = (np.frombuffer(data, "<f4").astype("<i2").tobytes() for data in stored.chunks())
         stored, datatype = Blob.temporary(counts, blob.name, options.max_bytes), _COUNTS
     source = Interleaved(stored, datatype, [Extent(0, stored.size // datatype.size)])
-    if len(heading) > 1:
-        warnings.append(f"The first {layout.first} lines were taken as a heading.")
-    metadata = Metadata(datatype=datatype.name).replace(**_settings(head[: layout.first]))
+    if len(heading) > 1 or any(_numbers([cell]) for cells in heading for cell in cells):
+        warnings.append(f"The samples were taken to start on line {layout.first + 1}.")
+    if layout.labels:
+        warnings.append(f"Column {min(layout.labels) + 1} holds no numbers, and was not read.")
+    metadata = Metadata(datatype=datatype.name).replace(**_settings(lines))
     return Contents(source, metadata, warnings)
 
 
@@ -81,19 +89,17 @@ def _lines(blob: Blob) -> Iterator[str]:
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise InputError(f"{blob.name}: has a very long line. Write one sample a line.")
-            yield line.strip("\ufeff\0\x1a\n").replace("−", "-")
+            yield unicodedata.normalize("NFKC", line).strip("\ufeff\0\x1a\n").replace("−", "-")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.split()
-    cells = line.split(delimiter)
+def _cells(line: str, delimiter: str, labels: frozenset[int] = frozenset()) -> list[str]:
+    cells = line.split(delimiter.strip(" ") or None)
     if '"' in line:
         with suppress(csv.Error):
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     while cells and not cells[-1].strip():
         cells.pop()
-    return cells
+    return [cell for n, cell in enumerate(cells) if n not in labels] if labels else cells
 
 
 def _numbers(cells: list[str]) -> list[float] | None:
@@ -118,20 +124,39 @@ def _layout(head: list[str], name: str) -> _Layout:
     """The delimiter under which most lines are rows of numbers, and the first such row."""
     best, most = None, 0
     for delimiter in ";\t|, ":
-        widths = [len(_numbers(_cells(line, delimiter)) or ()) for line in head]
+        labels = _labels([_cells(line, delimiter) for line in head[len(head) // 2 :]])
+        widths = [len(_numbers(_cells(line, delimiter, labels)) or ()) for line in head]
         width = max(set(widths) - {0, 1}, key=widths.count, default=None)
         # "0,5 0,25" splits at its commas too, but not into numbers.
         if width and widths.count(width) > most:
-            best, most = _Layout(delimiter, widths.index(width), width), widths.count(width)
+            best, most = _Layout(delimiter, widths.index(width), width, labels), widths.count(width)
     if best is None:
         raise InputError(
             f"{name}: no line of its first {len(head)} holds I and Q. Write one sample a line, as "
             "two numbers or one complex number."
         )
     for number, line in enumerate(head[: best.first], 1):
-        if len(_numbers(_cells(line, best.delimiter)) or ()) > 1:
+        if len(_numbers(_cells(line, best.delimiter, best.labels)) or ()) > 1:
             raise _not_a_row(name, number, line, best.width)
     return best
+
+
+def _labels(rows: list[list[str]]) -> frozenset[int]:
+    columns = enumerate(zip(*filter(None, rows), strict=False))
+    return frozenset(
+        n for n, cells in columns if all(_LABEL.match(c) and not _numbers([c]) for c in cells)
+    )
+
+
+def _refuse_thousands(values: RealArray, name: str) -> None:
+    """Counts written as 1,234 or 1.234 would be read a thousand times too small."""
+    size = np.abs(values)
+    parts = size[size != np.round(size)]
+    if len(parts) and 100 <= size.max() < 1000 and parts.min() > 1 and parts.max() < 33:
+        raise InputError(
+            f"{name}: {parts[0]:.3f} is among whole numbers, so its point or comma could mark "
+            "thousands. Save the file with nothing between thousands."
+        )
 
 
 def _not_a_row(name: str, number: int, line: str, width: int) -> InputError:
@@ -145,7 +170,7 @@ def _batches(blob: Blob, layout: _Layout, warnings: list[str]) -> Iterator[RealA
     """The numbers, [rows, width] at a time."""
     rows, odd = [], None
     for number, line in enumerate(itertools.islice(_lines(blob), layout.first, None), 1):
-        values = _numbers(_cells(line, layout.delimiter))
+        values = _numbers(_cells(line, layout.delimiter, layout.labels))
         if values == []:
             continue
         if odd:
