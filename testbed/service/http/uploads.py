@@ -33,7 +33,7 @@ def openapi() -> dict[str, Any]:
     binary = {"type": "string", "format": "binary"}
     schema: dict[str, Any] = UploadOptions.model_json_schema() | {"required": ["files"]}
     schema["properties"] = {
-        "files": {"type": "array", "items": binary, "description": "One file, or a SigMF pair."},
+        "files": {"type": "array", "items": binary, "description": "One recording's files."},
         "link": binary | {"description": "The link file, unless the testbed made the recording."},
     } | schema["properties"]
     content = {"multipart/form-data": {"schema": schema}}
@@ -83,7 +83,9 @@ def _examine(service: Service, form: Form, capture_id: str) -> Upload:
     if len(links) > 1:
         raise InputError("an upload takes one link file")
     keywords = provenance.reader_options(options, service.limits)
-    recording, metadata = open_for_replay(path, links[0] if links else None, **keywords)
+    keywords |= {name: typed for name, typed in given.items() if name.endswith("_hz")}
+    link = links[0] if links else None
+    recording, metadata = open_for_replay(path, link, find_signal=False, **keywords)
     return Upload(
         created_at=queries.now(),
         options=options,
@@ -98,11 +100,14 @@ def _examine(service: Service, form: Form, capture_id: str) -> Upload:
 
 
 def _main_file(paths: list[Path]) -> Path:
-    described = [path for path in paths if path.name.lower().endswith(".sigmf-meta")]
-    if len(chosen := described or paths) != 1:
+    """The file that leads the reader to the others."""
+    for suffix in (".sigmf-collection", ".sigmf-meta", ".hdr", ""):
+        if chosen := [path for path in paths if path.name.lower().endswith(suffix)]:
+            break
+    if len(chosen) != 1:
         raise InputError(
             f"{len(paths)} files came as `files`, but an upload is one recording: "
-            "send one file, or a .sigmf-meta with its data"
+            "send one file, a .sigmf-meta or .hdr with its data, or a .sigmf-collection"
         )
     return chosen[0]
 

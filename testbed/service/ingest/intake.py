@@ -12,7 +12,7 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
 from testbed.protocol.api import RecordingInfo
-from testbed.recordings import Metadata, Writer, data_path
+from testbed.recordings import Gap, Metadata, Writer, data_path
 from testbed.service.errors import LowDiskError
 from testbed.service.ingest import provenance
 from testbed.service.ingest.provenance import CaptureContext
@@ -66,6 +66,7 @@ class Intake:
         self._writer, self._folder, self._metrics = writer, folder, metrics
         self._floor_bytes = floor_bytes
         self._annotations: list[wire.Annotation] = []
+        self._gaps: tuple[Gap, ...] = ()
         self._annotations_seen = False
         self._asked_again_at: int | None = None
         self._lock = asyncio.Lock()
@@ -179,14 +180,14 @@ class Intake:
         if message.first > len(self._annotations):
             return True
         self._annotations_seen = True
-        self._annotations += message.marks[len(self._annotations) - message.first :]
+        new = message.marks[len(self._annotations) - message.first :]
+        self._annotations += new
+        self._gaps += provenance.gaps(new)
         changes = self._longer_truth(message.truth)
-        if any(annotation.kind != "clipping" for annotation in message.marks):
-            gaps = provenance.gaps(self._annotations)
-            if len(gaps) > MAX_GAPS:
-                raise TestbedError(f"it has over {MAX_GAPS} gaps: lower the sample rate")
-            if len(gaps) > len(self.metadata.gaps):
-                changes["gaps"] = gaps
+        if len(self._gaps) > MAX_GAPS:
+            raise TestbedError(f"it has over {MAX_GAPS} gaps: lower the sample rate")
+        if len(self._gaps) > len(self.metadata.gaps):
+            changes["gaps"] = self._gaps
         if changes:
             await asyncio.to_thread(self._writer.update, **changes)
         return None

@@ -1,5 +1,6 @@
 """Recordings that users bring, over REST."""
 
+import gzip
 import io
 import json
 import tarfile
@@ -9,7 +10,9 @@ import pytest
 
 from testbed import phy, recordings
 from testbed.analysis import LinkFile
+from testbed.errors import TestbedError
 from testbed.protocol.api import ServiceLimits
+from tests.recordings import other_tools
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +38,27 @@ def test_a_raw_file_with_its_link(bench, raw, tmp_path):
     assert (capture.result.packets_found, capture.result.bit_errors) == (3, 0)
     assert bench.client.replay(capture.id, "ignore").result.packets_found == 3
     assert bench.client.download(capture.id, tmp_path).read_bytes() == raw[0].read_bytes()
+
+
+def test_other_tools_files(bench, raw, tmp_path):
+    def upload(contents, **options):
+        for name, content in contents.items():
+            (tmp_path / name).write_bytes(content)
+        paths = [tmp_path / name for name in contents]
+        result = bench.client.wait(bench.client.upload(*paths, link=raw[1], **options).id).result
+        assert (result.packets_found, result.bit_errors) == (3, 0)
+
+    data = raw[0].read_bytes()
+    counts = np.frombuffer(data, "<i2").reshape(-1, 2)
+    upload({"a.dat": data, "a.dat.hdr": other_tools.meta_sink_header(len(data))})
+    upload({"b.csv.gz": gzip.compress(other_tools.bladerf_csv(counts))})
+    upload({"c.sc16": np.c_[0 * counts, counts].tobytes()}, channels=2, channel=1)
+    listing = {"collection": {"core:streams": [{"name": "d"}, {"name": "e"}]}}
+    meta = json.dumps({"global": {"core:datatype": "ci16_le"}}).encode()
+    pairs = {"d.sigmf-meta": meta, "e.sigmf-meta": meta, "e.sigmf-data": data}
+    upload(pairs | {"all.sigmf-collection": json.dumps(listing).encode()}, member="e")
+    with pytest.raises(TestbedError, match='Did you mean "2400 MHz"'):
+        upload({"f.sc16": data}, frequency_hz=2400)
 
 
 def test_our_own_recording_as_an_archive_and_as_a_pair(bench, done, tmp_path):
