@@ -118,8 +118,10 @@ def fit_bursts(
     samples: ComplexArray, link: Link, start: IntArray, cfo: RealArray, form: Form = FAST
 ) -> Fit:
     """Measure the relay's bursts."""
-    nothing = np.zeros((len(start), 0), complex)
-    return _track_and_retime(form, samples, _frames(link)[2], start, cfo, nothing).fit
+    frame, nothing = _frames(link)[2], np.zeros((len(start), 0), complex)
+    return _track_and_retime(
+        form, samples, frame, start, cfo, nothing, tolerance=const.BURST_TOLERANCE
+    ).fit
 
 
 def refit_bursts(

@@ -128,6 +128,7 @@ def estimate_hops(
         most_taps=int(chosen),
         h_taps=int(link.h_taps or 0),
         g_taps=int(link.g_taps or 0),
+        taper=const.TAPER,
     )
     models = form.select_taps(responses, models)
     if link.g_taps is None:

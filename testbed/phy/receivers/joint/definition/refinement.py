@@ -99,7 +99,8 @@ def _measure_noise(s: State, z: Array, e: Array, squared_error: Array) -> float:
     variance = radial.var() - radial.mean() ** 2 / 2
     share = 2 * variance / (power(z).mean() * power(e).mean() + TINY)
     share = np.clip(share, const.LEAST_NOISE_SHARE, const.MOST_NOISE_SHARE)
-    fitted = min((s.channel_freedom + const.RADIO_PARAMETERS) / z.size, const.MOST_FITTED)
+    used_cells = len(z) * np.count_nonzero(s.frame.used)
+    fitted = min((s.channel_freedom + const.RADIO_PARAMETERS) / used_cells, const.MOST_FITTED)
     measured = squared_error.mean(axis=0) * share / (1 - fitted)
     s.noise = smooth_noise(measured, s.frame) + const.NOISE_FLOOR
     return float(share)
@@ -123,14 +124,16 @@ def _step_radios(
         gain += power(step) * rows * row_information
         return length * step
 
-    def on_samples(pattern: Array) -> Any:
-        information = power(fft(pattern[f.training_row])) @ precision  # one row stands for all
+    def on_samples(pattern: Array, typical_rows: list[int]) -> Any:
+        information = np.mean(power(fft(pattern[typical_rows])) @ precision)
         return newton(
             np.vdot(pattern, e), information + const.LEAST_DC_INFORMATION * precision.sum()
         )
 
-    s.dc += on_samples(np.exp(-1j * s.phase))
-    s.image += on_samples(np.exp(-1j * s.phase) * s.y.conj())
+    # DC shows only as far as the phase turns it off the empty subcarrier. Under strong phase noise
+    # one row may hardly show it, and a step sized by that row alone would diverge.
+    s.dc += on_samples(np.exp(-1j * s.phase), [0, (rows - 1) // 2, rows - 1])
+    s.image += on_samples(np.exp(-1j * s.phase) * s.y.conj(), [f.training_row])
     s.sender_image += newton(
         np.vdot(mirrored_signal, residual * precision), power(s.channel) @ precision + TINY
     )

@@ -48,7 +48,9 @@ def smooth_channel(s: State, weight: Array, fresh: bool) -> Any:
     prior = blur(power(matched / total if fresh else s.taps), const.TAP_BLUR)
     ridge = 1 / (prior + const.LEAST_TAP_PRIOR / total)
     s.taps = np.linalg.solve((a.conj().T * weight) @ a + np.diag(ridge), matched)
-    s.channel_freedom = np.sum(total / (total + ridge))
+    # A tap keeps this share of its noise, and more since its prior follows that noise too.
+    share = total / (total + ridge)
+    s.channel_freedom = np.sum(share * (3 - 2 * share))
     # No short filter explains a fractional delay across a band with no guard. So a misfit is kept
     # where it stands well above its noise.
     fitted = a @ s.taps

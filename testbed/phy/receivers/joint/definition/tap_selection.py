@@ -44,7 +44,8 @@ def _best_run(
 
     The normal matrix is the same Toeplitz matrix at every delay. With U its Cholesky factor and
     b the matched filter's output, each further tap explains one more term of ‖U⁻¹ b‖².
-    Returns what the run explains less its price, its delay, and t. `fixed` sets L, if not 0.
+    The run then grows by a tap at each end that tapers, as the tail of a fractional delay does.
+    Returns what the run explained less its price, its delay, and t. `fixed` sets L, if not 0.
     """
     size = fixed or r.most_taps
     a = through[:, None] * tap_matrix(len(seen), r.first_tap + np.arange(r.delays + size))
@@ -55,5 +56,16 @@ def _best_run(
     allowed = (start + tap < r.delays) & (tap + 1 >= fixed)
     worth = np.where(allowed, np.cumsum(explained - price, axis=0), -np.inf)
     last, best = divmod(int(np.argmax(worth)), r.delays)
-    taps = np.linalg.solve(gram[: last + 1, : last + 1], matched[: last + 1, best])
-    return worth[last, best], r.first_tap + best, taps
+    delay, length = r.first_tap + best, last + 1
+
+    def fit(delay: int, length: int) -> Any:
+        run = through[:, None] * tap_matrix(len(seen), delay + np.arange(length))
+        return np.linalg.solve(gram[:length, :length], run.conj().T @ (weight * seen))
+
+    # A tap explains |t|² over its own variance, beyond what the others can.
+    alone = power(fit(delay, length)) / np.linalg.inv(gram[:length, :length]).diagonal().real
+    if alone[0] < r.taper * price and length < size:
+        delay, length = delay - 1, length + 1
+    if alone[-1] < r.taper * price and length < size:
+        length += 1
+    return worth[last, best], delay, fit(delay, length)

@@ -105,16 +105,18 @@ def _step_phase(y: Array, phase: Array, residual: Array, noise: Array, q: float)
 
     The slope is whatever ramp the Wiener process, left to itself, would not explain. The step is
     solved as if the noise were white, and then scaled to the true curvature along it.
+    Curvatures are those of the fitted signal: z's noise would shorten every step at low SNR.
     """
     z, t = y * np.exp(-1j * phase), np.arange(len(y))
-    weight = 2 * power(z) * np.mean(1 / noise)
+    signal = z - ifft(residual)
+    weight = 2 * power(signal) * np.mean(1 / noise)
     b = weight * phase + 2 * (ifft(residual / noise) * z.conj()).imag
     track, line = smooth_phase(weight, np.c_[b, weight * t], np.full(len(y) - 1, q))[0].T
     slope = b @ (t - line) / ((weight * t) @ (t - line) + TINY)
     step = track + slope * (t - line) - phase
 
     prior = np.diff(step).var() * (len(y) - 1) / q if q else 0.0
-    white, true = weight @ step**2, 2 * np.sum(power(fft(z * step)) / noise)
+    white, true = weight @ step**2, 2 * np.sum(power(fft(signal * step)) / noise)
     length = min((white + prior) / (true + prior + TINY), const.MOST_STRETCH)
     phase += np.clip(length * step, -const.MOST_PHASE_STEP, const.MOST_PHASE_STEP)
     return float((white + prior) * length / 2)

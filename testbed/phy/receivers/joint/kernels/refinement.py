@@ -216,7 +216,10 @@ def _update_noise(s: State, f: Frame, w: Round, active: Lanes) -> tuple[Lanes, L
     share = 2.0 * cells * radial / (w.real[_POWER] * w.real[_SCORE] + TINY)
     share = clip(share, const.LEAST_NOISE_SHARE, const.MOST_NOISE_SHARE)
     freedom = s.real[CHANNEL_FREEDOM] + const.RADIO_PARAMETERS
-    fitted = 1.0 / maximum(1.0 - freedom / cells, 1 - const.MOST_FITTED)
+    used_cells = 0
+    for k in range(n):
+        used_cells += rows * f.used[k]
+    fitted = 1.0 / maximum(1.0 - freedom / used_cells, 1 - const.MOST_FITTED)
     for k in range(n):
         c = w.subcarriers + k * _FIELDS
         s.weight[k] = (c[_RESIDUAL] + c[_SYMBOL_VARIANCE] * c[_GAIN]) * (share * fitted / rows)
@@ -277,7 +280,7 @@ def _information(s: State, w: Round, pattern: Buffer) -> Lanes:
 @kernel
 def _update_radio(s: State, f: Frame, w: Round, precision: Lanes, length: Lanes) -> Lanes:
     """Newton steps on the clock offset, DC and both images. Returns their size."""
-    n, rows, at = f.n, len(f.offsets), f.training_row * f.n
+    n, rows = f.n, len(f.offsets)
     signal, spread, moment = single(TINY), single(0.0), 0.0
     for k in range(n):
         c = w.subcarriers + k * _FIELDS
@@ -293,11 +296,13 @@ def _update_radio(s: State, f: Frame, w: Round, precision: Lanes, length: Lanes)
     for part in (DC, IMAGE, SENDER_IMAGE):
         information = signal
         if part != SENDER_IMAGE:
-            for i in range(n):
-                s.spare[i] = (
-                    s.rotation[at + i] * conj(s.y[at + i]) if part == IMAGE else s.rotation[at + i]
-                )
-            information = _information(s, w, s.spare) + const.LEAST_DC_INFORMATION * precision
+            information, typical_rows = const.LEAST_DC_INFORMATION * precision, 1 + 2 * (part == DC)
+            for place in range(typical_rows):
+                at = n * (place * (rows - 1) // 2 if part == DC else f.training_row)
+                for i in range(n):
+                    turned = s.rotation[at + i]
+                    s.spare[i] = turned * conj(s.y[at + i]) if part == IMAGE else turned
+                information += _information(s, w, s.spare) / typical_rows
         step = w.complex[part] * const.RADIO_STEP / (information * rows)
         s.complex[part] += step * length
         moved += power(step) * information * rows

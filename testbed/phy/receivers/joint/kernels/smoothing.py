@@ -66,7 +66,8 @@ def fit_channel(s: State, f: Frame, fresh: bool, length: Lanes) -> Lanes:
         ridge = 1.0 / (s.tap_prior[tap] + const.LEAST_TAP_PRIOR / total)
         step[tap] -= s.taps[tap] * ridge
         s.gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
-        freedom += total / (total + ridge)
+        share = total / (total + ridge)
+        freedom += share * (3.0 - 2.0 * share)
     cholesky(s.gram, size)
     solve(s.gram, size, step)
     for tap in range(size):

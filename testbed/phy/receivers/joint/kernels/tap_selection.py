@@ -89,10 +89,12 @@ def _best_run(
         lags_forward[i] = lags_backward[i] = w.lags[i]
         w.worth[i] = 0.0
     best, delay, length = double(-1e30), double(0.0), double(1.0)
+    first_worth, last_worth = double(0.0), double(0.0)
     for taps in range(1, size + 1):
         starts, scale = r.delays - taps + 1, 1.0 / lags_forward[0].real
         for start in range(starts):
-            w.worth[start] += power(backward[start]) * scale - w.price[0]
+            further = power(backward[start]) * scale
+            w.worth[start] += further - w.price[0]
             if taps >= fixed:
                 better = w.worth[start] > best
                 best = maximum(w.worth[start], best)
@@ -100,10 +102,15 @@ def _best_run(
                     where(better, r.first_tap + start, delay),
                     where(better, taps, length),
                 )
+                first_worth = where(better, power(forward[start]) * scale, first_worth)
+                last_worth = where(better, further, last_worth)
         reflection = lags_backward[1] * scale
         _raise_order(forward, backward, starts - 1, reflection)
         _raise_order(lags_forward, lags_backward, size - taps, reflection)
-    return best, delay, length
+    earlier = (w.price[0] * r.taper > first_worth) * (length < size)
+    length += earlier
+    length += (w.price[0] * r.taper > last_worth) * (length < size)
+    return best, delay - earlier, length
 
 
 @kernel

@@ -259,13 +259,15 @@ def _step_phase(w: _FitMemory, symbol: _Symbol, active: Lanes) -> Lanes:
     """
     n, q, e = w.plan.n, w.settings[PHASE_NOISE], w.spare
     weight, track, line, gain = w.reals, w.reals + n, w.reals + 2 * n, w.reals + 3 * n
-    gradient, precision = w.reals + 4 * n, single(0.0)
+    gradient, precision, signal = w.reals + 4 * n, single(0.0), w.spare + n
     for k in range(n):
         e[k] = symbol.residual[k] * symbol.precision[k]
+        signal[k] = symbol.spectrum[k] - symbol.residual[k]
         precision += symbol.precision[k]
     ifft(w.plan, e, e)
+    ifft(w.plan, signal, signal)
     for i in range(n):
-        weight[i] = power(symbol.z[i]) * precision * (2 / n)
+        weight[i] = power(signal[i]) * precision * (2 / n)
         gradient[i] = 2.0 * (e[i] * conj(symbol.z[i])).imag
         track[i], line[i] = weight[i] * symbol.phase[i] + gradient[i], weight[i] * i
     smooth_wiener(weight, track, w.ones, q, gain, n)
@@ -280,7 +282,7 @@ def _step_phase(w: _FitMemory, symbol: _Symbol, active: Lanes) -> Lanes:
     for i in range(n):
         track[i] += drift * line[i] - symbol.phase[i]
         white += weight[i] * track[i] * track[i]
-        e[i] = symbol.z[i] * single(track[i])
+        e[i] = signal[i] * single(track[i])
     fft(w.plan, e, e)
     true, prior, mean_step = double(TINY), double(0.0), (track[n - 1] - track[0]) / (n - 1)
     for i in range(n):

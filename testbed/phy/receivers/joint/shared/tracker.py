@@ -63,6 +63,8 @@ MOST_ROUNDS = 16
 TOLERANCE, QAM_TOLERANCE, FINE_TOLERANCE = 0.05, 0.015, 0.002
 """A frame has settled when a round removes less than this share of its noise. Dense
 constellations creep up on their answer in smaller steps. The last is for scoring."""
+BURST_TOLERANCE = 0.015
+"""What a burst's fit leaves of strong phase noise would be taken for taps of the second hop."""
 SHORT_FRAME_STEP = 0.7
 """In a few rows the channel and the phase can explain the same errors, so steps are shortened."""
 RADIO_STEP = 0.8

@@ -18,7 +18,7 @@ MOST_STEPS = 40
 """Only a pair at very low SNR takes so many."""
 MOST_HALVINGS = 6
 """A step on the taps that still does not pay after this many halvings is undone."""
-TOLERANCE = 0.1
+TOLERANCE = 0.05
 """The fit ends when the objective falls by less. Each real parameter's own error is worth 0.5."""
 WEIGHING_STEPS = 3
 """The forwarded noise follows g for this many steps, and is then held, to fix the objective."""
@@ -30,6 +30,9 @@ MOST_STRETCH = 2.0
 """A phase step that was solved as if for white noise is lengthened by at most this factor."""
 SHIFT_PREFERENCE = 3.0
 """Radios do shift, so the paper's model without a shift must fit better by this much to win."""
+TAPER = 20.0
+"""A path between two samples has tails. Where a run of taps ends on a weak one, the next ones hold
+too little to earn their price, but enough to bias the estimate by a fifth of its variance."""
 PHASE_NOISE_PRICE = 0.5
 """Phase noise adds to a tap's error, so a tap's price is 1 + 0.5 √(q × SNR)."""
 
@@ -71,6 +74,8 @@ class Responses(NamedTuple):
     h_taps: int
     """0 to choose."""
     g_taps: int
+    taper: float = 0.0
+    """A chosen run gets one more tap at an end whose own tap holds under this many prices."""
 
 
 @dataclass(frozen=True)
