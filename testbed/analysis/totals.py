@@ -68,8 +68,13 @@ class Totals:
         offered = tally.packets + counts["missed"]
         mse, bound, ratio, notes = self._figures(tally.packets)
         measured = tally.measurements(rate / self.link.carriers if rate else None)
-        snrs = self.accuracy.hop_snrs_db(tally.packets)
-        measured.first_hop_snr_db, measured.second_hop_snr_db = snrs
+        snrs = self.accuracy.snrs_db(tally.packets)
+        measured.second_hop_snr_db = snrs.second_hop
+        if snrs.first_hop is not None and not self._payload_unknown():
+            measured.first_hop_snr_db, measured.snr_db = snrs.first_hop, snrs.end_to_end
+        if rate and (doppler := self.accuracy.drift.rate) and self._drifts():
+            measured.doppler_hz = doppler * rate
+        low, high = self.accuracy.limits(tally.packets, mse)
         if self.levels.power:
             measured.level_dbfs = float(decibels(self.levels.power))
         clipped = max(self.levels.clipped, metadata.clipped_samples)
@@ -99,7 +104,10 @@ class Totals:
             ber=_share(tally.errors, tally.packets * size),
             ber_with_missed=_share(tally.errors + counts["missed"] * size / 2, offered * size),
             mse=mse,
+            mse_low=low,
+            mse_high=high,
             hcrlb=bound,
+            hcrlb_taps=self.accuracy.taps(tally.packets),
             mse_over_hcrlb_db=ratio,
             mse_reference=self.accuracy.reference or ("truth" if metadata.truth else "data-aided"),
             mse_packets=self.accuracy.packets,
@@ -109,7 +117,7 @@ class Totals:
             notes=notes,
         )
         if self._payload_unknown():  # each of these is measured against the payload
-            measured.first_hop_snr_db = measured.evm_db = result.channels = None
+            measured.evm_db = result.channels = None
         self._flag(result)
         return result
 
@@ -194,6 +202,9 @@ class Totals:
             return "the interference"
         return "the uncancelled tone" if self._is_jammed() else None
 
+    def _drifts(self) -> bool:
+        return self.accuracy.drift.found and not self._payload_unknown()
+
     def _roles(self, event: str) -> list[str]:
         """The senders that reported this kind of event."""
         roles = {each.role for each in self.accounting.metadata.events if each.kind == event}
@@ -225,6 +236,8 @@ class Totals:
         )
         interference, jammed = measured.interference_share or 0, self._is_jammed()
 
+        hz = measured.doppler_hz
+        doppler = f", with an RMS Doppler spread of about {float(f'{hz:.2g}'):g} Hz" if hz else ""
         repeated, stated = result.packets_repeated, metadata.packets_sent
         played = metadata.relay_mode is None and result.packets_found > 0
         findings: list[tuple[Flag | None, object, str]] = [
@@ -307,8 +320,9 @@ class Totals:
             ),
             (
                 "drift",
-                self.accuracy.drifts and not self._disturbance(),
-                "The channel changed during the capture.",
+                self._drifts(),
+                f"The channel changed during the capture{doppler}. The bound is for a channel "
+                "that holds still from the source's training to the relay's.",
             ),
             (
                 "partial",

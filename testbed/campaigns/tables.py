@@ -20,7 +20,7 @@ Row: TypeAlias = dict[str, Any]
 # A spreadsheet runs a cell that opens with one of these signs. In some languages it also splits
 # cells at a semicolon or a tab, whatever the quotes.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
-_NESTED = ("mse", "hcrlb", "mse_over_hcrlb_db")
+_NESTED = ("mse", "hcrlb", "hcrlb_taps", "mse_over_hcrlb_db")
 _INTERNAL = {"channels", "bit_errors_squared", "bit_errors_worst", "recording", "diagnosis"}
 
 
@@ -30,6 +30,8 @@ def result_row(result: Result) -> Row:
     row |= row.pop("measured")
     for group in _NESTED:
         row |= {f"{group}_{part}": value for part, value in row.pop(group).items()}
+    for end in ("low", "high"):  # named as in the table of a campaign's points
+        row |= {f"mse_{part}_{end}": value for part, value in row.pop(f"mse_{end}").items()}
     causes = [result.diagnosis.message] if result.diagnosis else []
     return row | {"flags": " ".join(result.flags), "notes": " ".join(causes + result.notes)}
 

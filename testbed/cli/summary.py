@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from testbed.protocol.results import Result
 
 _INDENT = 12
+_COLUMNS = "  {:<10}{:<10}{:<22}{:<10}{:<6}{}"
 _ROWS = {"h": "h", "g": "g", "phase": "phase", "combined": "h * g"}
 
 
@@ -42,18 +43,22 @@ def print_result(result: "Result") -> None:
 
 def _table(result: "Result") -> list[str]:
     rows = []
+    groups = result.mse, result.mse_low, result.mse_high, result.hcrlb, result.mse_over_hcrlb_db
     for name, label in _ROWS.items():
-        mse, bound, ratio = (
-            getattr(group, name) for group in (result.mse, result.hcrlb, result.mse_over_hcrlb_db)
-        )
+        mse, low, high, bound, ratio = (getattr(group, name) for group in groups)
         if mse is not None or bound is not None:
-            cells = _figure("{:.2e}", mse), _figure("{:.2e}", bound), _figure("{:+.1f} dB", ratio)
-            rows.append(f"  {label:<{_INDENT - 2}}" + "".join(f"{c or '-':<11}" for c in cells))
+            cells = (
+                _figure("{:.2e}", mse),
+                "" if low is None or high is None else f"{low:.2e} to {high:.2e}",
+                _figure("{:.2e}", bound),
+                _figure("{:.1f}", getattr(result.hcrlb_taps, name, None)),
+                _figure("{:+.1f} dB", ratio),
+            )
+            rows.append(_COLUMNS.format(label, *(cell or "-" for cell in cells)))
     if not rows:
         return []
-    basis = f"MSE/HCRLB  (reference: {result.mse_reference}, {result.mse_packets:,} packets)"
-    heading = f"{'':<{_INDENT}}{'MSE':<11}{'HCRLB':<11}{basis}"
-    return ["", heading, *(row.rstrip() for row in rows), ""]
+    basis = f"MSE/HCRLB (reference: {result.mse_reference}, {result.mse_packets:,} packets)"
+    return ["", _COLUMNS.format("", "MSE", "95% interval", "HCRLB", "taps", basis), *rows, ""]
 
 
 def _measurements(result: "Result") -> list[str]:
@@ -70,6 +75,7 @@ def _measurements(result: "Result") -> list[str]:
             _figure("CFO {:+,.0f} Hz", measured.cfo_hz),
             _figure("relay's CFO {:+,.0f} Hz", measured.relay_cfo_hz),
             _figure("clock {:+.1f} ppm", measured.clock_offset_ppm),
+            _figure("Doppler spread {:.3g} Hz", measured.doppler_hz),
         ),
         *_line(
             "Signal",

@@ -19,6 +19,7 @@ __all__ = [
     "PacketRows",
     "PacketStatus",
     "Result",
+    "TapCounts",
 ]
 
 
@@ -55,10 +56,17 @@ class Errors(BaseModel):
     combined: Figure = Field(default=None, description="The two hops as one channel.")
 
 
+class TapCounts(BaseModel):
+    """The taps fitted to each hop, as a mean over the packets. The bound grows with them."""
+
+    h: Figure = None
+    g: Figure = None
+
+
 class Measurements(BaseModel):
     """What the capture shows of the link, without any truth."""
 
-    snr_db: Figure = Field(default=None, description="End to end: forwarded signal over all noise.")
+    snr_db: Figure = Field(default=None, description="End to end: both hops' noise together.")
     first_hop_snr_db: Figure = Field(default=None, description="Signal over noise at the relay.")
     second_hop_snr_db: Figure = Field(
         default=None, description="Relay burst over destination noise."
@@ -73,6 +81,7 @@ class Measurements(BaseModel):
     compression_db: Figure = Field(
         default=None, description="Gain lost at the signal's mean power."
     )
+    doppler_hz: Figure = Field(default=None, description="RMS spread, if the channel drifts.")
     spur_hz: Figure = Field(default=None, description="The worst tone, from the centre frequency.")
     spur_db: Figure = Field(default=None, description="Its power over the forwarded signal's.")
     interference_share: Figure = Field(default=None, description="Of the time, in noise bursts.")
@@ -154,7 +163,10 @@ class Result(BaseModel):
     )
 
     mse: Errors = Field(default_factory=Errors)
+    mse_low: Errors = Field(default_factory=Errors, description="Of its 95% confidence interval.")
+    mse_high: Errors = Field(default_factory=Errors, description="Of its 95% confidence interval.")
     hcrlb: Errors = Field(default_factory=Errors)
+    hcrlb_taps: TapCounts = Field(default_factory=TapCounts)
     mse_over_hcrlb_db: Errors = Field(
         default_factory=Errors, description="Mean of each trial's error over its own bound."
     )

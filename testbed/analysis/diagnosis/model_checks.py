@@ -1,48 +1,83 @@
 """Signs that a capture lies outside the bound's model, so that no receiver could reach it."""
 
-from collections.abc import Iterator
+from collections import Counter
 
 import numpy as np
 
 from testbed.analysis.mse.data_aided import Band, fit_taps
 from testbed.analysis.mse.references import Reference
 from testbed.analysis.mse.sampling import PacketRun
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.theory.metrics import response_matrix
+from testbed.phy.waveform.link import Link
 
-_SPUR_RATIO = 10
+_BEYOND_THE_PREFIX = 1.0
+"""Of the noise. Paths outside the prefix that hold less disturb the next symbol by little."""
+_FLAT_BAND = 13 / 32
+"""Of the sample rate, either way. Nearer the edges, no few taps can make a fractional delay."""
 
 
-def model_misfits(
-    run: PacketRun, band: Band, measured: Reference, bound: RealArray
-) -> Iterator[str]:
-    """A note for each sign in this run. `bound` starts with those of h and g."""
-    link, model = band.link, measured.model
-    left_out = (
-        _left_out(band, measured.mean_h, model.h_taps, band.sounded(model.shift)),
-        _left_out(band, measured.mean_g, model.g_taps, np.ones(len(band.carriers))),
-    )
-    # The measured responses are noisy, by less than the bound on a single estimate.
-    if np.any(left_out > 3 * bound[:2]):
-        cause = (
-            "The link fixes the taps, or uses every subcarrier, and the paths do not fall on those "
-            "whole samples. Use preset radio, which leaves the taps to the receiver."
-            if link.h_taps or link.g_taps or not link.guard_carriers
-            else "The channel may be longer than the prefix: raise cp."
+class ModelChecks:
+    """Looks at sampled runs, and names what at least half of them show."""
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+        self._looked: Counter[str] = Counter()
+        self._seen: Counter[str] = Counter()
+
+    def notes(self) -> list[str]:
+        """A sentence for what is amiss."""
+        if self._shows("prefix"):
+            return [
+                f"The channel is longer than the prefix of {self._band.link.cp} samples, so each "
+                "symbol disturbs the next, and MSE stays above the bound at any SNR: raise cp."
+            ]
+        if self._shows("taps"):
+            return [
+                "The fitted taps cannot represent the measured channel, so MSE stays above the "
+                "bound at any SNR. The link fixes the taps, or uses every subcarrier, and the "
+                "paths do not fall on those whole samples. Use preset radio, which leaves the taps "
+                "to the receiver."
+            ]
+        return []
+
+    def check_prefix(self, run: PacketRun) -> None:
+        """Each packet is judged alone and against its own noise, which holds any distortion."""
+        link, k = self._band.link, self._band.carriers
+        k = k[np.abs(k) <= _FLAT_BAND * link.carriers]
+        fits = np.array([trial.channel[k] for trial in run.trials])
+        noise = np.array([trial.noise[k].mean() for trial in run.trials])
+        beyond = _beyond_the_prefix(fits, k, link)
+        self._count("prefix", np.median(beyond / noise) > _BEYOND_THE_PREFIX)
+
+    def check_taps(self, measured: Reference, bound: RealArray, packets: int) -> None:
+        """For a link that limits the receiver's taps. `bound` starts with those of h and g."""
+        band, link, model = self._band, self._band.link, measured.model
+        if link.guard_carriers and not (link.h_taps or link.g_taps):
+            return
+        left_out = (
+            _left_out(band, measured.mean_h, model.h_taps, band.sounded(model.shift)),
+            _left_out(band, measured.mean_g, model.g_taps, np.ones(len(band.carriers))),
         )
-        yield (
-            "The fitted taps cannot represent the measured channel, so MSE stays above the bound "
-            f"at any SNR. {cause}"
-        )
+        # The measured responses are noisy, the more so the fewer packets they come from.
+        self._count("taps", np.any(left_out > (3 + 8 / packets) * bound[:2]))
 
-    k = np.sort(band.carriers)
-    noise = np.median([trial.noise[k] for trial in run.trials], axis=0)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(noise, 5, "reflect"), 11)
-    excess = noise / np.median(around, axis=1)
-    if excess.max() > _SPUR_RATIO:
-        yield (
-            f"A tone or spur near subcarrier {k[np.argmax(excess)]:+d} raises the noise there, "
-            "which the bound does not allow for. A transmitter's carrier leak is the usual cause."
-        )
+    def _count(self, sign: str, seen: object) -> None:
+        self._looked[sign] += 1
+        self._seen[sign] += bool(seen)
+
+    def _shows(self, sign: str) -> bool:
+        return 2 * self._seen[sign] >= self._looked[sign] > 0
+
+
+def _beyond_the_prefix(fits: ComplexArray, k: IntArray, link: Link) -> RealArray:
+    """The mean power of each fit [fits, K] that its best-placed run of cp + 1 taps leaves."""
+    vectors = np.linalg.qr(response_matrix(k, link.carriers, link.cp + 1))[0]
+    step = max(link.cp // 16, 1)
+    delays = np.arange(-link.cp, link.cp + 1, step)
+    moved = fits[:, None] * np.exp(2j * np.pi * np.outer(delays, k) / link.carriers)
+    explained = np.sum(np.abs(moved @ vectors.conj()) ** 2, axis=2).max(axis=1)
+    return np.asarray(np.mean(np.abs(fits) ** 2, axis=1) - explained / len(k))
 
 
 def _left_out(band: Band, response: ComplexArray, taps: int, weights: RealArray) -> float:

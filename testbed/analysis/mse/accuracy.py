@@ -5,33 +5,42 @@ phase and the delay that no receiver can know are taken out. The bound goes thro
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from testbed.analysis.diagnosis.model_checks import model_misfits
+from testbed.analysis.diagnosis._drift import Drift
+from testbed.analysis.diagnosis.model_checks import ModelChecks
 from testbed.analysis.mse import references
+from testbed.analysis.mse._averages import RunAverages, confidence_limits
 from testbed.analysis.mse.data_aided import FEWEST_FITS, Band, cross_error, fit_taps
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.analysis.mse.sampling import RUN_PACKETS, PacketRun
-from testbed.analysis.mse.windows import first_sample_shares, window_delays
+from testbed.analysis.mse.windows import TAP_RIDGE, packet_bounds, unit_hops
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.truth import Truth
-from testbed.phy.theory.bounds import response_bound
-from testbed.phy.theory.metrics import phase_error, response_error
-from testbed.phy.theory.model import Model
+from testbed.phy.theory.metrics import phase_error
 from testbed.phy.waveform.link import Link
-from testbed.protocol.results import Channels, Errors
+from testbed.protocol.results import Channels, Errors, TapCounts
 
 _NAMES = ("h", "g", "phase", "combined")
 _MAX_MISFIT = 0.15
 """Of the MSE. It keeps the data-aided figures within 1 dB."""
 _LEAST_RELAY_SHARE = 0.1
 """Of the noise. Below it, the relay's part is lost in the error of the two measurements."""
-_TAP_RIDGE = 1e-4
 _BOUND_STRIDE = 4
-"""A still channel keeps its bound for this many runs in a row."""
+"""A still channel keeps its bound for this many runs in a row, while the tap counts hold."""
+_SAME_TAPS = 0.03
+_PACKETS_A_MOVING_BOUND = 4
+
+
+class Snrs(NamedTuple):
+    """In dB, with 1 / end_to_end = 1 / first_hop + σ_D² / the forwarded signal's power."""
+
+    first_hop: float | None
+    second_hop: float | None
+    end_to_end: float | None
 
 
 @dataclass(frozen=True)
@@ -45,33 +54,30 @@ class Latest:
 
 
 class Accuracy:
-    """Means over runs, each weighted by the packets from its first to the next sampled run's."""
+    """The figures of the sampled runs so far. `found` is always the count of all packets so far."""
 
     def __init__(self, link: Link) -> None:
         self.band = Band(link)
         self.reference: Literal["truth", "data-aided"] | None = None
         self.packets = 0
         self.bursts = 0
-        self.drifts = False
+        self.drift = Drift(self.band)
         self.channels: Channels | None = None
         self.latest: Latest | None = None
+        self._checks = ModelChecks(self.band)
+        self._averages = RunAverages()
         self._last_burst = -1
-        self._taps = 0, 0
-        self._sounded = self.band.sounded(0) > 0
-        self._first: ComplexArray | None = None
-        # Rows: MSE, bound, their ratio; then 1/SNR of each hop, the relay's share of the noise
-        # and the misfit. NaN is absent.
-        self._open = np.full((4, 4), np.nan)
-        self._open_from = 0
-        self._sums, self._weights = np.zeros((2, 4, 4))
+        self._trials = np.zeros(len(_NAMES))
         self._notes: dict[str, None] = {}
 
     def add(self, run: PacketRun, truth: Truth | None) -> None:
         """Score one run. One that cannot be scored is noted, and never costs the bit counts."""
-        if not any(trial.pairing for trial in run.trials):
-            return
         try:
-            self._add(run, truth)
+            self.drift.add(run)
+            if run.number % _BOUND_STRIDE == 0:
+                self._checks.check_prefix(run)
+            if any(trial.pairing for trial in run.trials):
+                self._add(run, truth)
         except (np.linalg.LinAlgError, InputError):
             self._notes["Some packets have no MSE or bound: their fit is degenerate."] = None
 
@@ -89,21 +95,22 @@ class Accuracy:
             return
         self.reference = "data-aided" if reference is measured else "truth"
 
-        self._sounded = self.band.sounded(estimates.model.shift) > 0
-        mse, bound = self._errors(estimates, reference), self._open[1]
-        taps = estimates.model.h_taps, estimates.model.g_taps
-        if run.number % _BOUND_STRIDE == 0 or self.drifts or taps != self._taps:
-            bound, self._taps = self._bound(reference, window_delays(estimates, self.band)), taps
-        model, g_power = measured.model, _power(measured.mean_g)
-        others = [
-            model.relay_noise / _power(measured.mean_h[self._sounded]),
-            model.noise / g_power,
-            model.relay_noise / (model.relay_noise + model.noise / g_power),
-            reference.misfit,
-        ]
-        self._sums, self._weights = self._totals(run.number * RUN_PACKETS)
-        self._open = np.array([mse, bound, mse / bound, others])
-        self._open_from = run.number * RUN_PACKETS
+        errors = _errors(estimates, reference, self.band)
+        mse = np.array([x.mean() if len(x) else np.nan for x in errors])
+        # One packet shows no scatter. A squared error scatters by about its mean at most.
+        variance = [x.var(ddof=1) / len(x) if len(x) > 1 else np.sum(x**2) for x in errors]
+        bound, taps = self._bound(run, estimates, reference)
+        self._averages.add(
+            run.number * RUN_PACKETS,
+            mse=mse,
+            variance=np.where(np.isnan(mse), np.nan, variance),
+            bound=bound,
+            ratio=mse / bound,
+            taps=taps,
+            powers=_powers(measured, self.band),
+            misfit=reference.misfit,
+        )
+        self._trials += [len(x) for x in errors]
 
         places = {pairing.burst.place for pairing in estimates.pairings}
         self.packets += len(estimates.trials)
@@ -111,23 +118,23 @@ class Accuracy:
         self._last_burst = max(places)
         self._keep(run, estimates, measured, reference)
         if run.number % _BOUND_STRIDE == 0:
-            self._notes |= dict.fromkeys(model_misfits(run, self.band, measured, bound))
+            self._checks.check_taps(measured, bound, len(estimates.trials))
 
     def figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
-        """MSE, bound and their ratio in dB after `found` packets, and why any is absent."""
-        mse, bound, ratio, (_, _, relay_share, misfit) = self._means(found)
+        """MSE, bound and their ratio in dB, and why any is absent."""
+        mse, bound, ratio = (self._mean(name, found, 4) for name in ("mse", "bound", "ratio"))
         notes = []
-        if relay_share < _LEAST_RELAY_SHARE:
+        if self.packets and self.snrs_db(found).first_hop is None:
             notes.append(
                 "No SNR for the first hop: its noise cannot be told from the destination's. It is "
                 "much weaker, or the relay forwards it during its own training too."
             )
-        if misfit > _MAX_MISFIT * mse[3] > 0:
+        if self._mean("misfit", found, 1)[0] > _MAX_MISFIT * mse[3] > 0 and self.drift.found:
             mse[:] = bound[:] = np.nan
             notes.append(
                 "No MSE or bound: the channel changes too much from one packet to the next for "
-                "neighbours to serve as a reference, and its change reads as noise. Shorter "
-                "packets or a higher sample rate would help."
+                "neighbours to serve as a reference. Shorter packets or a higher sample rate "
+                "would help."
             )
         elif self.reference == "data-aided" and np.isnan(mse[3]):
             notes.append(f"No MSE for the channels: the reference takes {FEWEST_FITS} packets.")
@@ -143,90 +150,88 @@ class Accuracy:
             )
         mse[mse < 0] = np.nan
         ratio[np.isnan(mse) | (ratio <= 0)] = np.nan
-        if 0 < self.bursts < self.packets / 2:
+        if self._bursts_are_few():
             notes.append(
                 f"{self.packets:,} packets share {self.bursts:,} relay "
                 f"burst{'s' * (self.bursts > 1)}, so the MSE of g, and its part in that of h, "
-                "rests on that many trials. Average over several captures."
+                "rests on that many trials, and has no interval. Average over several captures."
             )
-        return _named(mse), _named(bound), _named(10 * np.log10(ratio)), notes + list(self._notes)
+        notes += [*self._notes, *self._checks.notes()]
+        return _named(mse), _named(bound), _named(10 * np.log10(ratio)), notes
 
-    def hop_snrs_db(self, found: int) -> list[float | None]:
-        """Each hop's measured SNR on the subcarriers in use."""
-        first, second, relay_share, _ = self._means(found)[3]
-        inverse = first * (relay_share >= _LEAST_RELAY_SHARE), second
-        return [float(-10 * np.log10(value)) if value > 0 else None for value in inverse]
+    def limits(self, found: int, mse: Errors) -> tuple[Errors, Errors]:
+        """The 95% confidence limits of those figures that `mse` has."""
+        mean = np.array([getattr(mse, name) for name in _NAMES], float)
+        variance = self._averages.variance("variance", found) * np.ones(len(_NAMES))
+        # Packets that share a burst share their error in g, and its part in that of h.
+        variance[:2] *= np.nan if self._bursts_are_few() else self.packets / max(self.bursts, 1)
+        variance[self._trials < 2] = np.nan
+        low, high = confidence_limits(mean, variance, self._trials)
+        return _named(low), _named(high)
 
-    def _totals(self, found: int) -> tuple[RealArray, RealArray]:
-        weights = (found - self._open_from) * np.isfinite(self._open)
-        terms = np.where(np.isfinite(self._open), self._open, 0)
-        return self._sums + weights * terms, self._weights + weights
+    def taps(self, found: int) -> TapCounts:
+        """The mean tap counts that the bound is for."""
+        h, g = self._mean("taps", found, 2).tolist()
+        return TapCounts(h=h, g=g)
 
-    def _means(self, found: int) -> RealArray:
-        sums, weights = self._totals(found)
-        return np.asarray(sums / np.where(weights > 0, weights, np.nan))
+    def snrs_db(self, found: int) -> Snrs:
+        """The measured SNRs on the subcarriers in use."""
+        h, g, combined, relay_noise, noise = self._mean("powers", found, 5)
+        if not noise > 0:
+            return Snrs(None, None, None)
+        second = float(10 * np.log10(g / noise))
+        if relay_noise * g < _LEAST_RELAY_SHARE * (relay_noise * g + noise):
+            return Snrs(None, second, None)
+        # Each receiver's noise is held against the signal where it enters. All noise over all
+        # signal at the destination would let a second hop that favours the first one's strong
+        # subcarriers seem to improve on it, though it improves no subcarrier.
+        first, both = -10 * np.log10(relay_noise / h + np.array([0, noise / combined]))
+        return Snrs(float(first), second, float(both))
 
-    def _errors(self, estimates: Estimates, reference: Reference) -> RealArray:
-        k, errors = self.band.carriers, np.full(4, np.nan)
-        everywhere = np.ones(len(k), bool)
-        for column, estimate, responses, on in (
-            (0, estimates.h, reference.h, self._sounded),
-            (1, estimates.g, reference.g, everywhere),
-            (3, estimates.combined, reference.combined, everywhere),
-        ):
-            if responses is not None:
-                error = cross_error(estimate[:, on], responses[..., on], k[on])
-                inner = error[reference.edge : len(error) - reference.edge]
-                errors[column] = inner.mean() / _power(responses[..., on].mean(axis=0))
-        if reference.phase is not None:
-            tracks = np.array([pairing.estimate.phase for pairing in estimates.pairings])
-            squared = phase_error(tracks[: len(reference.phase)], reference.phase)
-            errors[2] = squared.mean() + reference.phase_variance
-        return errors
+    def _mean(self, name: str, found: int, size: int) -> RealArray:
+        return np.asarray(self._averages.mean(name, found) * np.ones(size))
 
-    def _bound(self, reference: Reference, delays: RealArray) -> RealArray:
-        link = self.band.link
-        if link.carriers > references.MAX_DENSE_CARRIERS:
+    def _bursts_are_few(self) -> bool:
+        return 0 < self.bursts < self.packets / 2
+
+    def _bound(
+        self, run: PacketRun, estimates: Estimates, reference: Reference
+    ) -> tuple[RealArray, RealArray]:
+        """The mean of the packets' bounds, and of the tap counts that those are for."""
+        models = [pairing.model for pairing in estimates.pairings]
+        taps = np.mean([(model.h_taps, model.g_taps) for model in models], axis=0)
+        if self.band.link.carriers > references.MAX_DENSE_CARRIERS:
             self._notes[
                 f"No bound, and without the truth no phase MSE, above "
                 f"{references.MAX_DENSE_CARRIERS} subcarriers: their cost grows as N³."
             ] = None
-            return np.full(4, np.nan)
-        h, g, model, burst_amplitude = self._unit_hops(reference)
-        # Noise that the relay forwards during its burst weakens each subcarrier of that training.
-        burst = burst_amplitude * link.relay_training
-        burst[self.band.carriers] *= np.sqrt(reference.burst_share)
-        sources = link.source_training * np.exp(
-            -2j * np.pi * np.outer(np.sort(delays), np.fft.fftfreq(link.carriers))
-        )
-        middle, scored = len(sources) // 2, self.band.carriers[self._sounded]
-        bound = response_bound(h, g, sources[middle], burst, model, delay=True, h_carriers=scored)
-        shares = first_sample_shares(sources, h, g, model)
-        return np.array([bound.h, bound.g, bound.phase + shares.mean() - shares[middle], np.nan])
-
-    def _unit_hops(self, reference: Reference) -> tuple[ComplexArray, ComplexArray, Model, float]:
-        """Taps of unit power, the model that goes with them, and the burst's relative amplitude."""
-        model, band = reference.model, self.band
-        h_power, g_power = _power(reference.mean_h[self._sounded]), _power(reference.mean_g)
-        h = fit_taps(band.basis(model.h_taps), reference.mean_h, 1.0 * self._sounded, _TAP_RIDGE)
-        g = fit_taps(
-            band.basis(model.g_taps), reference.mean_g, np.ones(len(band.carriers)), _TAP_RIDGE
-        )
-        model = replace(
-            model, relay_noise=model.relay_noise / h_power, noise=model.noise / (h_power * g_power)
-        )
-        return h / h_power**0.5, g / g_power**0.5, model, h_power**-0.5
+            return np.full(4, np.nan), taps
+        last, moves = self._averages.latest, self.drift.found
+        same_taps = np.allclose(taps, last.get("taps", 0), rtol=_SAME_TAPS)
+        if run.number % _BOUND_STRIDE and same_taps and not moves:
+            return last["bound"], last["taps"]
+        rows = np.arange(len(models))
+        if moves and reference.h is not None and reference.g is not None:
+            rows = rows[reference.edge : len(rows) - reference.edge]
+            h, g = reference.h.mean(axis=0), reference.g.mean(axis=0)
+            parts = [
+                (part, replace(reference, mean_h=h[middle], mean_g=g[middle]))
+                for part in np.array_split(rows, -(-len(rows) // _PACKETS_A_MOVING_BOUND))
+                for middle in [part[len(part) // 2]]
+            ]
+        else:
+            parts = [(rows, reference)]
+        bounds = np.vstack([packet_bounds(estimates, *part, self.band) for part in parts])
+        return np.r_[bounds.mean(axis=0), np.nan], taps
 
     def _keep(
         self, run: PacketRun, estimates: Estimates, measured: Reference, reference: Reference
     ) -> None:
-        """Note the twin's channels, any drift since the first run, and the curves to plot."""
-        combined = measured.mean_h * self.band.smooth(
-            measured.mean_g, measured.model.g_taps, measured.model.shift
-        )
-        if self._first is None:
-            self._first = combined
-            h, g, model, burst_amplitude = self._unit_hops(measured)
+        """Note the twin's channels and the curves to plot."""
+        if self.packets == len(estimates.trials):  # the first run
+            h, g, model, burst_amplitude = unit_hops(
+                self.band, measured.mean_h, measured.mean_g, measured.model
+            )
             self.channels = Channels(
                 h=pairs(h),
                 g=pairs(g),
@@ -238,9 +243,6 @@ class Accuracy:
                 cfo=float(np.mean([trial.cfo for trial in run.trials])),
                 relay_cfo=float(np.mean([burst.cfo for burst in run.bursts])),
             )
-        on = self._sounded
-        moved = response_error(combined[on], self._first[on], self.band.carriers[on])
-        self.drifts |= bool(moved / _power(combined[on]) > max(1e-3, 2 * self._open[0, 3]))
         ramp = (
             2 * np.pi * estimates.trials[0].cfo * np.linspace(0, 1, self.band.link.carriers, False)
         )
@@ -257,13 +259,41 @@ class Accuracy:
         )
 
 
+def _errors(estimates: Estimates, reference: Reference, band: Band) -> list[RealArray]:
+    """Each packet's squared errors, in the order of `_NAMES`. Those not to be had are empty."""
+    k, errors = band.carriers, [np.zeros(0)] * len(_NAMES)
+    everywhere = np.ones(len(k), bool)
+    for column, estimate, responses, on in (
+        (0, estimates.h, reference.h, band.sounded(estimates.model.shift) > 0),
+        (1, estimates.g, reference.g, everywhere),
+        (3, estimates.combined, reference.combined, everywhere),
+    ):
+        if responses is not None:
+            error = cross_error(estimate[:, on], responses[..., on], k[on])
+            error /= np.mean(np.abs(responses[..., on].mean(axis=0)) ** 2, axis=1)
+            errors[column] = error[reference.edge : len(error) - reference.edge]
+    if reference.phase is not None:
+        tracks = np.array([pairing.estimate.phase for pairing in estimates.pairings])
+        squared = phase_error(tracks[: len(reference.phase)], reference.phase)
+        errors[2] = squared + reference.phase_variance
+    return errors
+
+
+def _powers(measured: Reference, band: Band) -> list[float]:
+    """Of h, g and the two together, and then of the relay's noise and the destination's."""
+    model, h, g = measured.model, measured.mean_h, measured.mean_g
+    on = band.sounded(model.shift) > 0
+    combined = h * band.smooth(g, model.g_taps, model.shift)
+    return [_power(h[on]), _power(g), _power(combined[on]), model.relay_noise, model.noise]
+
+
 def lone_channel(run: PacketRun, band: Band) -> Channels:
     """The twin of a capture with no relay burst: both hops as one, from its first packet."""
     trial, k = run.trials[0], band.carriers
     power = _power(trial.channel[k])
     basis = band.basis(band.link.cp + 1)
     return Channels(
-        h=pairs(fit_taps(basis, trial.channel[k], np.ones(len(k)), _TAP_RIDGE) / power**0.5),
+        h=pairs(fit_taps(basis, trial.channel[k], np.ones(len(k)), TAP_RIDGE) / power**0.5),
         g=[(1.0, 0.0)],
         relay_noise=0.0,
         noise=float(np.mean([other.noise[k] for other in run.trials])) / power,

@@ -13,14 +13,26 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.theory.metrics import align_response, response_matrix, used_carriers
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.theory.metrics import (
+    align_response,
+    response_delay,
+    response_matrix,
+    used_carriers,
+)
 from testbed.phy.waveform.link import Link
 
 FEWEST_FITS = 3
 """The packet itself, and one for each half."""
-_SMOOTHERS = ((0, np.inf), (1, np.inf), (2, np.inf), (2, 0.3), (3, 0.3))
-"""Polynomial degree and Gaussian window, as a share of the run, from stiff to supple."""
+_LENGTHS = (np.inf, 8.0, 2.0, 1.0, 0.6, 0.4, 0.28, 0.2)
+"""The correlation times that are tried, in lengths of the run."""
+_BOLDNESS = 0.1
+"""Fits are trusted more than they deserve: the references' noise drops out, but not their bias."""
+_LEAST_VARIANCE = 1e-8
+_EDGE = 2
+_FEWEST_TO_FOLLOW = 7
+_HIT = 2.5
+"""Noise of this many times the usual is taken for interference."""
 _RIDGE = 1e-7
 
 
@@ -78,50 +90,78 @@ def fit_taps(
     return np.linalg.solve(normal, weighted @ responses[..., None])[..., 0]
 
 
-class ResponseTrack:
-    """A response over time, from `fits` [fits, K] in one frame of phase and delay.
+def in_one_frame(band: Band, responses: ComplexArray, noise: RealArray) -> ComplexArray:
+    """`responses` [fits, K], each with the common phase and delay of the one before it.
 
-    A local polynomial follows drift. It is the stiffest that predicts left-out fits about as well
-    as any, so that a still channel gets the plain mean.
+    Aligning all on one of them would not do: as a channel drifts away from that one, its best
+    delay jumps. A fit whose `noise` shows interference is never built on.
+    """
+    k, size, quiet = band.carriers, band.link.carriers, undisturbed(noise)
+    chain = responses[quiet]
+    delays = response_delay(chain[:-1], chain[1:], k, size)
+    chain = chain * np.exp(2j * np.pi * np.outer(np.r_[0, np.cumsum(delays)], k) / size)
+    turns = np.angle(np.sum(chain[1:] * chain[:-1].conj(), axis=1))
+    chain *= np.exp(-1j * np.r_[0, np.cumsum(turns)])[:, None]
+    aligned: ComplexArray = chain[np.maximum(np.cumsum(quiet) - 1, 0)]
+    if not quiet.all():
+        aligned[~quiet] = align_response(responses[~quiet], aligned[~quiet], k)
+    return aligned
+
+
+class ResponseTrack:
+    """A response over time, from `fits` [fits, K] in one frame, with relative error `variances`.
+
+    It is a constant plus a Gaussian process whose correlation is exp(-τ² / 2ℓ²). ℓ is the longest
+    that predicts left-out fits about as well as any, so that a still channel gets the plain mean.
     """
 
-    def __init__(self, fits: ComplexArray, times: RealArray) -> None:
+    def __init__(self, fits: ComplexArray, times: RealArray, variances: RealArray) -> None:
         self._fits, self._times = fits, times
+        self._variances = _BOLDNESS * np.maximum(variances, _LEAST_VARIANCE)
         own, least = np.arange(len(fits)), np.inf
-        half = (len(fits) - 1) // 2
-        for degree, width in _SMOOTHERS:
-            if degree and half < max(degree + 2, 2 * degree):
-                break
-            a, b = self._predict(own, times, degree, width) - fits
-            if (error := np.mean(np.abs(a + b) ** 2)) < 0.95 * least:
-                least, self._smoother = error, (degree, width)
-            elif degree >= 2:
+        inner = own[_EDGE:-_EDGE] if len(fits) >= _FEWEST_TO_FOLLOW else own
+        for tried, length in enumerate(_LENGTHS if len(inner) < len(own) else _LENGTHS[:1]):
+            a, b = self._predict(inner, times[inner], length) - fits[inner]
+            error = np.mean(np.abs(a + b) ** 2, axis=1) @ (1 / self._variances[inner])
+            if not tried or error < 0.95 * least:
+                least, self._length = error, length
+            elif tried >= 2:
                 break
 
     @property
-    def moves(self) -> bool:
-        """Whether the response drifts enough to be followed."""
-        return self._smoother[0] > 0
+    def edge(self) -> int:
+        """How many fits at each end have too few neighbours on one side to be predicted."""
+        return _EDGE if self._length < np.inf else 0
 
     def twice(self, own: IntArray, at: RealArray) -> ComplexArray:
         """[2, targets, K]: the response at the times `at`, from either half of the fits.
 
         Each target leaves out the fit numbered `own`.
         """
-        return self._predict(own, at, *self._smoother)
+        return self._predict(own, at, self._length)
 
-    def _predict(self, own: IntArray, at: RealArray, degree: int, width: float) -> ComplexArray:
+    def _predict(self, own: IntArray, at: RealArray, length: float) -> ComplexArray:
+        """Kriging: w = K⁻¹ (k + λ 1), with λ such that the weights sum to 1."""
         place = np.arange(len(self._fits))
         rank = place - (place > own[:, None])
         member = (rank % 2 == np.arange(2)[:, None, None]) & (place != own[:, None])
-        lag = (self._times - at[:, None]) / (np.ptp(self._times) or 1.0)
-        powers = lag[..., None] ** np.arange(degree + 1)
-        window = member * (np.exp(-((lag / width) ** 2)) + 1e-6)
-        weighted = (powers * window[..., None]).swapaxes(-1, -2)
-        # The polynomial is centred on each target, so its constant term is the prediction.
-        weights = np.linalg.solve(weighted @ powers, weighted)[..., 0, :]
-        predicted: ComplexArray = weights @ self._fits
-        return predicted
+        if length == np.inf:
+            weights = member / self._variances
+            return np.asarray(weights / weights.sum(axis=-1, keepdims=True) @ self._fits)
+        scale = length * np.ptp(self._times) * np.sqrt(2)
+        among, towards = (
+            np.exp(-(((self._times - t[:, None]) / scale) ** 2)) for t in (self._times, at)
+        )
+        covariance = among * (member[..., None] & member[..., None, :]) + np.diag(self._variances)
+        solved = np.linalg.solve(covariance, np.stack([towards * member, member], axis=-1))
+        near, level = np.moveaxis(solved, -1, 0)
+        weights = near + level * ((1 - near.sum(axis=-1)) / level.sum(axis=-1))[..., None]
+        return np.asarray(weights @ self._fits)
+
+
+def undisturbed(noise: RealArray) -> BoolArray:
+    """Which fits, with these mean noise levels, no burst of interference has hit."""
+    return np.asarray(noise <= _HIT * np.quantile(noise, 0.3))
 
 
 def split_noise(
@@ -167,8 +207,8 @@ def cross_error(estimate: ComplexArray, references: ComplexArray, carriers: IntA
 
 def phase_posterior(
     training: ComplexArray, expected: ComplexArray, noise: RealArray, phase_noise: float
-) -> tuple[RealArray, float]:
-    """The mean of each phase track θ [packets, N] given the channel, and the variance of θ - θ₀.
+) -> tuple[RealArray, RealArray]:
+    """The mean of each phase track θ [packets, N] given the channel, and Σ var(θ - θ₀).
 
         training = exp(jθ) (Fᴴ expected + w),   w with variance `noise` [N] on each subcarrier
 
@@ -181,18 +221,27 @@ def phase_posterior(
     steps = np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)
     prior = steps / max(phase_noise, 1e-10)
     means = np.fft.ifft(expected, norm="ortho")
-    factors = [_cholesky((mean.conj()[:, None] * precision * mean).real + prior) for mean in means]
+    # A phase error leaves magnitudes alone, so they show where interference has added noise.
+    excess = 2 * np.mean((np.abs(training) - np.abs(means)) ** 2, axis=1) / noise.mean()
+    hit = (excess > _HIT) & ~undisturbed(excess)
+    trust = 1 / np.where(hit, excess, 1)
+    factors = [
+        _cholesky(weight * (mean.conj()[:, None] * precision * mean).real + prior)
+        for mean, weight in zip(means, trust, strict=True)
+    ]
     theta = np.angle(np.sum(means.conj() * training, axis=1))[:, None] * np.ones(n)
     for _ in range(2):  # Gauss-Newton
         residual = training * np.exp(-1j * theta) - means
-        scores = (means.conj() * (residual @ precision.T)).imag - theta @ prior
+        scores = trust[:, None] * (means.conj() * (residual @ precision.T)).imag - theta @ prior
         theta += [dpotrs(f, score)[0] for f, score in zip(factors, scores, strict=True)]
     # The trace hardly differs from packet to packet. θ₀'s part does, with the sample that each
     # packet's window opens on.
     identity = np.eye(n)
-    trace = np.trace(dpotrs(factors[len(factors) // 2], identity)[0])
-    first = np.mean([dpotrs(f, identity[0])[0] for f in factors], axis=0)
-    return theta, float(trace - 2 * first.sum() + n * first[0])
+    usual = np.flatnonzero(~hit)[np.count_nonzero(~hit) // 2]
+    traces = np.full(len(factors), np.trace(dpotrs(factors[usual], identity)[0]))
+    traces[hit] = [np.trace(dpotrs(factors[row], identity)[0]) for row in np.flatnonzero(hit)]
+    first = np.array([dpotrs(f, identity[0])[0] for f in factors])
+    return theta, traces - 2 * first.sum(axis=1) + n * first[:, 0]
 
 
 def _cholesky(matrix: RealArray) -> RealArray:

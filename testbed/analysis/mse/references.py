@@ -9,14 +9,17 @@ from testbed.analysis.mse.data_aided import (
     Band,
     ResponseTrack,
     first_hop,
+    in_one_frame,
     phase_posterior,
     split_noise,
+    undisturbed,
 )
 from testbed.analysis.mse.sampling import PacketRun, SampledPacket
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.truth import Truth
-from testbed.phy.theory.metrics import align_response, response_matrix
+from testbed.phy.theory.metrics import align_response, response_delay, response_matrix
 from testbed.phy.theory.model import Model
+from testbed.phy.waveform.link import BURST_SYMBOLS
 
 MAX_DENSE_CARRIERS = 1024
 """The bound and the phase reference cost N³."""
@@ -29,16 +32,21 @@ class Estimates:
         self.trials = [trial for trial in run.trials if trial.pairing]
         self.pairings = [trial.pairing for trial in run.trials if trial.pairing]
         models = [pairing.model for pairing in self.pairings]
+        noise, levels = np.array([(t.noise.mean(), t.phase_noise) for t in self.trials]).T
         self.model = Model(
             h_taps=sorted(model.h_taps for model in models)[len(models) // 2],
             g_taps=sorted(model.g_taps for model in models)[len(models) // 2],
             shift=sorted(model.shift for model in models)[len(models) // 2],
-            phase_noise=float(np.mean([trial.phase_noise for trial in self.trials])),
+            phase_noise=float(np.mean(levels[undisturbed(noise)])),
         )
         """The run's typical taps and shift, and its measured phase noise."""
+        quiet = undisturbed(noise) & undisturbed(
+            np.array([pairing.burst.noise for pairing in self.pairings])
+        )
         self.typical = min(
             range(len(models)),
             key=lambda row: (
+                not quiet[row],
                 abs(models[row].h_taps - self.model.h_taps)
                 + abs(models[row].g_taps - self.model.g_taps),
                 abs(row - len(models) // 2),
@@ -66,7 +74,7 @@ class Reference:
     model: with the noise levels for the bound.
     burst_share: the part of each subcarrier's noise in a burst that is the destination's, [K].
     phase: tracks [packets, N], of the first few packets alone where N is large.
-    phase_variance: the error of those tracks themselves.
+    phase_variance: the error of each of those tracks itself.
     misfit: the relative error of the references that comes from drift too fast to follow.
     edge: how many packets at each end to leave out, since drift would be extrapolated to them.
     """
@@ -79,7 +87,7 @@ class Reference:
     model: Model
     burst_share: RealArray
     phase: RealArray | None
-    phase_variance: float = 0.0
+    phase_variance: RealArray | float = 0.0
     misfit: float = 0.0
     edge: int = 0
 
@@ -126,77 +134,93 @@ def from_data(
 ) -> Reference:
     """References from the known payload of the run's packets, and from the bursts around them.
 
-    Without `references`, only the mean responses and the noise levels are measured.
+    Without `references`, those of the first hop and the phase, which cost most, are left out.
     """
     link, k, model, trials = band.link, band.carriers, estimates.model, estimates.trials
     starts = np.array([trial.start - trials[0].start for trial in trials], float)
-    noise = np.mean([trial.noise for trial in trials], axis=0)
+    noises, burst_noises = (
+        np.array([t.noise for t in trials]),
+        np.array([b.noise for b in run.bursts]),
+    )
+    levels = noises[:, k].mean(axis=1)
+    noise = noises[undisturbed(levels)].mean(axis=0)
     noise = np.maximum(noise, 1e-3 * np.median(noise[k]))
-
-    def in_frame(channels: list[ComplexArray], estimate: ComplexArray, taps: int) -> ComplexArray:
-        aligned = align_response(np.array(channels)[:, k], estimate[estimates.typical], k)
-        return band.smooth(aligned, taps)
 
     def first(combined: ComplexArray, second: ComplexArray) -> ComplexArray:
         met = band.smooth(second, model.g_taps, model.shift) * band.sounded(model.shift)
         return first_hop(band, combined, met, noise[k], model.h_taps)
 
-    packets = in_frame([trial.channel for trial in trials], estimates.combined, model.taps)
-    bursts = in_frame([burst.channel for burst in run.bursts], estimates.g, model.g_taps)
+    row, places = estimates.typical, [burst.place for burst in run.bursts]
+    own_bursts = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
+    packets = in_one_frame(band, np.array([trial.channel[k] for trial in trials]), levels)
+    packets = band.smooth(_like(band, packets, row, estimates.combined[row]), model.taps)
+    bursts = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
+    bursts = band.smooth(_like(band, bursts, own_bursts[row], estimates.g[row]), model.g_taps)
+
+    # A packet's fit stands for its middle, and the estimate for its training symbol.
+    middles, own = starts + link.symbol_starts.mean() + link.carriers, np.arange(len(trials))
+    at = starts + link.training_start + link.carriers
+    variances = _fit_variances(band, model, levels, packets, model.taps, len(link.symbol_starts))
     h = g = combined = None
-    mean_combined, mean_g, misfit = packets.mean(axis=0), bursts.mean(axis=0), 0.0
-    edge = 0
-    if references and len(trials) >= FEWEST_FITS:
-        # A packet's fit stands for its middle, and the estimate for its training symbol.
-        middles, own = starts + link.symbol_starts.mean() + link.carriers, np.arange(len(trials))
-        track = ResponseTrack(packets, middles)
-        combined = track.twice(own, starts + link.training_start + link.carriers)
-        edge = int(track.moves)
-        mean_combined = combined[:, estimates.typical].mean(axis=0)
-        a, b = (track.twice(own, middles) - packets)[:, edge : len(trials) - edge]
-        seen = np.mean(a * b.conj()).real
-        misfit = (seen - _fit_variance(band, model, noise, packets)) / np.mean(np.abs(packets) ** 2)
+    mean_combined, mean_g, misfit, edge = packets.mean(axis=0), bursts.mean(axis=0), 0.0, 0
+    if len(trials) >= FEWEST_FITS:
+        track = ResponseTrack(packets, middles, variances)
+        combined, edge = track.twice(own, at), track.edge
+        mean_combined = combined[:, row].mean(axis=0)
+        inner = slice(edge, len(trials) - edge)
+        a, b = track.twice(own[inner], middles[inner]) - packets[inner]
+        seen = np.mean(a * b.conj(), axis=1).real / np.mean(np.abs(packets) ** 2)
+        misfit = np.average(seen - variances[inner], weights=1 / variances[inner])
     if combined is not None and len(run.bursts) >= FEWEST_FITS:
         times = np.array([burst.start - trials[0].start for burst in run.bursts], float)
-        places = [burst.place for burst in run.bursts]
-        own = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
-        at = np.clip(starts, times[0] - link.burst_start, times[-1])
-        g = ResponseTrack(bursts, times).twice(own, at)
-        mean_g = g[:, estimates.typical].mean(axis=0)
-        h = first(combined, g)
+        variances = _fit_variances(band, model, burst_noises, bursts, model.g_taps, BURST_SYMBOLS)
+        track = ResponseTrack(bursts, times, variances)
+        g = track.twice(own_bursts, np.clip(starts, times[0] - link.burst_start, times[-1]))
+        mean_g = g[:, row].mean(axis=0)
+        edge = max(edge, track.edge * (len(run.bursts) <= len(trials)))
+        h = first(combined, g) if references else None
 
-    sounded = band.sounded(model.shift) > 0
+    sounded, quiet = band.sounded(model.shift) > 0, undisturbed(burst_noises)
+    met = band.smooth(bursts[quiet], model.g_taps, model.shift)[:, sounded]
     relay_noise, own_noise, share = split_noise(
         noise[k][sounded],
-        np.mean(np.abs(band.smooth(bursts, model.g_taps, model.shift)[:, sounded]) ** 2, axis=0),
-        float(np.mean([burst.noise for burst in run.bursts])),
-        np.mean(np.abs(bursts) ** 2, axis=0),
+        np.mean(np.abs(met) ** 2, axis=0),
+        float(burst_noises[quiet].mean()),
+        np.mean(np.abs(bursts[quiet]) ** 2, axis=0),
     )
     model = replace(model, relay_noise=relay_noise, noise=own_noise)
-    phase, variance = (
-        _phase_references(trials, band, model, noise, packets) if references else (None, 0.0)
-    )
+    phase, variance = None, np.zeros(len(trials))
+    if references and link.carriers <= MAX_DENSE_CARRIERS:
+        # Drift takes a packet's own fit away from what its training symbol met.
+        expected = packets if combined is None or not edge else combined.mean(axis=0)
+        phase, variance = _phase_references(trials, band, model, noise, expected)
     mean_h = first(mean_combined, mean_g)
     return Reference(
         h, g, combined, mean_h, mean_g, model, share, phase, variance, float(misfit), edge
     )
 
 
-def _fit_variance(band: Band, model: Model, noise: RealArray, packets: ComplexArray) -> float:
-    """About how far one packet's smoothed fit errs, from noise and phase noise's interference."""
-    link, k = band.link, band.carriers
-    interference = model.phase_noise * link.carriers / 6 * np.mean(np.abs(packets) ** 2)
-    kept = band.basis(model.taps, wide=True).shape[1] / len(k)
-    return float((noise[k].mean() + interference) * kept / len(link.symbol_starts))
+def _like(band: Band, fits: ComplexArray, row: int, estimate: ComplexArray) -> ComplexArray:
+    """All `fits` [fits, K], moved by the delay that brings the one in `row` nearest `estimate`."""
+    k, size = band.carriers, band.link.carriers
+    delay = response_delay(estimate, fits[row], k, size)
+    return np.asarray(fits * np.exp(2j * np.pi * k * delay / size))
+
+
+def _fit_variances(
+    band: Band, model: Model, noise: RealArray, fits: ComplexArray, taps: int, symbols: int
+) -> RealArray:
+    """About how far each smoothed fit errs, over their mean power, from noise and phase noise."""
+    interference = model.phase_noise * band.link.carriers / 6
+    kept = band.basis(taps, wide=True).shape[1] / len(band.carriers)
+    return np.asarray((noise / np.mean(np.abs(fits) ** 2) + interference) * kept / symbols)
 
 
 def _phase_references(
     trials: list[SampledPacket], band: Band, model: Model, noise: RealArray, smoothed: ComplexArray
-) -> tuple[RealArray | None, float]:
+) -> tuple[RealArray, RealArray]:
     link, k = band.link, band.carriers
     size = link.carriers
-    if size > MAX_DENSE_CARRIERS:
-        return None, 0.0
     trials = trials if size <= 256 else trials[:1]
     # Back to each packet's own timing.
     expected = np.zeros((len(trials), size), complex)

@@ -1,23 +1,84 @@
-"""How the place of each packet's FFT window moves the bound on its phase.
+"""The bound for each packet of a run, given the taps and the FFT window that the receiver chose.
 
-The phase is scored from the window's first sample, so the bound rises where that sample is weak.
+The bound grows with the number of taps. The phase is scored from the window's first sample, so its
+bound also rises where that sample is weak.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from testbed.analysis.mse.data_aided import Band
-from testbed.analysis.mse.references import Estimates
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.analysis.mse.data_aided import Band, fit_taps
+from testbed.analysis.mse.references import Estimates, Reference
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.theory.bounds import window_bounds
 from testbed.phy.theory.metrics import response_delay
 from testbed.phy.theory.model import Model
 
+TAP_RIDGE = 1e-4
 
-def window_delays(estimates: Estimates, band: Band) -> RealArray:
-    """Samples from each packet's window to the tap 0 of the run's references, [packets]."""
-    k = band.carriers
-    fitted = np.array([trial.channel[k] for trial in estimates.trials])
-    return response_delay(estimates.combined[estimates.typical], fitted, k, band.link.carriers)
+
+def packet_bounds(
+    estimates: Estimates, rows: IntArray, reference: Reference, band: Band
+) -> RealArray:
+    """The bounds on h, g and the phase for these `rows` of a run, [rows, 3].
+
+    All are worked out at the reference's mean responses.
+    """
+    link, k = band.link, band.carriers
+    models = [estimates.pairings[row].model for row in rows]
+    h, in_h = _span(band, reference.mean_h, estimates.h[rows], [m.h_taps for m in models])
+    g, in_g = _span(band, reference.mean_g, estimates.g[rows], [m.g_taps for m in models])
+    model = replace(reference.model, h_taps=in_h.shape[1], g_taps=in_g.shape[1])
+    h, g, model, burst_amplitude = unit_hops(band, h, g, model)
+
+    # Noise that the relay forwards during its burst weakens each subcarrier of that training.
+    burst = burst_amplitude * link.relay_training
+    burst[k] *= np.sqrt(reference.burst_share)
+    combined = np.fft.fft(model.combined(h, g, link.carriers), link.carriers)[k]
+    fitted = np.array([estimates.trials[row].channel[k] for row in rows])
+    delays = response_delay(combined, fitted, k, link.carriers)
+    sources = link.source_training * np.exp(
+        -2j * np.pi * np.outer(delays, np.fft.fftfreq(link.carriers))
+    )
+    middle, scored = np.argsort(delays)[len(rows) // 2], k[band.sounded(model.shift) > 0]
+    bounds = window_bounds(h, g, sources[middle], burst, model, scored, np.hstack([in_h, in_g]))
+    shares = first_sample_shares(sources, h, g, model)
+    bounds[:, 2] += shares - shares[middle]
+    return bounds
+
+
+def _span(
+    band: Band, response: ComplexArray, estimates: ComplexArray, counts: list[int]
+) -> tuple[ComplexArray, BoolArray]:
+    """`response` with tap 0 where the earliest estimate has it, and the taps that each one fits."""
+    k, size, lengths = band.carriers, band.link.carriers, np.array(counts)
+    firsts = -response_delay(response, estimates, k, size)
+    origin = np.sort(firsts)[len(firsts) // 2]
+    starts = np.rint(firsts - origin).astype(int)
+    # A stray estimate must not stretch the span beyond what the subcarriers can show.
+    ends = starts + lengths
+    width = min(ends.max() - starts.min(), max(lengths.max(), len(k) // 2))
+    low = np.clip(round(np.median(starts + ends - width) / 2), starts.min(), ends.max() - width)
+    taps = np.arange(width) - np.clip(starts - low, 0, width - lengths)[:, None]
+    moved = response * np.exp(2j * np.pi * k * (origin + low) / size)
+    return moved, (taps >= 0) & (taps < lengths[:, None])
+
+
+def unit_hops(
+    band: Band, h: ComplexArray, g: ComplexArray, model: Model
+) -> tuple[ComplexArray, ComplexArray, Model, float]:
+    """Taps of unit power for responses [K], their model, and the burst's relative amplitude."""
+    sounded = band.sounded(model.shift)
+    h_power = float(np.average(np.abs(h) ** 2, weights=sounded))
+    g_power = float(np.mean(np.abs(g) ** 2))
+    h = fit_taps(band.basis(model.h_taps), h, sounded, TAP_RIDGE)
+    g = fit_taps(band.basis(model.g_taps), g, np.ones(len(g)), TAP_RIDGE)
+    model = replace(
+        model, relay_noise=model.relay_noise / h_power, noise=model.noise / (h_power * g_power)
+    )
+    return h / h_power**0.5, g / g_power**0.5, model, h_power**-0.5
 
 
 def first_sample_shares(

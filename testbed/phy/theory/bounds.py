@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.theory.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
 from testbed.phy.theory.metrics import response_matrix, used_carriers
 from testbed.phy.theory.model import Model, SquaredErrors, as_training, as_vector
@@ -19,6 +19,7 @@ from testbed.phy.theory.model import Model, SquaredErrors, as_training, as_vecto
 __all__ = ["hcrlb", "response_bound"]
 
 KINDS = ("tight", "paper")
+_ROUNDING = 1e-12
 
 
 class _Covariance(NamedTuple):
@@ -27,6 +28,14 @@ class _Covariance(NamedTuple):
     h: RealArray
     g: RealArray
     phase: float  # summed variance of δ - δ₀
+
+
+class _Information(NamedTuple):
+    """The information on the taps once the phases are eliminated, and what those bring to (36)."""
+
+    taps: RealArray
+    phase: float  # summed variance of δ - δ₀ if the taps were known
+    leverage: RealArray  # [N, taps]: how an error in the taps moves δ - δ₀
 
 
 def hcrlb(
@@ -82,6 +91,38 @@ def response_bound(
     )
 
 
+def window_bounds(
+    h: ComplexArray,
+    g: ComplexArray,
+    s_source: ComplexArray,
+    s_relay: ComplexArray,
+    model: Model,
+    h_carriers: IntArray,
+    fitted: BoolArray,
+) -> RealArray:
+    """`response_bound` with `delay`, for estimates that each fit only some of the taps.
+
+    `fitted` [estimates, h_taps + g_taps] marks those, and the others count as known. Returns the
+    bounds on h, g and the phase, [estimates, 3], at little more than the cost of one.
+    """
+    h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
+    information = _information(h, g, s_source, s_relay, model, real_first_taps=False)
+    in_h, in_g = np.split(fitted, [len(h)], axis=1)
+    free = np.hstack([in_h, in_h, in_g, in_g])
+    scale = free / np.sqrt(np.abs(np.diag(information.taps)))
+    scale = scale[:, :, None] * scale[:, None]
+    # The ridge does for unseen directions what `_inverse` does, and keeps known taps apart.
+    ridge = np.eye(free.shape[1]) * np.where(free, _ROUNDING, 1.0)[:, None]
+    taps = np.linalg.inv(information.taps * scale + ridge) * scale
+
+    by_h = _response_jacobian(h, h_carriers, len(s_source), delay=True)
+    by_g = _response_jacobian(g, used_carriers(s_relay), len(s_relay), delay=True)
+    of_h, of_g = slice(2 * len(h)), slice(2 * len(h), None)
+    parts = (by_h, taps[:, of_h, of_h]), (by_g, taps[:, of_g, of_g]), (information.leverage, taps)
+    bounds = np.column_stack([np.sum(c * (j.T @ j), axis=(1, 2)) for j, c in parts])
+    return np.asarray(bounds + np.array([0, 0, information.phase]))
+
+
 def _checked(
     h: ArrayLike, g: ArrayLike, s_source: ArrayLike, s_relay: ArrayLike, model: Model
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray]:
@@ -104,13 +145,18 @@ def _on_first_tap(taps: ComplexArray, covariance: RealArray) -> float:
 def _on_response(
     taps: ComplexArray, covariance: RealArray, k: IntArray, size: int, delay: bool
 ) -> float:
-    """tr(J C Jᵀ) / K, where J maps taps to responses and projects out j H and perhaps j k H."""
+    """tr(J C Jᵀ), with the J of `_response_jacobian`."""
+    jacobian = _response_jacobian(taps, k, size, delay)
+    return float(np.sum((jacobian @ covariance) * jacobian))
+
+
+def _response_jacobian(taps: ComplexArray, k: IntArray, size: int, delay: bool) -> RealArray:
+    """Maps taps to responses over √K, and projects out j H and perhaps j k H."""
     transform = response_matrix(k, size, len(taps))
     turn = 1j * (transform @ taps)
     removed = np.linalg.qr(_stack(np.column_stack([turn, k * turn] if delay else [turn])))[0]
     jacobian = _stack(_by_parts(transform))
-    jacobian = jacobian - removed @ (removed.T @ jacobian)
-    return float(np.sum((jacobian @ covariance) * jacobian)) / len(k)
+    return np.asarray((jacobian - removed @ (removed.T @ jacobian)) / math.sqrt(len(k)))
 
 
 def _covariance(
@@ -121,14 +167,33 @@ def _covariance(
     model: Model,
     real_first_taps: bool,
 ) -> _Covariance:
-    """Invert the information matrix by blocks: each symbol's phases first, then the taps.
+    """Invert the information matrix by blocks: each symbol's phases first, then the taps."""
+    information = _information(h, g, s_source, s_relay, model, real_first_taps)
+    free = np.arange(len(information.taps))
+    if real_first_taps:
+        free = np.delete(free, [model.h_taps, 2 * model.h_taps + model.g_taps])
+    taps = np.zeros_like(information.taps)
+    taps[np.ix_(free, free)] = _inverse(information.taps[np.ix_(free, free)])
+    of_h, of_g = slice(2 * model.h_taps), slice(2 * model.h_taps, None)
+    phase = information.phase + np.sum((information.leverage @ taps) * information.leverage)
+    return _Covariance(taps[of_h, of_h], taps[of_g, of_g], float(phase))
+
+
+def _information(
+    h: ComplexArray,
+    g: ComplexArray,
+    s_source: ComplexArray,
+    s_relay: ComplexArray,
+    model: Model,
+    real_first_taps: bool,
+) -> _Information:
+    """Eliminate each symbol's phases from the information matrix.
 
     Common phase moves freely between the taps and the tracks. Either the first taps are real, or
     each track starts at zero, which changes nothing that is scored after alignment.
     """
     n = len(s_source)
-    unknowns = 2 * (model.h_taps + model.g_taps)
-    of_h, of_g = slice(0, 2 * model.h_taps), slice(2 * model.h_taps, unknowns)
+    of_g = slice(2 * model.h_taps, None)
     step = np.full(n, math.sqrt(model.phase_noise))
     if not real_first_taps:
         step[0] = 0.0
@@ -143,16 +208,9 @@ def _covariance(
     own, cross = _to_innovations(phase_phase, phase_taps, step)
     information[of_g, of_g] += taps_taps - cross.T @ np.linalg.solve(own, cross)
 
-    free = np.arange(unknowns)
-    if real_first_taps:
-        free = np.delete(free, [model.h_taps, 2 * model.h_taps + model.g_taps])
-    taps = np.zeros((unknowns, unknowns))
-    taps[np.ix_(free, free)] = _inverse(information[np.ix_(free, free)])
-
-    innovations = own_inverse + leverage @ taps @ leverage.T
     step[0] = 0.0  # δ - δ₀ does not hold the first step
-    phase = np.trace(_to_track(_to_track(innovations, step).T, step))
-    return _Covariance(taps[of_h, of_h], taps[of_g, of_g], float(phase))
+    phase = np.trace(_to_track(_to_track(own_inverse, step).T, step))
+    return _Information(information, float(phase), _to_track(leverage, step))
 
 
 def _source_information(
@@ -240,7 +298,7 @@ def _inverse(information: RealArray) -> RealArray:
     scale = 1 / np.sqrt(np.abs(np.diag(information)))
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     vectors = vectors * scale[:, None]
-    inverse: RealArray = (vectors / np.maximum(values, 1e-12 * values[-1])) @ vectors.T
+    inverse: RealArray = (vectors / np.maximum(values, _ROUNDING * values[-1])) @ vectors.T
     return inverse
 
 

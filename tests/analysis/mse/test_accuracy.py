@@ -61,9 +61,8 @@ def test_hidden_truth_gives_the_same_figures_within_1_db(case):
         assert abs(db(getattr(aided.mse, name), getattr(true.mse, name))) < 1, name
         assert abs(db(getattr(aided.hcrlb, name), getattr(true.hcrlb, name))) < 1, name
     assert ("drift" in aided.flags) == (case == "drift")
-    assert (
-        true.notes == aided.notes == ["The channel changed during the capture."] * (case == "drift")
-    )
+    assert true.notes == aided.notes
+    assert len(true.notes) == (case == "drift")
     assert aided.measured.snr_db == true.measured.snr_db
 
 
@@ -100,7 +99,7 @@ def test_a_poor_receiver_cannot_hide_behind_the_reference():
 
 
 def test_drift_too_fast_to_follow_gives_no_figure():
-    result, _ = analyse(*simulate(32, drift_hz=25), truth=None)
+    result, _ = analyse(*simulate(32, drift_hz=60), truth=None)
     assert result.mse.h is result.mse.g is result.hcrlb.h is None
     assert "changes too much" in " ".join(result.notes)
 

@@ -1,0 +1,60 @@
+"""Means over the sampled runs, and confidence limits for a mean of squared errors."""
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from testbed.phy.arrays import RealArray
+
+_TAIL = 0.025
+
+
+class RunAverages:
+    """Named figures, each run weighted by the packets from its first to the next sampled run's.
+
+    NaN stands for a figure that a run lacks. `found` is always the count of packets so far.
+    """
+
+    def __init__(self) -> None:
+        self.latest: dict[str, RealArray] = {}
+        self._first = 0
+        self._sums: defaultdict[str, RealArray] = defaultdict(lambda: np.zeros((3, 1)))
+
+    def add(self, first: int, **figures: ArrayLike) -> None:
+        """Take the run that starts at packet number `first`. Each figure is a number or a row."""
+        for name in self.latest:
+            self._sums[name] = self._totals(name, first)
+        self.latest = {name: np.atleast_1d(np.asarray(x, float)) for name, x in figures.items()}
+        self._first = first
+
+    def mean(self, name: str, found: int) -> RealArray:
+        """Σ w x / Σ w."""
+        weight, total, _ = self._totals(name, found)
+        return np.asarray(total / np.where(weight > 0, weight, np.nan))
+
+    def variance(self, name: str, found: int) -> RealArray:
+        """Σ w² v / (Σ w)²: the variance of a mean, where figure `name` is each run's own."""
+        weight, _, total = self._totals(name, found)
+        return np.asarray(total / np.where(weight > 0, weight**2, np.nan))
+
+    def _totals(self, name: str, found: int) -> RealArray:
+        value = self.latest.get(name, np.full(1, np.nan))
+        weight = (found - self._first) * np.isfinite(value)
+        value = np.where(np.isfinite(value), value, 0)
+        return np.asarray(self._sums[name] + [weight, weight * value, weight**2 * value])
+
+
+def confidence_limits(
+    mean: RealArray, variance: RealArray, trials: RealArray
+) -> tuple[RealArray, RealArray]:
+    """95% limits on the expectation of a `mean` of squared errors, whose `variance` was measured.
+
+    The mean is taken as a multiple of a chi-square, which has its skew. The variance is widened as
+    in Student's t, with half the degrees of freedom, since such errors have long tails.
+    """
+    widening = special.stdtrit(np.maximum(trials - 1, 1) / 2 + 0.5, _TAIL) / special.ndtri(_TAIL)
+    shape = mean**2 / np.maximum(variance * widening**2, 1e-12 * mean**2)
+    low, high = (mean * shape / special.gammaincinv(shape, p) for p in (1 - _TAIL, _TAIL))
+    return np.minimum(low, mean), high
