@@ -4,22 +4,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from testbed.analysis._findings import CLIPPED, flag
 from testbed.analysis.diagnosis._interference import Interference
 from testbed.analysis.diagnosis._spurs import Spurs
 from testbed.analysis.diagnosis.levels import BINS, Levels, decibels
 from testbed.analysis.mse.accuracy import Accuracy
-from testbed.analysis.packets.accounting import PacketAccounting, is_planned
+from testbed.analysis.packets.accounting import PacketAccounting
 from testbed.analysis.packets.bit_errors import PacketTotals
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.registry import Receiver
 from testbed.phy.waveform.link import Link
-from testbed.protocol.results import Errors, Flag, History, LiveView, Result
+from testbed.protocol.results import Errors, History, LiveView, Result
 
 CONSTELLATION_POINTS = 1500
 _HISTORY_POINTS = 200
-_CLIPPED = 1e-4
 _DISTORTING = 5e-3
 _JAMMING_DB = -20
+_PERVASIVE = 0.15
+"""Of the time. Bursts that take more hit most packets, and can no longer be set aside."""
 
 
 @dataclass
@@ -70,16 +72,16 @@ class Totals:
         measured = tally.measurements(rate / self.link.carriers if rate else None)
         snrs = self.accuracy.snrs_db(tally.packets)
         measured.second_hop_snr_db = snrs.second_hop
-        if snrs.first_hop is not None and not self._payload_unknown():
+        if snrs.first_hop is not None and not self.payload_unknown():
             measured.first_hop_snr_db, measured.snr_db = snrs.first_hop, snrs.end_to_end
-        if rate and (doppler := self.accuracy.drift.rate) and self._drifts():
+        if rate and (doppler := self.accuracy.drift.rate) and self.drifts():
             measured.doppler_hz = doppler * rate
         low, high = self.accuracy.limits(tally.packets, mse)
         if self.levels.power:
             measured.level_dbfs = float(decibels(self.levels.power))
         clipped = max(self.levels.clipped, metadata.clipped_samples)
         measured.clipped_fraction = min(clipped / max(self.levels.samples, 1), 1.0)
-        signal = self._signal_power()
+        signal = self.signal_power()
         for worst in self.spurs.notable(signal)[:1]:
             measured.spur_hz = worst.frequency * rate if rate else None
             measured.spur_db = worst.level_db(signal) if signal else None
@@ -116,9 +118,18 @@ class Totals:
             channels=self.accuracy.channels,
             notes=notes,
         )
-        if self._payload_unknown():  # each of these is measured against the payload
+        if self.payload_unknown():  # each of these is measured against the payload
             measured.evm_db = result.channels = None
-        self._flag(result)
+        if self._disturbance():
+            measured.first_hop_snr_db = measured.second_hop_snr_db = result.channels = None
+        if self._disturbance() or (
+            measured.interference_share and self.interference.skews_the_noise
+        ):
+            measured.phase_noise = None
+            cause = self._disturbance() or "the interference"
+            hops = " or SNR for either hop" if self._disturbance() else ""
+            result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
+        flag(result, self)
         return result
 
     def view(self) -> LiveView:
@@ -157,7 +168,7 @@ class Totals:
         mse, bound, ratio, notes = self.accuracy.figures(found)
         if self.receiver.needs_truth:
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
-        if self._payload_unknown() and self.accuracy.reference != "truth":
+        if self.payload_unknown() and self.accuracy.reference != "truth":
             return Errors(), Errors(), Errors(), ["No MSE or bound: the payload is not known."]
         if self.lacks_estimates:
             note = "No MSE: the receiver did not return an `estimate` for every training pair."
@@ -169,188 +180,56 @@ class Totals:
         if distorted and self.accuracy.reference == "data-aided":
             mse.h = mse.g = ratio.h = ratio.g = None
             notes.append(
-                f"No MSE for either hop alone: {'clipping' if self._clips() else 'compression'} "
+                f"No MSE for either hop alone: {'clipping' if self.clips() else 'compression'} "
                 "distorts the training alike in every packet, which the reference would take for "
                 "channel. The bound and the SNRs count the distortion as noise."
             )
         return mse, bound, ratio, notes
 
-    def _signal_power(self) -> float | None:
+    def signal_power(self) -> float | None:
         """Of the forwarded signal, while it is sent."""
         share = len(self.link.used_carriers) / self.link.carriers
         return share * self.signal_sum / max(self.tally.packets, 1) or None
 
-    def _clips(self) -> bool:
+    def clips(self) -> bool:
+        """Whether any radio clipped."""
         clipped = max(self.levels.clipped, self.accounting.metadata.clipped_samples)
-        return clipped > _CLIPPED * self.levels.samples or bool(self._roles("clipping"))
+        return clipped > CLIPPED * self.levels.samples or bool(self.roles("clipping"))
 
-    def _is_jammed(self) -> bool:
+    def is_jammed(self) -> bool:
         """Whether a tone that was left in the samples may be behind any other symptom."""
-        signal = self._signal_power()
+        signal = self.signal_power()
         if self.cancel_tones or signal is None:
             return False
         return any(spur.level_db(signal) > _JAMMING_DB for spur in self.spurs.notable(signal))
 
     def _interference_share(self) -> float | None:
-        if self._payload_unknown() or self._is_jammed():
+        if self.payload_unknown() or self.is_jammed():
             return None
-        return self.interference.share(distorted=self._clips() or self.tally.compresses())
+        return self.interference.share(distorted=self.clips() or self.tally.compresses())
 
     def _disturbance(self) -> str | None:
         """What spoils the channel as it is measured from one packet to the next, if anything."""
-        if self._interference_share() and self.interference.skews_the_noise:
+        if (self._interference_share() or 0) > _PERVASIVE and self.interference.skews_the_noise:
             return "the interference"
-        return "the uncancelled tone" if self._is_jammed() else None
+        return "the uncancelled tone" if self.is_jammed() else None
 
-    def _drifts(self) -> bool:
-        return self.accuracy.drift.found and not self._payload_unknown()
+    def drifts(self) -> bool:
+        """Whether the channel changed during the capture."""
+        return self.accuracy.drift.found and not self.payload_unknown()
 
-    def _roles(self, event: str) -> list[str]:
+    def roles(self, event: str) -> list[str]:
         """The senders that reported this kind of event."""
         roles = {each.role for each in self.accounting.metadata.events if each.kind == event}
         return [role for role in ("relay", "source") if role in roles]
 
-    def _garbled(self) -> bool:
+    def garbled(self) -> bool:
+        """Whether the receiver's bits are no better than chance."""
         return self.tally.errors > 0.4 * self.tally.packets * self.link.bits_per_packet
 
-    def _payload_unknown(self) -> bool:
+    def payload_unknown(self) -> bool:
+        """Whether even the front end's are, as under a wrong seed."""
         return self.front_end_errors > 0.4 * self.tally.packets * self.link.bits_per_packet
-
-    def _flag(self, result: Result) -> None:
-        metadata, measured = self.accounting.metadata, result.measured
-        gaps = sum(not is_planned(gap) for gap in metadata.gaps)
-        clipped = measured.clipped_fraction or 0
-
-        def senders(kind: str) -> str:
-            return " and the ".join(self._roles(kind))
-
-        def cure(kind: str) -> str:
-            # A relay that also loses samples is too slow for any delay.
-            keeps_up = not (senders("overflow") or senders("dropped"))
-            if senders(kind) == "relay" and metadata.relay_mode == "stream" and keeps_up:
-                return "raise stream_delay_s"
-            return "close other programs on that host, or lower the sample rate"
-
-        spur = self.spurs.note(
-            self._signal_power(), result.samples, result.sample_rate_hz, self.cancel_tones
-        )
-        interference, jammed = measured.interference_share or 0, self._is_jammed()
-
-        hz = measured.doppler_hz
-        doppler = f", with an RMS Doppler spread of about {float(f'{hz:.2g}'):g} Hz" if hz else ""
-        repeated, stated = result.packets_repeated, metadata.packets_sent
-        played = metadata.relay_mode is None and result.packets_found > 0
-        findings: list[tuple[Flag | None, object, str]] = [
-            (
-                "clipping",
-                clipped > _CLIPPED,
-                f"{clipped:.2%} of the samples are clipped: lower the destination's receive gain, "
-                "destination_gain_db.",
-            ),
-            (
-                "clipping",
-                "relay" in self._roles("clipping"),
-                "The relay clipped what it received: lower its receive gain, relay_rx_gain_db, or "
-                "else source_gain_db. Its transmit gain, relay_gain_db, does not help.",
-            ),
-            (
-                "clipping",
-                "source" in self._roles("clipping"),
-                "The source clipped its waveform's highest peaks at full scale. No gain changes "
-                "that.",
-            ),
-            ("spur", spur, spur),
-            (
-                "interference",
-                interference,
-                f"Bursts of interference took about {100 * interference:.2g}% of the time, and the "
-                "figures include their harm. Another user of the band, such as Wi-Fi, is the usual "
-                "cause: move the frequency, or use cables.",
-            ),
-            (
-                "late",
-                senders("late"),
-                f"The {senders('late')} missed a timed command, so some errors may be the host's "
-                f"and not the link's: {cure('late')}.",
-            ),
-            (
-                "underflow",
-                senders("underflow"),
-                f"The {senders('underflow')} ran out of samples to send, so some errors may be "
-                f"the host's and not the link's: {cure('underflow')}.",
-            ),
-            (
-                "gaps",
-                senders("overflow") or senders("dropped"),
-                "The relay lost samples, so some errors may be the host's and not the link's.",
-            ),
-            (
-                "compression",
-                self.tally.compresses() and not self._clips(),
-                f"An amplifier is compressing, by {measured.compression_db or 0:.2f} dB at the "
-                "signal's mean power: lower the transmit gains. In mode loopback, lower the "
-                "relay's receive gain too.",
-            ),
-            ("gaps", gaps, f"Samples were lost at {gaps:,} place{'s' * (gaps > 1)}."),
-            (
-                "no-relay-burst",
-                result.packets_found and not self.tally.bursts and not jammed,
-                "No relay burst was found, so the two hops cannot be told apart: only the "
-                "combined channel is given, with no MSE, bound or SNR for either hop.",
-            ),
-            (
-                "repeats",
-                repeated,
-                f"{repeated:,} packet{'s' * (repeated > 1)} came again with the same noise. A "
-                "repeat is not a new trial, and is in no figure.",
-            ),
-            (
-                None,
-                played and stated is not None and self.accounting.highest >= stated,
-                f"The sequence numbers reach {self.accounting.highest:,}, but `packets` is "
-                f"{stated}, so the count of missed packets may be wrong. Use the waveform's own "
-                "link file.",
-            ),
-            (
-                None,
-                played and self.tally.bursts > result.packets_sent + repeated + 2,
-                f"The relay's training was heard {self.tally.bursts:,} times. If a packet went "
-                "with each, some before the first packet found or after the last were missed, and "
-                "are not in the figures.",
-            ),
-            (
-                "drift",
-                self._drifts(),
-                f"The channel changed during the capture{doppler}. The bound is for a channel "
-                "that holds still from the source's training to the relay's.",
-            ),
-            (
-                "partial",
-                metadata.status == "partial",
-                f"The recording is partial: {metadata.partial_reason or 'no reason was stored'}",
-            ),
-            (
-                None,
-                self._payload_unknown() and not jammed,
-                "The bits are no better than chance: the seed, constellation or pilots differ from "
-                "the sender's, so EVM and the first hop's SNR cannot be had.",
-            ),
-            (
-                None,
-                self._garbled() and not self._payload_unknown(),
-                "The bits are no better than chance, though `joint` can read these packets: the "
-                "receiver tracks no phase, or has a fault.",
-            ),
-            (
-                None,
-                result.packets_found and result.sample_rate_hz is None,
-                "No CFO in Hz: the sample rate is not known. Pass --sample-rate.",
-            ),
-        ]
-        for flag, holds, note in findings:
-            if holds:
-                result.notes.append(note)
-                result.flags += [flag] if flag and flag not in result.flags else []
 
 
 def _share(part: float, whole: float) -> float | None:

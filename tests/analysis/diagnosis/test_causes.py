@@ -86,6 +86,19 @@ def test_interference_is_still_seen_when_it_clips_the_converter():
     assert result.flags == ["clipping", "interference"]
 
 
+@pytest.mark.parametrize(
+    "conditions",
+    [{"burst_db": 0, "burst_share": 0.3}, {"tones": (Tone(-5),), "cancel_tones": False}],
+    ids=["interference", "tone"],
+)
+def test_figures_that_would_be_wrong_are_absent_with_the_reason(conditions):
+    result, _ = analyse(**conditions)
+    assert result.mse.h is result.measured.phase_noise is result.measured.first_hop_snr_db is None
+    reasons = [note for note in result.notes if note.startswith("No ")]
+    assert len(reasons) == 2
+    assert all(WORDS[result.flags[0]] in note for note in reasons)
+
+
 def test_clipping_names_the_gain_to_lower():
     assert "relay_rx_gain_db" in " ".join(analyse(packets=4, relay_rails_db=0)[0].notes)
     assert "destination_gain_db" in " ".join(analyse(packets=4, rails_db=0)[0].notes)

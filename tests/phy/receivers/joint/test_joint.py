@@ -5,8 +5,8 @@ from dataclasses import astuple, replace
 import numpy as np
 import pytest
 
+from benchmarks.two_hops import capture, hop_ratios_db, pair_ratios_db
 from testbed import phy
-from tests.phy.two_hops import capture, hop_ratios_db, pair_ratios_db
 
 RADIO = phy.Link.preset("radio")
 TOGETHER = {"fractional": True, "shifted": True, "cfo": 3.5, "relay_cfo": 3.5, "ppm": 40, "dc": 0.1}

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from benchmarks.two_hops import gaussian
 from testbed import phy
 from testbed.phy._simd import lanes, maths
 from testbed.phy._simd.buffers import allocate, load_rows, new_arena, store_columns, store_rows
@@ -18,7 +19,6 @@ from testbed.phy.receivers.joint.kernels.refinement import soft_level
 from testbed.phy.receivers.joint.kernels.windows import gather
 from testbed.phy.receivers.joint.shared.training import PairModels, Responses
 from testbed.phy.waveform.packet import modulate
-from tests.phy.two_hops import gaussian
 
 FFT, IFFT, POLAR, SOLVE, SMOOTH, SOFT = range(6)
 both_forms = pytest.mark.parametrize("form", [FAST, PLAIN], ids=["kernels", "definition"])

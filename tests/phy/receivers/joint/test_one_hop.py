@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from benchmarks import wifi
+from benchmarks.two_hops import gaussian
 from testbed import phy
 from testbed.errors import InputError
 from testbed.phy.waveform.packet import modulate
-from tests.phy import wifi
-from tests.phy.two_hops import gaussian
 
 needs_wifi = pytest.mark.skipif(not wifi.FOLDER.is_dir(), reason="the Wi-Fi recordings are absent")
 

@@ -1,3 +1,0 @@
-"""The benchmarks' Wi-Fi recordings, which the tests share."""
-
-from benchmarks.wifi import *  # noqa: F403
