@@ -16,7 +16,7 @@ def test_the_comb_has_its_power_and_does_not_clip():
     assert np.abs(samples).max() < 0.8
 
 
-@pytest.tooth.parametrize("snr_db", [-10, 50])
+@pytest.mark.parametrize("snr_db", [-10, 50])
 def test_the_shift_is_found_through_fading_phase_noise_dc_and_a_spur(snr_db):
     rng, n = np.random.default_rng(snr_db + 10), np.arange(COUNT)
     for shift in rng.uniform(-0.45, 0.45, 10):
