@@ -3,6 +3,8 @@
 import textwrap
 from typing import TYPE_CHECKING
 
+from testbed.phy.receivers import registry
+
 if TYPE_CHECKING:
     from testbed.protocol.results import Result
 
@@ -23,7 +25,11 @@ def print_result(result: "Result") -> None:
         if count
     ]
     lines = [] if result.recording is None else [f"{'Recording':<{_INDENT}}{result.recording}"]
-    lines += _line("Receiver", result.receiver, "on simulated radios" if result.simulated else "")
+    own = result.receiver_hash and result.receiver not in registry.built_in()
+    source = f"source {result.receiver_hash}" if own else ""
+    lines += _line(
+        "Receiver", result.receiver, source, "on simulated radios" if result.simulated else ""
+    )
     lines += _line("Packets", f"{result.packets_found:,} found of {result.packets_sent:,}", *losses)
     if result.ber is not None:
         missed = _figure("{:.2e} with the missed packets", result.ber_with_missed)
