@@ -6,10 +6,14 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from testbed import phy
+from testbed import files, phy
 from testbed.agent import waveform
+from testbed.agent.job import JobContext
+from testbed.agent.roles.relay import Relay
+from testbed.errors import InputError
 from testbed.phy.channel.truth import Truth
 from testbed.protocol import agent as wire
+from testbed.radios import load_bench
 from tests.agent.rig import make_plan, running_rig, samples_of, until
 from tests.needs import needs
 
@@ -229,14 +233,23 @@ def test_a_late_start_of_the_recording_is_reported(rigs, monkeypatch):
     assert (recording.annotations, recording.finished.partial) == ([], None)
 
 
-@pytest.mark.parametrize("rate_hz", [100e3, 125e3])
-def test_a_b200_streams_at_rates_at_which_its_usual_packet_would_take_the_whole_delay(
-    rigs, rate_hz
-):
-    plan = make_plan(sample_rate_hz=rate_hz, packets=3, air=CLEAR)
-    recording, reports = rigs("usrp-emulated").capture(plan)
-    assert reports["relay"].incidents == ()
-    assert np.std(samples_of(recording)) > 0.1
+def test_a_b200_streams_at_rates_at_which_its_usual_packet_would_take_the_whole_delay(tmp_path):
+    needs("usrp")
+    bench = load_bench("usrp-emulated").model_copy(update={"stream_delay_s": 0.02})
+    (tmp_path / "bench.toml").write_text(files.dump_toml(bench))
+    with running_rig(tmp_path, tmp_path / "bench.toml") as rig:
+        for rate_hz in (100e3, 125e3):
+            recording, reports = rig.capture(
+                make_plan(sample_rate_hz=rate_hz, packets=3, air=CLEAR)
+            )
+            assert reports["relay"].incidents == ()
+            assert np.std(samples_of(recording)) > 0.1
+
+
+def test_a_delay_shorter_than_the_relays_block_is_refused_with_the_cure():
+    context = JobContext("capture", None, 100e3, 0, None, None)
+    with pytest.raises(InputError, match=r"200 samples at this rate.* at least 0.01"):
+        Relay(context, make_plan(sample_rate_hz=100e3), stream_delay_s=0.002)
 
 
 def test_an_n210s_training_has_ended_before_the_packets_are_recorded(rigs):
