@@ -156,7 +156,7 @@ def _require_usable(prober: Prober, bench: Bench, reading: Reading) -> None:
     if reading.cfo_hz is None:
         raise TestbedError(
             f"the {hop.receiver} does not hear the {hop.sender}, even at {gains}: "
-            f"{silence_remedy(hop)}"
+            f"{silence_remedy(reading)}"
         )
 
 
@@ -175,6 +175,11 @@ def _excess_db(prober: Prober, reading: Reading) -> tuple[int, bool]:
 def _shortcomings(reading: Reading) -> list[str]:
     """What no gain could mend, on a hop that can be used all the same."""
     hop, warnings = reading.hop, []
+    if reading.broken:
+        warnings.append(
+            f"the {hop.sender}'s signal had breaks in it, so the {hop.receiver}'s gain may be "
+            "wrong: look for other signals, or calibrate on a less busy host"
+        )
     if reading.snr_db < GOOD_SNR_DB:
         warnings.append(
             f"the {hop.name} has only {reading.snr_db:.1f} dB of SNR: take out some attenuation, "

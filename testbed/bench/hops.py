@@ -14,6 +14,8 @@ GOOD_SNR_DB = 15.0
 LOUDEST_DBFS = -11.0
 """Above this a packet's peaks clip, though the comb's do not."""
 _LEAST_POWER = 1e-12
+_TRIES = 3
+_BREAK_DB = 6.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Reading:
     clipped: bool
     cfo_hz: float | None
     """None if the comb was not heard."""
+    broken: bool = False
+    """The comb had breaks in every try, so the level and the SNR may read low."""
 
     @property
     def snr_db(self) -> float:
@@ -84,7 +88,12 @@ class Reading:
 def measure(prober: Prober, hop: Hop, backoff_db: float = 0.0) -> Reading:
     """Listen with the sender silent, then with the comb `backoff_db` below a packet's power."""
     quiet = prober.probe(hop.listener)
-    loud = prober.probe(hop.listener, hop.emitter, backoff_db)
+    for _ in range(_TRIES):
+        loud = prober.probe(hop.listener, hop.emitter, backoff_db)
+        # A sender that starts late reports no underflow, but the level shows it.
+        levels_dbfs = [level_dbfs(part) for part in np.split(loud.samples, 8)]
+        if not (broken := loud.underflows > 0 or max(levels_dbfs) - min(levels_dbfs) > _BREAK_DB):
+            break
     assert loud.emitted is not None
     actual = replace(
         hop,
@@ -100,6 +109,7 @@ def measure(prober: Prober, hop: Hop, backoff_db: float = 0.0) -> Reading:
         noise_dbfs=level_dbfs(quiet.samples),
         clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= CLIPPING_LEVEL),
         cfo_hz=None if shift is None else shift * loud.heard.sample_rate_hz,
+        broken=broken,
     )
 
 
@@ -108,9 +118,12 @@ def level_dbfs(samples: Samples) -> float:
     return _decibels(max(float(np.var(samples)), _LEAST_POWER))
 
 
-def silence_remedy(hop: Hop) -> str:
+def silence_remedy(reading: Reading) -> str:
     """What to try when the comb is not heard."""
+    hop = reading.hop
     way = f"from the {hop.sender}'s TX port to the {hop.receiver}'s RX port"
+    if reading.broken:
+        return f"check the cables {way}, and that the {hop.sender}'s host keeps up with the rate"
     if hop.name == "external repeater":
         return f"check the way {way}: that the repeater has power, and shifts by offset_hz"
     return (

@@ -35,6 +35,8 @@ class ProbeSamples:
     samples: Samples
     heard: Settings
     emitted: Settings | None
+    underflows: int = 0
+    """How often the emitter ran dry."""
 
 
 class Prober(Protocol):
@@ -64,16 +66,18 @@ class DirectProber:
         with self._running(listener, emitter, backoff_db) as (heard, emitted):
             settling = round(_SETTLING_S * heard.sample_rate_hz)
             samples = _take(self._radios[listener.role], listener.role, settling + SAMPLES)
-        return ProbeSamples(samples[settling:], heard, emitted)
+        return ProbeSamples(samples[settling:], heard, emitted, self._underflows(emitter))
 
     def sustain(self, listener: End, emitter: End | None, seconds: float) -> Throughput:
         receiver = self._radios[listener.role]
         with self._running(listener, emitter, 0.0) as (heard, _):
             receiver.start_receiving(usual_block_samples(heard.sample_rate_hz))
             throughput = measure_throughput(iter(receiver.receive, None), seconds)
+        return throughput.model_copy(update={"underflows": self._underflows(emitter)})
+
+    def _underflows(self, emitter: End | None) -> int:
         events = [] if emitter is None else self._radios[emitter.role].transmit_events()
-        underflows = sum(event.kind == "underflow" for event in events)
-        return throughput.model_copy(update={"underflows": underflows})
+        return sum(event.kind == "underflow" for event in events)
 
     @contextlib.contextmanager
     def _running(
@@ -122,7 +126,8 @@ class AgentProber:
         answer = self._ask(listener, emitter, backoff_db, samples=PERIOD + SAMPLES)
         samples = np.frombuffer(base64.b64decode(answer["samples"]), "<c8")[PERIOD:]
         emitted = None if emitter is None else Settings.model_validate(answer["emitted"])
-        return ProbeSamples(samples, Settings.model_validate(answer["heard"]), emitted)
+        heard = Settings.model_validate(answer["heard"])
+        return ProbeSamples(samples, heard, emitted, answer["underflows"])
 
     def sustain(self, listener: End, emitter: End | None, seconds: float) -> Throughput | None:
         throughput = self._ask(listener, emitter, 0.0, sustain_s=seconds)["throughput"]

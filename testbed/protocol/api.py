@@ -206,6 +206,7 @@ class Probe(BaseModel):
     heard: Settings
     samples: str = Field(description="cf32_le in base64.")
     throughput: Throughput | None = None
+    underflows: int = Field(default=0, description="How often the emitter ran dry.")
 
 
 class Adoption(BaseModel):

@@ -1,3 +1,4 @@
+import itertools
 import math
 import re
 
@@ -5,9 +6,11 @@ import pytest
 
 from testbed import recordings
 from testbed.agent._bench_file import BenchFile
+from testbed.bench.probes import DirectProber
 from testbed.errors import TestbedError
 from testbed.phy.channel.truth import Truth
-from testbed.radios import Calibration, calibration_path, load_bench
+from testbed.radios import Calibration, Event, calibration_path, load_bench
+from testbed.radios.supervisor import SupervisedRadio
 from tests.bench.checkup import calibrate, doctor, invoke, write_bench
 from tests.needs import needs
 
@@ -107,6 +110,24 @@ def test_a_failure_says_why_and_keeps_the_last_calibration(tmp_path, loss_db, wo
     with pytest.raises(TestbedError, match=words):
         calibrate(bench)
     assert calibration_path(bench).read_text() == "# earlier"
+
+
+def test_a_reading_that_the_sender_spoilt_is_flagged(tmp_path, monkeypatch):
+    monkeypatch.setattr(SupervisedRadio, "transmit_events", lambda radio: [Event("underflow")])
+    assert "the source's signal had breaks" in calibrate(write_bench(tmp_path))["warnings"][0]
+
+
+def test_a_comb_that_starts_late_is_measured_again(tmp_path, monkeypatch):
+    probe, late = DirectProber.probe, itertools.cycle([True, False])
+
+    def first_try_late(prober, listener, emitter=None, backoff_db=0):
+        heard = probe(prober, listener, emitter, backoff_db)
+        if emitter and next(late):
+            heard.samples[:50_000] = 0
+        return heard
+
+    monkeypatch.setattr(DirectProber, "probe", first_try_late)
+    assert_measured(calibrate(write_bench(tmp_path, air=UNEVEN)))
 
 
 def test_a_shipped_bench_is_measured_but_not_written_to():

@@ -63,11 +63,13 @@ def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Finding:
             f"the {hop.receiver} does not hear the {hop.sender}, which sends on "
             f"{format_hertz(hop.tx.frequency_hz)} at {hop.tx.gain_db:g} dB of gain"
         )
-        return Finding(hop.name, "failed", detail, silence_remedy(hop))
+        return Finding(hop.name, "failed", detail, silence_remedy(reading))
     detail = (
         f"SNR {reading.snr_db:.1f} dB, level {reading.level_dbfs:.1f} dBFS, "
         f"{_offset(reading.cfo_hz, hop.sample_rate_hz, link)}"
     )
+    if reading.broken:
+        detail += " (the signal had breaks in it, so these may read low)"
     stronger = f"raise the {hop.sender}'s tx_gain_db, or take out some attenuation"
     if reading.noise_dbfs < _ROUNDING_DBFS:
         stronger = f"{_CALIBRATE}, or raise the {hop.receiver}'s rx_gain_db"

@@ -45,17 +45,21 @@ async def probe_hop(service: ServiceDep, request: ProbeRequest) -> Probe:
             stops = (a.ask(wire.Stop(capture_id=name), wire.JobStopped, patience_s) for a in agents)
             replies = await asyncio.gather(*stops, return_exceptions=True)
             service.nodes.current = None
-    throughput = heard.throughput
+    throughput, underflows = heard.throughput, 0
     for reply in replies[1:]:
         if isinstance(reply, BaseException):
             raise ConflictError(f"the tones may have stopped early: {reply}")
         if reply.report.interrupted:
             raise ConflictError(f"the tones may have stopped early: {reply.report.interrupted}")
+        underflows = sum(i.count for i in reply.report.incidents if i.kind == "underflow")
         if throughput is not None:
-            underflows = sum(i.count for i in reply.report.incidents if i.kind == "underflow")
             throughput = throughput.model_copy(update={"underflows": underflows})
     return Probe(
-        emitted=emitted, heard=heard.settings, samples=heard.samples, throughput=throughput
+        emitted=emitted,
+        heard=heard.settings,
+        samples=heard.samples,
+        throughput=throughput,
+        underflows=underflows,
     )
 
 
