@@ -1,13 +1,17 @@
 """Independent tasks on Dask distributed: a cluster on this machine, or a user's scheduler."""
 
 import logging
+import signal
+import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from itertools import islice
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 import dask.config
@@ -97,12 +101,39 @@ def open_cluster(
         raise InputError(f"workers is {workers}, but must be from 1 to {MAX_WORKERS}")
     with ExitStack() as stack:
         if scheduler is None:
-            local = stack.enter_context(_local_cluster(workers or min(CPU_COUNT, MAX_WORKERS)))
-            client = stack.enter_context(_dask.Client(local, set_as_default=False))
+            with _ctrl_c_put_off():
+                local = stack.enter_context(_local_cluster(workers or min(CPU_COUNT, MAX_WORKERS)))
+                client = stack.enter_context(_dask.Client(local, set_as_default=False))
         else:
             client = stack.enter_context(_connect(scheduler, timeout_s))
             _check_workers(client, scheduler, timeout_s)
-        yield Cluster(client)
+        try:
+            yield Cluster(client)
+        finally:
+            with _ctrl_c_put_off():
+                stack.close()
+
+
+@contextmanager
+def _ctrl_c_put_off() -> Iterator[None]:
+    """Ctrl-C takes effect after this block, and never reaches a process that starts within it.
+
+    A terminal sends it to the workers too, each of which would print a traceback.
+    """
+    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    pressed = threading.Event()
+    handler = signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pressed.is_set():
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

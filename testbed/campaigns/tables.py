@@ -1,16 +1,18 @@
 """Rows of figures as CSV and JSON."""
 
+import codecs
 import csv
-import io
 import json
 import math
+import pickle
 import re
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from testbed import files
 from testbed.errors import InputError
+from testbed.files._atomic import replacing
 from testbed.protocol.results import Result
 
 __all__ = ["Row", "make_folder", "result_row", "write_table"]
@@ -44,16 +46,26 @@ def make_folder(folder: Path) -> None:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
 
 
-def write_table(folder: Path, name: str, rows: Sequence[Row]) -> None:
+def write_table(folder: Path, name: str, rows: Iterable[Row]) -> None:
     """Write `name`.csv and `name`.json. A figure that cannot be had is empty, or null."""
-    columns = list({column: None for row in rows for column in row})
-    table = [{column: _finite(row.get(column)) for column in columns} for row in rows]
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(columns)
-    writer.writerows([_inert(value) for value in row.values()] for row in table)
-    files.write_atomic(folder / f"{name}.csv", text.getvalue().encode(errors="replace"))
-    files.write_atomic(folder / f"{name}.json", json.dumps(table, indent=1) + "\n")
+    columns: Row = {}
+    # The columns are known only after the last row, so the rows wait on disk and not in memory.
+    with tempfile.TemporaryFile(dir=folder) as waiting:
+        count = 0
+        for row in rows:
+            columns |= dict.fromkeys(row)
+            pickle.dump(row, waiting)
+            count += 1
+        waiting.seek(0)
+        with replacing(folder / f"{name}.csv") as sheet, replacing(folder / f"{name}.json") as text:
+            writer = csv.writer(codecs.getwriter("utf-8")(sheet, "replace"))
+            writer.writerow(columns)
+            text.write(b"[")
+            for number in range(count):
+                row = {key: _finite(v) for key, v in (columns | pickle.load(waiting)).items()}
+                writer.writerow(map(_inert, row.values()))
+                text.write((b",\n" if number else b"\n") + json.dumps(row).encode())
+            text.write(b"\n]\n")
 
 
 def _finite(value: Any) -> Any:

@@ -46,7 +46,8 @@ def report(
     ] = None,
 ) -> None:
     """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
-    from testbed.campaigns.report import read_record, write_report
+    from testbed.campaigns._record_file import open_record, write_record
+    from testbed.campaigns.report import write_report
     from testbed.campaigns.tables import make_folder
     from testbed.cli.campaign_display import progress_bar
     from testbed.client.campaigns import Campaigns
@@ -54,13 +55,14 @@ def report(
 
     own = [registry.find(each) for each in receiver or []]
     if campaign is not None and campaign.endswith(".json"):
-        record = read_record(campaign)
+        record = open_record(Path(campaign))
         out = out or Path(campaign).parent
     else:
         with connect(url, token, ca_file) as client:
             campaigns = Campaigns(client)
-            record = campaigns.record(campaign or latest(campaigns))
-        out = out or Path("reports", Path(record.campaign.id).name)
+            found = campaigns.get(campaign or latest(campaigns))
+            make_folder(out := out or Path("reports", Path(found.id).name))
+            record = write_record(out / "record.json", found, campaigns.entries(found.id))
     make_folder(out)
     packets = TWIN_PACKETS if twin_packets is None else twin_packets
     with ExitStack() as stack:
@@ -187,7 +189,7 @@ def _replay_campaign(
     from testbed.cli.campaign_display import progress_bar
     from testbed.client.campaigns import Campaigns
 
-    entries = Campaigns(client).record(campaign_id).entries
+    entries = Campaigns(client).entries(campaign_id)
     wanted = [
         entry
         for entry in entries

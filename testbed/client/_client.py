@@ -168,12 +168,17 @@ class Client(Session):
     def replay(
         self, capture_id: str, receiver: str = "joint", cancel_tones: bool = True
     ) -> Analysis:
-        """Analyse a capture's recording again, and wait for the result."""
+        """Analyse a capture's recording again, and wait for the result. Ctrl-C cancels it."""
         path = _at(capture_id, "replays")
         body = {"receiver": receiver, "cancel_tones": cancel_tones}
         response = self.request("POST", path, json=body, key=_key())
-        while (analysis := Analysis.model_validate_json(response.content)).state not in ENDED:
-            response = self.request("GET", f"{path}/{analysis.id}", params={"wait": _LONG_POLL_S})
+        path += f"/{response.json()['id']}"
+        try:
+            while (analysis := Analysis.model_validate_json(response.content)).state not in ENDED:
+                response = self.request("GET", path, params={"wait": _LONG_POLL_S})
+        except KeyboardInterrupt:
+            self.request("POST", f"{path}/cancel")
+            raise
         if analysis.state != "done":
             raise TestbedError(f"the replay of {capture_id} gave no result: {analysis.error}")
         return analysis

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
-import httpx
 from pydantic import BaseModel
 
 from testbed import files
-from testbed.client._session import Session
-from testbed.errors import InputError, unwritable
-from testbed.protocol.api import Page
-from testbed.protocol.campaigns import Campaign, DryRun, Entry, Plan, Record, Replayed
+from testbed.client._session import ServiceError, Session
+from testbed.errors import InputError, TestbedError, unwritable
+from testbed.files._atomic import replacing
+from testbed.protocol.api import ENDED, Page
+from testbed.protocol.campaigns import Campaign, DryRun, Entry, Plan, Record, Replayed, Report
 from testbed.protocol.results import Result
 
 __all__ = ["Campaigns"]
@@ -78,26 +78,28 @@ class Campaigns:
     def record(self, campaign_id: str) -> Record:
         """The campaign with every capture's results: what `write_report` takes."""
         campaign = self.get(campaign_id)
-        entries = list(self._pages(Page[Entry], _at(campaign_id, "captures")))
-        return Record(campaign=campaign, entries=entries)
+        return Record(campaign=campaign, entries=list(self.entries(campaign_id)))
+
+    def entries(self, campaign_id: str) -> Iterator[Entry]:
+        """Its captures, oldest first, fetched a page at a time."""
+        return self._pages(Page[Entry], _at(campaign_id, "captures"))
 
     def report(self, campaign_id: str, path: str | Path, twin_packets: int | None = None) -> Path:
         """Have the service make the report, and save its page, or every file if `path` is a .zip.
 
-        It waits for as long as the twin takes.
+        It waits for as long as the twin takes. To interrupt it stops the report.
         """
         path = Path(path)
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"{path}: name a file, such as report.html, in a folder that exists")
         kind = "zip" if path.suffix.lower() == ".zip" else "html"
-        answer = self._client.request(
-            "GET",
-            _at(campaign_id, "report"),
-            params={"format": kind, "twin_packets": twin_packets},
-            timeout=httpx.Timeout(10.0, read=None),
-        )
+        route = _at(campaign_id, "reports", self._make_report(campaign_id, twin_packets).id, "file")
         try:
-            files.write_atomic(path, answer.content)
+            with (
+                self._client.stream("GET", route, params={"format": kind}) as answer,
+                replacing(path) as file,
+            ):
+                file.writelines(answer.iter_bytes())
         except OSError as error:
             raise unwritable(path, error) from None
         return path
@@ -106,6 +108,21 @@ class Campaigns:
         """Have the service keep the result of a replay that was made elsewhere."""
         body = Replayed(capture_id=capture_id, result=result).model_dump(mode="json")
         self._client.request("POST", _at(campaign_id, "results"), json=body, key=_key())
+
+    def _make_report(self, campaign_id: str, twin_packets: int | None) -> Report:
+        route, params = _at(campaign_id, "reports"), {"twin_packets": twin_packets}
+        report = self._ask(Report, "POST", route, params=params, key=_key())
+        while report.state not in ENDED:
+            try:
+                report = self._ask(Report, "GET", f"{route}/{report.id}", params={"wait": 30})
+            except ServiceError as error:
+                if error.status != 404:
+                    raise
+                # A service that restarts forgets its reports.
+                report = self._ask(Report, "POST", route, params=params, key=_key())
+        if report.state != "done":
+            raise TestbedError(report.error or "the report was cancelled")
+        return report
 
     def _ask(self, model: type[Answer], method: str, path: str, **options: Any) -> Answer:
         return model.model_validate_json(self._client.request(method, path, **options).content)

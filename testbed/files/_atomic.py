@@ -2,7 +2,10 @@
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 
 def write_atomic(path: str | Path, data: str | bytes, *, mode: int = 0o666) -> None:
@@ -11,11 +14,17 @@ def write_atomic(path: str | Path, data: str | bytes, *, mode: int = 0o666) -> N
     `mode` is narrowed by the umask; pass 0o600 for a secret. A full disk raises `OSError` and
     leaves the old file as it was.
     """
-    path = Path(path)
+    with replacing(Path(path), mode) as file:
+        file.write(data.encode() if isinstance(data, str) else data)
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """`write_atomic` piece by piece: the file takes the place of `path` if the block ends well."""
     scratch = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data.encode() if isinstance(data, str) else data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)

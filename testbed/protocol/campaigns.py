@@ -8,7 +8,8 @@ GET  /campaigns/{id}               -> Campaign
 POST /campaigns/{id}/pause, /resume, /cancel -> Campaign
 GET  /campaigns/{id}/captures      -> Page[Entry], oldest first
 POST /campaigns/{id}/results       Replayed -> 204; logs a replay made elsewhere
-GET  /campaigns/{id}/report        -> one HTML file, or with ?format=zip every file
+POST /campaigns/{id}/reports       -> 202 Report; GET it by its id, with /file and /cancel
+GET  /campaigns/{id}/report        -> waits, and gives one HTML file, or with ?format=zip every file
 """
 
 from datetime import datetime
@@ -16,6 +17,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from testbed.protocol.api import State
 from testbed.protocol.api_request import CaptureRequest
 from testbed.protocol.campaign_plan import Plan, StopRule, Sweep, Values
 from testbed.protocol.results import Figure, Result
@@ -35,6 +37,7 @@ __all__ = [
     "Point",
     "Record",
     "Replayed",
+    "Report",
     "StopRule",
     "Sweep",
     "Values",
@@ -140,6 +143,18 @@ class Record(BaseModel):
             if not 0 <= entry.point < len(self.campaign.points):
                 raise ValueError(f"capture {entry.capture_id} is of a point that is not there")
         return self
+
+
+class Report(BaseModel):
+    """A report that the service is making, or has made."""
+
+    id: str
+    campaign_id: str
+    state: State = "queued"
+    twin_packets: int
+    twins: int = Field(default=0, description="Captures to simulate; 0 until the first is done.")
+    twins_done: int = 0
+    error: str | None = None
 
 
 class Replayed(BaseModel):

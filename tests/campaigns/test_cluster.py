@@ -100,3 +100,31 @@ def test_a_wrong_address_or_worker_count_is_named():
         pass
     with pytest.raises(InputError, match="workers is 0"), open_cluster(0):
         pass
+
+
+@pytest.mark.slow
+def test_ctrl_c_at_a_terminal_ends_the_workers_without_a_traceback(tmp_path):
+    started = tmp_path / "started"
+    program = f"""
+import os, pathlib, signal, time
+from testbed.campaigns.cluster import open_cluster
+
+def work(_):
+    pathlib.Path({str(started)!r}).write_text(str(os.getpid()))
+    time.sleep(1000)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    with open_cluster(1) as cluster:
+        list(cluster.map(work, range(3)))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen([sys.executable, "-c", program], process_group=0, **pipes) as sweep:
+        while sweep.poll() is None and not (started.exists() and started.read_text()):
+            time.sleep(0.05)
+        os.killpg(sweep.pid, signal.SIGINT)
+        assert sweep.communicate(timeout=120)[0] == "interrupted\n"
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(started.read_text()), 0)

@@ -3,25 +3,24 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from testbed import files
+from testbed.campaigns._record_file import AnyRecord, RecordFile, read_record, write_record
 from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.report.figures import draw_figures
 from testbed.campaigns.report.page import render_page
-from testbed.campaigns.report.summary import capture_rows, point_rows
+from testbed.campaigns.report.summary import Summary, capture_rows, point_rows
+from testbed.campaigns.report.timeline import Timeline
 from testbed.campaigns.report.twin import simulate_twins
 from testbed.campaigns.tables import make_folder, write_table
-from testbed.errors import InputError
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.registry import AnyReceiver
-from testbed.protocol.campaigns import TWIN_PACKETS, Record
+from testbed.protocol.campaigns import TWIN_PACKETS
 
 __all__ = ["read_record", "write_report"]
 
 
 def write_report(
-    record: Record,
+    record: AnyRecord,
     folder: str | Path,
     *,
     twin_packets: int = TWIN_PACKETS,
@@ -37,29 +36,15 @@ def write_report(
     """
     folder = Path(folder)
     make_folder(folder)
-    files.write_atomic(folder / "record.json", record.model_dump_json())
+    path = folder / "record.json"
+    if not (isinstance(record, RecordFile) and record.path == path):
+        write_record(path, record.campaign, record.entries)
+    summary, timeline = Summary(record), Timeline(record.campaign)
     own = [registry.find(receiver) for receiver in receivers]
-    twins = simulate_twins(record, twin_packets, cluster, on_progress, own)
-    points, captures = point_rows(record, twins), capture_rows(record)
+    points = point_rows(summary, simulate_twins(summary, twin_packets, cluster, on_progress, own))
     write_table(folder, "points", points)
-    write_table(folder, "captures", captures)
-    plots, left_out = draw_figures(record, points, captures, folder)
+    write_table(folder, "captures", timeline.noting(capture_rows(record)))
+    plots, left_out = draw_figures(record.campaign, points, timeline, folder)
     page = folder / "report.html"
-    files.write_atomic(page, render_page(record, points, plots, left_out))
+    files.write_atomic(page, render_page(summary, points, plots, left_out))
     return page
-
-
-def read_record(path: str | Path) -> Record:
-    """The record.json of an earlier report, from which it can be made again with no service."""
-    try:
-        return Record.model_validate_json(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-    except ValidationError as error:
-        first = error.errors()[0]
-        if first["loc"] == ("format",):
-            raise InputError(f"{path}: is from a newer testbed: upgrade this one") from None
-        where = ".".join(map(str, first["loc"]))
-        raise InputError(
-            f"{path}: is not a report's record.json ({where}: {first['msg']})"
-        ) from None

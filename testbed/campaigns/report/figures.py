@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from testbed.campaigns.points import describe
-from testbed.campaigns.report.timeline import draw_timeline
+from testbed.campaigns.report.timeline import Timeline, draw_timeline
 from testbed.campaigns.style import BOUND, COLUMN, line_style, paper_style, save_figure
 from testbed.campaigns.tables import Row
-from testbed.protocol.campaigns import Record
+from testbed.protocol.campaigns import Campaign
 
 _SNR = "measured_snr_db"
 # Each axis's label, and what divides its values.
@@ -63,10 +63,10 @@ class _Curve:
 
 
 def draw_figures(
-    record: Record, points: Sequence[Row], captures: Sequence[Row], folder: Path
+    campaign: Campaign, points: Sequence[Row], timeline: Timeline, folder: Path
 ) -> tuple[list[Plot], int]:
     """Save every figure. Also returns how many combinations of settings were too many to draw."""
-    swept = record.campaign.plan.sweep.axes
+    swept = campaign.plan.sweep.axes
     # A gain if there is one, since it moves the SNR; else the longest axis, and numbers first.
     main = max(
         swept,
@@ -99,7 +99,7 @@ def draw_figures(
                         name = f"{y}_vs_{stem}" + f"_{number}" * bool(title)
                         png, _ = save_figure(figure, folder / name)
                         plots.append(Plot(png, _QUANTITIES[y][1], section))
-        if (figure := draw_timeline(record, captures)) is not None:
+        if (figure := draw_timeline(timeline)) is not None:
             png, _ = save_figure(figure, folder / "timeline")
             plot = Plot(png, "Each capture, in the order made", "Over time", wide=True)
             plots.insert(len(plots) if main else 0, plot)

@@ -1,7 +1,7 @@
 """The report's page. Its images are inside it, it runs no script, and all text is escaped."""
 
 import base64
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib import resources
 
@@ -10,29 +10,24 @@ import jinja2
 from testbed import __version__, files
 from testbed.campaigns.points import describe, show_value
 from testbed.campaigns.report.figures import Plot
-from testbed.campaigns.report.summary import hashes, receivers_of
+from testbed.campaigns.report.summary import MOST_LISTED, Summary
 from testbed.campaigns.tables import Row
-from testbed.protocol.campaigns import Record
-
-_MOST_LISTED = 200
 
 
-def render_page(record: Record, points: Sequence[Row], plots: Sequence[Plot], left_out: int) -> str:
+def render_page(
+    summary: Summary, points: Sequence[Row], plots: Sequence[Plot], left_out: int
+) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"number": _number, "describe": describe, "embedded": _embedded}
     template = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
 
-    campaign, receivers = record.campaign, receivers_of(record)
+    campaign, receivers = summary.campaign, summary.receivers
     sections = defaultdict(list)
     for plot in plots:
         sections[plot.section].append(plot)
     firsts = [row for row in points if row["receiver"] == receivers[0]]
-    results = [entry.results[receivers[0]] for entry in record.entries if entry.results]
-    remarks = Counter(note for result in results for note in result.notes)
-    remarks.update(result.diagnosis.message for result in results if result.diagnosis)
-    replayed = {name for entry in record.entries for name in entry.results}
     return environment.from_string(template).render(
         campaign=campaign,
         version=__version__,
@@ -40,9 +35,9 @@ def render_page(record: Record, points: Sequence[Row], plots: Sequence[Plot], le
         axes=list(campaign.plan.sweep.axes),
         show_value=show_value,
         receivers=receivers,
-        hashes={name: hashes(record, name) for name in receivers},
+        hashes={name: summary.hashes(name) for name in receivers},
         twinned={row["receiver"] for row in points if row["twin_packets_sent"]},
-        incomplete=sorted(replayed - set(receivers)),
+        incomplete=sorted(set(summary.results) - set(receivers)),
         simulated=any(row["simulated"] for row in points),
         references=sorted({row["mse_reference"] for row in points if row["mse_reference"]}),
         has_twin=any(row["twin_packets_sent"] for row in points),
@@ -50,9 +45,10 @@ def render_page(record: Record, points: Sequence[Row], plots: Sequence[Plot], le
         firsts=firsts,
         sections=sections,
         left_out=left_out,
-        spoilt=[entry for entry in record.entries if entry.outcome == "spoilt"],
-        remarks=remarks.most_common(20),
-        most_listed=_MOST_LISTED,
+        spoilt=summary.spoilt.total(),
+        first_spoilt=summary.first_spoilt,
+        remarks=summary.remarks.most_common(20),
+        most_listed=MOST_LISTED,
     )
 
 

@@ -1,87 +1,102 @@
 """A campaign's figures as rows: one for each point and receiver, and one for each capture."""
 
-import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-import numpy as np
-
-from testbed.campaigns.intervals import mean_interval
-from testbed.campaigns.progress import ber_of, tally_of
+from testbed.campaigns._record_file import AnyRecord
+from testbed.campaigns.report._pool import Pool
 from testbed.campaigns.tables import Row, result_row
 from testbed.phy.receivers import registry
-from testbed.protocol.campaigns import Entry, Point, Record
+from testbed.protocol.campaigns import Entry, Point
 from testbed.protocol.results import Result
 
-PARTS = ("h", "g", "phase", "combined")
-_PACKETS = ("packets_sent", "packets_found", "packets_missed", "packets_cut")
+MOST_LISTED = 200
+_MOST_REMARKS = 2000
 _SETTINGS = ("source_gain_db", "relay_gain_db", "frequency_hz", "offset_hz", "sample_rate_hz")
-_MEASURED = ("snr_db", "first_hop_snr_db", "second_hop_snr_db", "phase_noise")
 
 
-def counted(record: Record) -> dict[int, list[Entry]]:
-    """The captures that count, by point."""
-    by_point = defaultdict(list)
-    for entry in record.entries:
-        if entry.outcome == "counted":
-            by_point[entry.point].append(entry)
-    return by_point
+class Summary:
+    """A record, with what one pass over its captures has gathered."""
+
+    def __init__(self, record: AnyRecord) -> None:
+        self.campaign, self._record = record.campaign, record
+        self.pools: dict[tuple[int, str], Pool] = defaultdict(Pool)
+        """By point and receiver."""
+        self.counted: Counter[int] = Counter()
+        self.spoilt: Counter[int] = Counter()
+        self.first_spoilt: list[Entry] = []
+        self.remarks: Counter[str] = Counter()
+        self.results: Counter[str] = Counter()
+        """How many captures each receiver has a result of."""
+        self._hashes: dict[str, set[str]] = defaultdict(set)
+        for entry in record.entries:
+            if entry.outcome == "counted":
+                self._count(entry)
+            elif entry.outcome == "spoilt":
+                self.spoilt[entry.point] += 1
+                self.first_spoilt += [entry] if len(self.first_spoilt) < MOST_LISTED else []
+
+    @classmethod
+    def of(cls, record: AnyRecord) -> "Summary":
+        return record if isinstance(record, Summary) else cls(record)
+
+    @property
+    def entries(self) -> Iterable[Entry]:
+        return self._record.entries
+
+    @property
+    def receivers(self) -> list[str]:
+        """The plan's receivers, and any other that has replayed every counted capture.
+
+        One that has seen only some would not be compared on the same captures, and one that was
+        edited part-way is not one receiver.
+        """
+        complete = {name for name, n in self.results.items() if n == self.counted.total()}
+        edited = {n for n in complete - set(registry.built_in()) if len(self.hashes(n)) > 1}
+        planned = self.campaign.plan.receivers
+        return [*planned, *sorted(complete - set(planned) - edited)]
+
+    def hashes(self, receiver: str) -> list[str]:
+        """Every version of one receiver's source that has a result in the campaign."""
+        return sorted(self._hashes[receiver])
+
+    def _count(self, entry: Entry) -> None:
+        self.counted[entry.point] += 1
+        self.results.update(entry.results.keys())
+        for name, result in entry.results.items():
+            self.pools[entry.point, name].add(result)
+            self._hashes[name] |= {result.receiver_hash} if result.receiver_hash else set()
+        first = entry.results[self.campaign.plan.receivers[0]]
+        self.remarks.update([*first.notes, *([first.diagnosis.message] if first.diagnosis else [])])
+        if len(self.remarks) > _MOST_REMARKS:  # a note that quotes a figure is new each time
+            self.remarks = Counter(dict(self.remarks.most_common(_MOST_REMARKS // 2)))
 
 
-def receivers_of(record: Record) -> list[str]:
-    """The plan's receivers, and any other that has replayed every counted capture.
-
-    One that has seen only some would not be compared on the same captures, and one that was edited
-    part-way is not one receiver.
-    """
-    results = [set(entry.results) for entry in record.entries if entry.outcome == "counted"]
-    complete = set.intersection(*results) if results else set()
-    edited = {name for name in complete - set(registry.built_in()) if len(hashes(record, name)) > 1}
-    planned = record.campaign.plan.receivers
-    return [*planned, *sorted(complete - set(planned) - edited)]
-
-
-def hashes(record: Record, receiver: str) -> list[str]:
-    """Every version of one receiver's source that has a result in the campaign."""
-    results = (entry.results.get(receiver) for entry in record.entries)
-    return sorted({result.receiver_hash for result in results if result and result.receiver_hash})
-
-
-def point_rows(record: Record, twins: Mapping[tuple[int, str], Sequence[Result]]) -> list[Row]:
+def point_rows(record: AnyRecord, twins: Mapping[tuple[int, str], Sequence[Result]]) -> list[Row]:
     """Each point under each receiver, with its twin."""
-    by_point, receivers = counted(record), receivers_of(record)
-    versions = {name: hashes(record, name) for name in receivers}
-    spoilt = Counter(entry.point for entry in record.entries if entry.outcome == "spoilt")
-    rows = []
+    summary = Summary.of(record)
+    receivers, rows = summary.receivers, []
     for point in record.campaign.points:
-        entries = by_point[point.index]
         # The link is the same whoever receives it, so all receivers share the first's measure.
-        measured = [entry.results[receivers[0]].measured for entry in entries]
-        link = {
-            f"measured_{name}": _mean(getattr(each, name) for each in measured)
-            for name in _MEASURED
-        }
+        link = summary.pools[point.index, receivers[0]].measured()
         for receiver in receivers:
-            results = [entry.results[receiver] for entry in entries]
-            twin = _pooled(twins.get((point.index, receiver), ()))
-            flags = Counter(flag for result in results for flag in result.flags)
-            references = sorted({r.mse_reference for r in results if r.mse_reference})
+            pool = summary.pools[point.index, receiver]
+            twin = Pool(twins.get((point.index, receiver), ())).figures()
             rows.append(
                 _identity(record, point)
-                | {"receiver": receiver, "receiver_hash": " ".join(versions[receiver])}
-                | {"captures": len(entries), "spoilt": spoilt[point.index]}
-                | {"ended": point.ended, **link, **_pooled(results)}
-                | {"mse_reference": " and ".join(references) or None}
-                | {"simulated": record.campaign.simulated or any(r.simulated for r in results)}
-                | {"flags": ", ".join(f"{flag} in {n}" for flag, n in sorted(flags.items()))}
+                | {"receiver": receiver, "receiver_hash": " ".join(summary.hashes(receiver))}
+                | {"captures": summary.counted[point.index], "spoilt": summary.spoilt[point.index]}
+                | {"ended": point.ended, **link, **pool.figures()}
+                | {"mse_reference": " and ".join(sorted(pool.references)) or None}
+                | {"simulated": record.campaign.simulated or pool.simulated}
+                | {"flags": ", ".join(f"{flag} in {n}" for flag, n in sorted(pool.flags.items()))}
                 | {f"twin_{name}": value for name, value in twin.items() if "hcrlb" not in name}
             )
     return rows
 
 
-def capture_rows(record: Record) -> list[Row]:
+def capture_rows(record: AnyRecord) -> Iterator[Row]:
     """Each capture under each receiver. One that does not count has a single row, of reasons."""
-    rows = []
     for entry in record.entries:
         row = _identity(record, record.campaign.points[entry.point]) | {
             "capture_id": entry.capture_id,
@@ -90,40 +105,9 @@ def capture_rows(record: Record) -> list[Row]:
             "reason": entry.reason,
             "recording": entry.recording,
         }
-        rows += [row | result_row(result) | row for result in entry.results.values()] or [row]
-    return rows
+        yield from [row | result_row(result) | row for result in entry.results.values()] or [row]
 
 
-def _identity(record: Record, point: Point) -> Row:
+def _identity(record: AnyRecord, point: Point) -> Row:
     settings = {name: getattr(point.request, name) for name in _SETTINGS}
     return {"campaign": record.campaign.plan.name, "point": point.index} | point.values | settings
-
-
-def _pooled(results: Sequence[Result]) -> Row:
-    row: Row = {name: sum(getattr(result, name) for result in results) for name in _PACKETS}
-    ber = ber_of([tally_of(result) for result in results])
-    row |= ber.model_dump(include={"bits", "bit_errors", "ber", "ber_low", "ber_high"})
-    trials = row["packets_found"] + row["packets_missed"]
-    wrong = (ber.ber or 0.0) * row["packets_found"] + row["packets_missed"] / 2
-    row["ber_with_missed"] = wrong / trials if trials else None
-    for part in PARTS:
-        row |= _errors(results, part)
-    return row
-
-
-def _errors(results: Sequence[Result], part: str) -> Row:
-    """Each capture weighs the same: its channel is one draw, however many packets met it."""
-    scored = [result for result in results if getattr(result.mse, part) is not None]
-    mse = mean_interval([getattr(result.mse, part) for result in scored])
-    ratios_db = [getattr(result.mse_over_hcrlb_db, part) for result in scored]
-    ratio = _mean(None if db is None else 10 ** (db / 10) for db in ratios_db)
-    limits = {"": mse.value, "_low": mse.low, "_high": mse.high}
-    return {f"mse_{part}{end}": None if np.isnan(v) else v for end, v in limits.items()} | {
-        f"hcrlb_{part}": _mean(getattr(result.hcrlb, part) for result in scored),
-        f"mse_over_hcrlb_db_{part}": float(10 * np.log10(ratio)) if ratio else None,
-    }
-
-
-def _mean(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return statistics.fmean(known) if known else None

@@ -6,7 +6,7 @@ the gap between a measurement and its twin is what the model does not explain.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from typing import TypeAlias
 import numpy as np
 
 from testbed import analysis, phy
+from testbed.campaigns._record_file import AnyRecord
 from testbed.campaigns.cluster import Cluster
-from testbed.campaigns.report.summary import counted, hashes, receivers_of
+from testbed.campaigns.report.summary import Summary
 from testbed.errors import InputError
 from testbed.phy.channel.two_hop import Channel
 from testbed.phy.receivers import registry
-from testbed.protocol.campaigns import Record
 from testbed.protocol.results import Channels, Result
 from testbed.recordings import Metadata
 
@@ -47,7 +47,7 @@ class _TwinTask:
 
 
 def simulate_twins(
-    record: Record,
+    record: AnyRecord,
     packets: int,
     cluster: Cluster | None = None,
     on_progress: Callable[[int, int], None] | None = None,
@@ -60,7 +60,8 @@ def simulate_twins(
     """
     if packets < 0:
         raise InputError(f"the twin's packets are {packets}, but must be 0 or more")
-    tasks = list(_tasks(record, packets, _at_hand(record, receivers))) if packets else []
+    summary = Summary.of(record)
+    tasks = list(_tasks(summary, packets, _at_hand(summary, receivers))) if packets else []
     answers = cluster.map(_simulate, tasks) if cluster else ((t, _simulate(t)) for t in tasks)
     finished = []
     for answer in answers:
@@ -74,42 +75,41 @@ def simulate_twins(
     return dict(twins)
 
 
-def _at_hand(record: Record, given: Sequence[phy.Receiver]) -> tuple[phy.Receiver, ...]:
+def _at_hand(summary: Summary, given: Sequence[phy.Receiver]) -> tuple[phy.Receiver, ...]:
     found = []
-    for name in receivers_of(record):
+    for name in summary.receivers:
         candidates = list(given)
         with suppress(InputError):
             candidates.insert(0, registry.registered(name))
         for candidate in candidates:
             built_in = candidate.name == name and name in registry.built_in()
-            if built_in or hashes(record, name) == [candidate.source_hash]:
+            if built_in or summary.hashes(name) == [candidate.source_hash]:
                 found.append(replace(candidate, name=name))
                 break
     return tuple(found)
 
 
 def _tasks(
-    record: Record, packets: int, receivers: tuple[phy.Receiver, ...]
+    summary: Summary, packets: int, receivers: tuple[phy.Receiver, ...]
 ) -> Iterator[_TwinTask]:
     if not receivers:
         return
-    by_point = counted(record)
-    for point in record.campaign.points:
-        # Every receiver meets the same channel: that which the first one measured.
-        measured = [
-            (entry.number, result.channels)
-            for entry in by_point[point.index]
-            if (result := entry.results.get(receivers[0].name)) and result.channels
-        ]
-        if not measured:
+    # Every receiver meets the same channel: that which the first one measured.
+    first, points = receivers[0].name, summary.campaign.points
+    chosen, seen = [], Counter[int]()
+    for point in points:
+        measured = summary.pools[point.index, first].with_channels
+        count = min(measured, _MOST_CAPTURES)
+        chosen.append({(2 * place + 1) * measured // (2 * count) for place in range(count)})
+    for entry in summary.entries:
+        if (result := entry.results.get(first)) is None or result.channels is None:
             continue
-        count = min(len(measured), _MOST_CAPTURES)
-        link = point.request.link.resolve()
-        each = max(math.ceil(packets / count), _LEAST_PACKETS)
-        each = min(each, max(_MOST_SAMPLES // link.packet_samples, 1))
-        for place in range(count):
-            number, channels = measured[(2 * place + 1) * len(measured) // (2 * count)]
-            yield _TwinTask(point.index, number, link, channels, each, receivers)
+        if seen[entry.point] in chosen[entry.point]:
+            link = points[entry.point].request.link.resolve()
+            each = max(math.ceil(packets / len(chosen[entry.point])), _LEAST_PACKETS)
+            each = min(each, max(_MOST_SAMPLES // link.packet_samples, 1))
+            yield _TwinTask(entry.point, entry.number, link, result.channels, each, receivers)
+        seen[entry.point] += 1
 
 
 def _simulate(task: _TwinTask) -> list[Result]:

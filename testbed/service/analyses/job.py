@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed import analysis as engine
 from testbed import recordings
+from testbed.errors import TestbedError
 from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import Analysis
 from testbed.protocol.results import LiveView, PacketRows, Result
+from testbed.service.analyses._remote import open_analyser
 from testbed.service.analyses.packet_log import LogRows, RowLog
 from testbed.service.ingest.intake import Intake
 from testbed.service.waiting import settle
@@ -94,10 +95,12 @@ class AnalysisJob:
                     drained = True
                 elif not intake.grew.wait(_REFRESH_S):
                     self._refresh(analyser)
-        if not self.samples:
-            raise JobCancelledError
-        recording = recordings.open_recording(intake.path, verify=False)
-        return self._finish(analyser, recording.metadata, recording.warnings)
+            if not self.samples:
+                raise JobCancelledError
+            if intake.unclosed:
+                raise TestbedError(intake.unclosed)
+            recording = recordings.open_recording(intake.path, verify=False)
+            return self._finish(analyser, recording.metadata, recording.warnings)
 
     def replay(self, path: Path, receiver: Receiver, **options: Any) -> tuple[Result, LiveView]:
         """Analyse a recording that has ended, as `testbed replay` does."""
@@ -109,14 +112,16 @@ class AnalysisJob:
             for samples in recording.blocks(_READ_SAMPLES):
                 self.check()
                 self._take(analyser, analyser.feed(samples), len(samples))
-        return self._finish(analyser, metadata, recording.warnings)
+            return self._finish(analyser, metadata, recording.warnings)
 
     @contextmanager
     def _running(self, metadata: recordings.Metadata, receiver: Receiver) -> Iterator["Analyser"]:
         self.samples = self._refreshed_samples = 0
         self.rows, self._refresh_at = RowLog(self._log_rows), time.monotonic() + _REFRESH_S
         try:
-            yield engine.Analyser(metadata, receiver, cancel_tones=self.analysis.cancel_tones)
+            tones = self.analysis.cancel_tones
+            with open_analyser(metadata, receiver, self.check, cancel_tones=tones) as analyser:
+                yield analyser
         finally:
             self.rows.close()
 

@@ -30,7 +30,11 @@ from testbed.service.waiting import Tasks, first_of, in_thread
 log = logging.getLogger(__name__)
 
 Lane = Literal["first", "others", "replays"]
-"""A capture's first receiver never waits behind a slow comparison or a long replay."""
+"""A capture's first receiver never waits behind a slow comparison or a long replay.
+
+Each receiver has lanes of its own, so that one which hangs holds up no other.
+"""
+_WIDTHS: dict[Lane, int] = {"first": 2, "others": 1, "replays": 1}
 
 _warmup = cache(Warmup)
 
@@ -45,8 +49,7 @@ class Analyses:
         self._jobs: dict[int, AnalysisJob] = {}
         self._tasks = Tasks()
         self._threads: set[asyncio.Future[Any]] = set()
-        widths: dict[Lane, int] = {"first": 2, "others": 1, "replays": 1}
-        self._lanes = {lane: asyncio.Semaphore(width) for lane, width in widths.items()}
+        self._lanes: dict[tuple[Lane, str], asyncio.Semaphore] = {}
 
     async def recover(self) -> None:
         for analysis in await self._db.run(queries.unfinished_replays):
@@ -165,7 +168,9 @@ class Analyses:
         self, job: AnalysisJob, lane: Lane, intake: Intake | None
     ) -> asyncio.Future[Result] | None:
         """Wait for room in the lane, and start the job's thread. None if it is cancelled first."""
-        room = self._tasks.start(self._lanes[lane].acquire())
+        own = lane, job.analysis.receiver
+        places = self._lanes.setdefault(own, asyncio.Semaphore(_WIDTHS[lane]))
+        room = self._tasks.start(places.acquire())
         await first_of(room, job.cancelled)
         if room.cancel():
             return None
@@ -174,7 +179,7 @@ class Analyses:
 
         def ended(_: object) -> None:
             self._threads.discard(thread)
-            self._lanes[lane].release()
+            places.release()
             thread.exception()  # a cancelled job's is never asked for
 
         thread.add_done_callback(ended)

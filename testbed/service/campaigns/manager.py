@@ -3,24 +3,20 @@
 import asyncio
 import contextlib
 import secrets
-import tempfile
-import zipfile
-from io import BytesIO
-from pathlib import Path
 
 from testbed.campaigns.points import describe, dry_run
 from testbed.errors import InputError
-from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import Page
-from testbed.protocol.campaigns import Campaign, DryRun, Plan, Point, Record, Replayed
+from testbed.protocol.campaigns import Campaign, DryRun, Plan, Point, Replayed
 from testbed.service.campaigns import store
+from testbed.service.campaigns._reports import Reports
 from testbed.service.campaigns.run import FINAL, CampaignRun
 from testbed.service.core import Service
 from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, QueueFullError
 from testbed.service.ingest.provenance import digest
 from testbed.service.storage import queries
 from testbed.service.storage.folder import new_capture_id
-from testbed.service.waiting import Tasks, first_of, in_thread
+from testbed.service.waiting import Tasks, first_of
 
 MAX_RUNNING = 100
 _TIMED_CAPTURES = 20
@@ -35,8 +31,7 @@ class CampaignManager:
         self._runs: dict[str, CampaignRun] = {}
         self._tasks = Tasks()
         self._accepting = asyncio.Lock()
-        self._reporting = asyncio.Lock()
-        self._last_report: tuple[str, bytes] | None = None
+        self.reports = Reports(service)
 
     async def recover(self) -> None:
         """Take up what the last service on this folder left."""
@@ -45,6 +40,7 @@ class CampaignManager:
 
     async def close(self) -> None:
         await self._tasks.cancel()
+        await self.reports.close()
 
     async def find(self, campaign_id: str) -> CampaignRun:
         """One campaign, once its captures have been counted."""
@@ -113,21 +109,6 @@ class CampaignManager:
         if earlier is None or result.receiver_hash not in (None, earlier.receiver_hash):
             await self._service.analyses.add(capture.id, result.receiver, result)
 
-    async def report(self, campaign_id: str, twin_packets: int) -> bytes:
-        """Every file of the report, zipped. The latest is kept, since a twin takes a while."""
-        run = await self.find(campaign_id)
-        own = self._service.config.receivers
-        async with self._reporting:
-            entries = await asyncio.to_thread(list, store.all_entries(self._service.db, run.id))
-            record = Record(campaign=run.snapshot(), entries=entries)
-            key = digest(f"{twin_packets} {await asyncio.to_thread(record.model_dump_json)}")
-            if self._last_report is None or self._last_report[0] != key:
-                self._last_report = (
-                    key,
-                    await in_thread(lambda: _zipped(record, twin_packets, own), "report"),
-                )
-            return self._last_report[1]
-
     async def _accept(self, plan: Plan, key: str | None) -> Campaign:
         fingerprint = digest(plan.model_dump_json(exclude_defaults=True))
         for run in self._runs.values():
@@ -167,17 +148,3 @@ class CampaignManager:
             self._tasks.start(run.live())
         self._runs[run.id] = run
         return run
-
-
-def _zipped(record: Record, twin_packets: int, receivers: tuple[Receiver, ...]) -> bytes:
-    from testbed.campaigns.report import write_report  # the service starts without Matplotlib
-
-    content = BytesIO()
-    with (
-        tempfile.TemporaryDirectory(prefix="testbed-report-") as scratch,
-        zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive,
-    ):
-        write_report(record, Path(scratch), twin_packets=twin_packets, receivers=receivers)
-        for path in sorted(Path(scratch).iterdir()):
-            archive.write(path, path.name)
-    return content.getvalue()

@@ -125,9 +125,10 @@ def _each(
 
 
 def _holds_no_capture(home: Path) -> bool:
-    """A capture that never recorded may have left a folder, for its tags."""
+    """A capture that never recorded may have left a folder, with its tags or a crash's scraps."""
     try:
-        return all(path.name == _tags.FILE for path in home.iterdir())
+        files = (path for path in home.iterdir() if path.name != _tags.FILE)
+        return all(path.name.startswith(".") or not path.stat().st_size for path in files)
     except OSError:
         return False
 

@@ -23,6 +23,7 @@ from testbed.service.config import Config
 from testbed.service.core import Service
 from testbed.service.http.access import Gate
 from testbed.service.http.routes import (
+    _reports,
     agents,
     analyses,
     campaigns,
@@ -41,6 +42,7 @@ ROUTERS: list[APIRouter] = [
     analyses.router,
     recordings.router,
     campaigns.router,
+    _reports.router,
     probes.router,
 ]
 

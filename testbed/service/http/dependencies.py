@@ -40,6 +40,7 @@ ServiceDep = Annotated[Service, Depends(_service)]
 CampaignsDep = Annotated[CampaignManager, Depends(_campaigns)]
 IdempotencyKey = Annotated[str | None, Depends(_key)]
 CaptureId = Annotated[str, Path(max_length=100)]
+CampaignId = Annotated[str, Path(max_length=100)]
 AnalysisId = Annotated[int, Path(ge=0, le=_MAX_NUMBER)]
 WhichAnalysis = Annotated[
     int | None, Query(ge=0, le=_MAX_NUMBER, description="Its id. The default is the first.")

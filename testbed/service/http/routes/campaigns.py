@@ -1,18 +1,15 @@
-"""Checking, launching, steering and reporting campaigns."""
+"""Checking, launching and steering campaigns."""
 
-import zipfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from io import BytesIO
-from typing import Annotated, Literal
+from typing import Annotated
 
-from fastapi import APIRouter, FastAPI, Path, Query, Response
+from fastapi import APIRouter, FastAPI, Query, Response
 
 from testbed import files
 from testbed.protocol.api import PREFIX, Page
 from testbed.protocol.api_limits import MAX_PAGE
 from testbed.protocol.campaigns import (
-    TWIN_PACKETS,
     Campaign,
     DryRun,
     Entry,
@@ -23,12 +20,9 @@ from testbed.protocol.campaigns import (
 from testbed.service.campaigns import store as campaign_store
 from testbed.service.campaigns.manager import CampaignManager
 from testbed.service.core import Service
-from testbed.service.http.dependencies import CampaignsDep, IdempotencyKey, ServiceDep
+from testbed.service.http.dependencies import CampaignId, CampaignsDep, IdempotencyKey, ServiceDep
 
 router = APIRouter(prefix="/campaigns", tags=["campaigns"])
-
-_MAX_TWIN_PACKETS = 100_000
-_MEDIA_TYPES = {"html": "text/html", "zip": "application/zip"}
 
 
 @asynccontextmanager
@@ -43,7 +37,6 @@ async def lifespan(app: FastAPI, service: Service) -> AsyncIterator[None]:
         await manager.close()
 
 
-CampaignId = Annotated[str, Path(max_length=100)]
 Limit = Annotated[int, Query(ge=1, le=MAX_PAGE)]
 Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")]
 
@@ -128,25 +121,3 @@ async def log_campaign_result(
 ) -> None:
     """Keep a result from a bulk replay. If its receiver has one already, that one stands."""
     await manager.log_result(campaign_id, replayed)
-
-
-@router.get(
-    "/{campaign_id}/report",
-    response_class=Response,
-    responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES.values()}}},
-)
-async def report_campaign(
-    manager: CampaignsDep,
-    campaign_id: CampaignId,
-    kind: Annotated[Literal["html", "zip"], Query(alias="format")] = "html",
-    twin_packets: Annotated[int, Query(ge=0, le=_MAX_TWIN_PACKETS)] = TWIN_PACKETS,
-) -> Response:
-    """The report so far: its page, or every file. Simulating the twin may take minutes."""
-    content = await manager.report(campaign_id, twin_packets)
-    if kind == "html":
-        with zipfile.ZipFile(BytesIO(content)) as archive:
-            content = archive.read("report.html")
-    disposition = f'attachment; filename="report-{campaign_id}.{kind}"'
-    return Response(
-        content, media_type=_MEDIA_TYPES[kind], headers={"content-disposition": disposition}
-    )

@@ -14,6 +14,7 @@ const form = $("#plan");
 const pager = new Pager($("#campaigns"), "/campaigns", row, () => shownId);
 let shownId = null;
 let requests = 0;
+let reportPath = null;
 
 export async function refreshCampaigns() {
   const items = await pager.refresh();
@@ -69,6 +70,7 @@ function draw(campaign) {
   fill($("#campaign-notes"), [
     note(campaign.note, state === "failed" ? "bad" : "warn"),
     ...campaign.skipped.map((text) => note(`Skipped ${text}`, "warn")),
+    campaign.deleted > 0 && note(`${format.several(campaign.deleted, "counted capture")} deleted by force`, "warn"),
     note(plan.description),
   ]);
   const numbers = ["Captures", "Spoilt", "SNR", ...plan.receivers.map((name) => `${name}: BER, 95% interval`)];
@@ -150,19 +152,38 @@ for (const button of $$("[data-action]")) {
   });
 }
 
+/** Follow a report to its end. The service drops it if this page leaves while it waits. */
+async function makeReport(id) {
+  const twin = $("#twin").checked ? "" : "?twin_packets=0";
+  let report = await post(`/campaigns/${id}/reports${twin}`);
+  reportPath = `/campaigns/${id}/reports/${report.id}`;
+  while (["queued", "running"].includes(report.state)) {
+    const twins = report.twins ? `: ${report.twins_done} of ${report.twins} twins` : "…";
+    setText($("#reporting span"), report.state === "queued" ? "Waiting for another report…" : `Making the report${twins}`);
+    $("#reporting").hidden = false;
+    report = await get(`${reportPath}?wait=1`);
+  }
+  if (report.error) throw new Error(report.error);
+  return report.state === "done";
+}
+
 for (const button of $$("[data-report]")) {
   onClick(button, async () => {
-    const [id, kind, text] = [shownId, button.dataset.report, button.textContent];
-    button.textContent = "Making it…";
+    if (reportPath) throw new Error("A report is being made: wait for it, or stop it.");
+    const [id, kind] = [shownId, button.dataset.report];
     try {
-      const twin = $("#twin").checked ? "" : "&twin_packets=0";
-      const response = await request(`/campaigns/${id}/report?format=${kind}${twin}`);
+      if (!(await makeReport(id))) return;
+      const response = await request(`${reportPath}/file?format=${kind}`);
       // Saved, never opened in this origin, where it could read the token.
       const url = URL.createObjectURL(new Blob([await response.blob()], { type: "application/octet-stream" }));
       save(url, `campaign-${id}.${kind}`);
       setTimeout(() => URL.revokeObjectURL(url), 60000);
     } finally {
-      button.textContent = text;
+      reportPath = null;
+      $("#reporting").hidden = true;
     }
   });
 }
+
+onClick($("#reporting button"), () => reportPath && post(`${reportPath}/cancel`));
+addEventListener("pagehide", () => reportPath && request(`${reportPath}/cancel`, { method: "POST", keepalive: true }));

@@ -82,7 +82,8 @@ function draw(capture, analysis, view) {
     settings?.relay_mode && `${settings.relay_mode} relay`,
     !analysis && capture.request.receivers[0],
   ));
-  $("#stop").hidden = ended(capture);
+  shown.analysis = analysis;
+  $("#stop").hidden = ended(capture) && (!analysis || ended(analysis));
   $("#capture-progress").hidden = ended(capture) || !progress?.samples_expected;
   $("#capture-progress").value = progress?.samples_expected ? progress.samples_analysed / progress.samples_expected : 0;
   drawAnalyses(capture, analysis);
@@ -133,6 +134,7 @@ function lagFigure({ progress, recording }, result) {
 
 onClick($("#stop"), () => {
   const { id, state, request, progress } = shown.capture;
+  if (ended(shown.capture)) return post(`/captures/${id}/replays/${shown.analysis.id}/cancel`);
   const onAir = request.continuous && state === "running" && progress?.stage !== "analysing";
   return post(`/captures/${id}/${onAir ? "stop" : "cancel"}`);
 });

@@ -84,14 +84,17 @@ function row({ id, label, created_at, state, recording, result, analyses, tags }
   const receivers = new Set(analyses.filter((one) => one.result).map((one) => one.receiver));
   return el(
     "tr",
-    el("td", link(label || id, () => choose(id), "button.link.name")),
+    el(
+      "td",
+      link(label || id, () => choose(id), "button.link.name"),
+      tags.length > 0 && el("div.tags", tags.map((tag) => link(tag, () => showNewest(tag), "button.badge"))),
+    ),
     el("td", format.moment(created_at)),
     el("td", badge(state), recording?.status === "partial" && badge("partial")),
     el("td.number", result ? `${format.count(result.packets_found)} / ${format.count(result.packets_sent)}` : "–"),
     el("td.number", format.decibels(result?.measured.snr_db)),
     el("td.number", format.scientific(result?.ber)),
     el("td.prose", [...receivers].join(", ")),
-    el("td.prose", tags.map((tag) => link(tag, () => showNewest(tag), "button.badge"))),
     el(
       "td.number",
       kept && [link("Replay", () => replay(id)), link("Download", () => download(id))],
