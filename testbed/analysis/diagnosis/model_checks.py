@@ -25,9 +25,14 @@ class ModelChecks:
         self._looked: Counter[str] = Counter()
         self._seen: Counter[str] = Counter()
 
+    @property
+    def prefix_is_short(self) -> bool:
+        """Whether paths lie beyond the prefix."""
+        return self._shows("prefix")
+
     def notes(self) -> list[str]:
         """A sentence for what is amiss."""
-        if self._shows("prefix"):
+        if self.prefix_is_short:
             return [
                 f"The channel is longer than the prefix of {self._band.link.cp} samples, so each "
                 "symbol disturbs the next, and MSE stays above the bound at any SNR: raise cp."

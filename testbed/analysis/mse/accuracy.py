@@ -27,6 +27,10 @@ from testbed.protocol.results import Channels, Errors, TapCounts
 _NAMES = ("h", "g", "phase", "combined")
 _MAX_MISFIT = 0.15
 """Of the MSE. It keeps the data-aided figures within 1 dB."""
+_MAX_TONES = 0.1
+"""Of the noise. It keeps the bound within about 0.4 dB."""
+_LEVEL_ERROR = 0.1
+"""The relative standard error of what the phase's reference takes from the measured levels."""
 _LEAST_RELAY_SHARE = 0.1
 """Of the noise. Below it, the relay's part is lost in the error of the two measurements."""
 _BOUND_STRIDE = 4
@@ -109,6 +113,8 @@ class Accuracy:
             taps=taps,
             powers=_powers(measured, self.band),
             misfit=reference.misfit,
+            tones=measured.tone_share,
+            assumed=np.mean(reference.phase_variance),
         )
         self._trials += [len(x) for x in errors]
 
@@ -123,7 +129,7 @@ class Accuracy:
     def figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
         """MSE, bound and their ratio in dB, and why any is absent."""
         mse, bound, ratio = (self._mean(name, found, 4) for name in ("mse", "bound", "ratio"))
-        notes = []
+        notes, tone = [], self._tone(found)
         if self.packets and self.snrs_db(found).first_hop is None:
             notes.append(
                 "No SNR for the first hop: its noise cannot be told from the destination's. It is "
@@ -136,6 +142,11 @@ class Accuracy:
                 "neighbours to serve as a reference. Shorter packets or a higher sample rate "
                 "would help."
             )
+        elif tone and self.reference == "data-aided":
+            mse[:] = bound[:] = np.nan
+            notes.append(f"No MSE or bound: {tone} The reference and the bound need even noise.")
+        elif tone:
+            notes.append(f"The bound does not allow for all the noise: {tone}")
         elif self.reference == "data-aided" and np.isnan(mse[3]):
             notes.append(f"No MSE for the channels: the reference takes {FEWEST_FITS} packets.")
         elif self.reference == "data-aided" and np.isnan(mse[1]):
@@ -165,6 +176,7 @@ class Accuracy:
         variance = self._averages.variance("variance", found) * np.ones(len(_NAMES))
         # Packets that share a burst share their error in g, and its part in that of h.
         variance[:2] *= np.nan if self._bursts_are_few() else self.packets / max(self.bursts, 1)
+        variance[2] += (_LEVEL_ERROR * self._mean("assumed", found, 1)[0]) ** 2
         variance[self._trials < 2] = np.nan
         low, high = confidence_limits(mean, variance, self._trials)
         return _named(low), _named(high)
@@ -190,6 +202,16 @@ class Accuracy:
 
     def _mean(self, name: str, found: int, size: int) -> RealArray:
         return np.asarray(self._averages.mean(name, found) * np.ones(size))
+
+    def _tone(self, found: int) -> str | None:
+        """A sentence on narrowband noise. Too short a prefix leaves peaks too, and has its own."""
+        share = self._mean("tones", found, 1)[0]
+        if not share > _MAX_TONES or self._checks.prefix_is_short:
+            return None
+        return (
+            f"{share:.0%} of the noise is narrowband, as from a tone that is too weak to cancel, "
+            "or what cancelling left of one."
+        )
 
     def _bursts_are_few(self) -> bool:
         return 0 < self.bursts < self.packets / 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from testbed.analysis.mse._tone_share import tone_share
 from testbed.analysis.mse.data_aided import (
     FEWEST_FITS,
     Band,
@@ -72,11 +73,13 @@ class Reference:
     h, g, combined: two independent references [2, packets, K], or the truth twice.
     mean_h, mean_g: the responses [K] in the middle of the run, on which the bound is worked out.
     model: with the noise levels for the bound.
+    relay_phase_noise: the level in a burst, which meets only the second hop's oscillators.
     burst_share: the part of each subcarrier's noise in a burst that is the destination's, [K].
     phase: tracks [packets, N], of the first few packets alone where N is large.
     phase_variance: the error of each of those tracks itself.
     misfit: the relative error of the references that comes from drift too fast to follow.
     edge: how many packets at each end to leave out, since drift would be extrapolated to them.
+    tone_share: the part of the measured noise that lies in narrow peaks.
     """
 
     h: ComplexArray | None
@@ -85,11 +88,13 @@ class Reference:
     mean_h: ComplexArray
     mean_g: ComplexArray
     model: Model
+    relay_phase_noise: float
     burst_share: RealArray
     phase: RealArray | None
     phase_variance: RealArray | float = 0.0
     misfit: float = 0.0
     edge: int = 0
+    tone_share: float = 0.0
 
 
 def from_truth(
@@ -124,6 +129,7 @@ def from_truth(
             phase_noise=true.phase_noise,
             shift=true.shift * link.carriers,
         ),
+        relay_phase_noise=true.relay_phase_noise,
         burst_share=measured.burst_share,
         phase=np.array(phases),
     )
@@ -154,8 +160,9 @@ def from_data(
     own_bursts = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
     packets = in_one_frame(band, np.array([trial.channel[k] for trial in trials]), levels)
     packets = band.smooth(_like(band, packets, row, estimates.combined[row]), model.taps)
-    bursts = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
-    bursts = band.smooth(_like(band, bursts, own_bursts[row], estimates.g[row]), model.g_taps)
+    raw = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
+    raw = _like(band, raw, own_bursts[row], estimates.g[row])
+    bursts = band.smooth(raw, model.g_taps)
 
     # A packet's fit stands for its middle, and the estimate for its training symbol.
     middles, own = starts + link.symbol_starts.mean() + link.carriers, np.arange(len(trials))
@@ -181,22 +188,36 @@ def from_data(
         h = first(combined, g) if references else None
 
     sounded, quiet = band.sounded(model.shift) > 0, undisturbed(burst_noises)
-    met = band.smooth(bursts[quiet], model.g_taps, model.shift)[:, sounded]
+    gain = np.mean(np.abs(band.smooth(bursts[quiet], model.g_taps, model.shift)) ** 2, axis=0)
     relay_noise, own_noise, share = split_noise(
         noise[k][sounded],
-        np.mean(np.abs(met) ** 2, axis=0),
+        gain[sounded],
         float(burst_noises[quiet].mean()),
         np.mean(np.abs(bursts[quiet]) ** 2, axis=0),
     )
     model = replace(model, relay_noise=relay_noise, noise=own_noise)
+    expected_noise = np.where(sounded, own_noise + relay_noise * gain, noise[k].mean())
+    tones = tone_share(band, noise[k] / expected_noise, raw[quiet], model.g_taps)
     phase, variance = None, np.zeros(len(trials))
     if references and link.carriers <= MAX_DENSE_CARRIERS:
         # Drift takes a packet's own fit away from what its training symbol met.
         expected = packets if combined is None or not edge else combined.mean(axis=0)
         phase, variance = _phase_references(trials, band, model, noise, expected)
-    mean_h = first(mean_combined, mean_g)
+    relay_phase_noise = np.array([burst.phase_noise for burst in run.bursts])[quiet].mean()
     return Reference(
-        h, g, combined, mean_h, mean_g, model, share, phase, variance, float(misfit), edge
+        h=h,
+        g=g,
+        combined=combined,
+        mean_h=first(mean_combined, mean_g),
+        mean_g=mean_g,
+        model=model,
+        relay_phase_noise=min(float(relay_phase_noise), model.phase_noise),
+        burst_share=share,
+        phase=phase,
+        phase_variance=variance,
+        misfit=float(misfit),
+        edge=edge,
+        tone_share=tones,
     )
 
 

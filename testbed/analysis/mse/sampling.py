@@ -21,13 +21,14 @@ _MAX_WAITING_RUNS = 64
 
 
 class Burst(NamedTuple):
-    """One relay burst: its place among all, first sample, response [N], noise and CFO."""
+    """One relay burst: its place among all, first sample, response [N] and levels."""
 
     place: int
     start: int
     channel: ComplexArray
     noise: float
     cfo: float
+    phase_noise: float
 
 
 class Pairing(NamedTuple):
@@ -110,8 +111,8 @@ class Sampler:
         count = len(found.start)
         for row in range(0 if self._runs else max(count - 2 * RUN_PACKETS, 0), count):
             place, channel = self._bursts_seen + row, found.raw_channel[row]
-            noise, cfo = float(found.noise[row]), float(found.cfo[row])
-            self._bursts[place] = Burst(place, int(found.start[row]), channel, noise, cfo)
+            levels = (float(x[row]) for x in (found.noise, found.cfo, found.phase_noise))
+            self._bursts[place] = Burst(place, int(found.start[row]), channel, *levels)
         self._bursts_seen += count
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))

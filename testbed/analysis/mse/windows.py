@@ -43,7 +43,10 @@ def packet_bounds(
         -2j * np.pi * np.outer(delays, np.fft.fftfreq(link.carriers))
     )
     middle, scored = np.argsort(delays)[len(rows) // 2], k[band.sounded(model.shift) > 0]
-    bounds = window_bounds(h, g, sources[middle], burst, model, scored, np.hstack([in_h, in_g]))
+    taps = np.hstack([in_h, in_g])
+    bounds = window_bounds(
+        h, g, sources[middle], burst, model, scored, taps, reference.relay_phase_noise
+    )
     shares = first_sample_shares(sources, h, g, model)
     bounds[:, 2] += shares - shares[middle]
     return bounds

@@ -128,7 +128,7 @@ def _figures(result: Result) -> dict[str, float]:
         name: getattr(result, name)
         for name in ("packets_sent", "packets_found", "bit_errors", "ber")
     }
-    for group in ("mse", "hcrlb"):
+    for group in ("mse", "mse_low", "mse_high", "hcrlb", "hcrlb_taps"):
         figures |= {f"{group}_{name}": value for name, value in getattr(result, group)}
     return {name: np.nan if value is None else value for name, value in figures.items()}
 

@@ -101,6 +101,8 @@ class Snapshot:
     """How fast the source's samples arrive, by the destination's clock."""
     phase_noise: float
     """The variance of θ's steps, in rad²."""
+    relay_phase_noise: float = 0.0
+    """The same for the relay's own training."""
 
 
 class Truth(_Stored):
@@ -169,6 +171,7 @@ class Truth(_Stored):
                 relay_cfo_hz=training.offset_hz,
                 clock_ppm=(first.ratio * second.ratio - 1) * 1e6,
                 phase_noise=_steps(first) + _steps(second) + (added.variance if added else 0.0),
+                relay_phase_noise=_steps(training),
             )
 
     def phase(self, start: int, count: int) -> RealArray | None:

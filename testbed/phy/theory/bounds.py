@@ -99,14 +99,16 @@ def window_bounds(
     model: Model,
     h_carriers: IntArray,
     fitted: BoolArray,
+    relay_phase_noise: float,
 ) -> RealArray:
     """`response_bound` with `delay`, for estimates that each fit only some of the taps.
 
     `fitted` [estimates, h_taps + g_taps] marks those, and the others count as known. Returns the
-    bounds on h, g and the phase, [estimates, 3], at little more than the cost of one.
+    bounds on h, g and the phase, [estimates, 3], at little more than the cost of one. The relay's
+    symbol has a phase-noise level of its own: it meets only the second hop's oscillators.
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
-    information = _information(h, g, s_source, s_relay, model, real_first_taps=False)
+    information = _information(h, g, s_source, s_relay, model, relay_phase_noise, False)
     in_h, in_g = np.split(fitted, [len(h)], axis=1)
     free = np.hstack([in_h, in_h, in_g, in_g])
     scale = free / np.sqrt(np.abs(np.diag(information.taps)))
@@ -168,7 +170,7 @@ def _covariance(
     real_first_taps: bool,
 ) -> _Covariance:
     """Invert the information matrix by blocks: each symbol's phases first, then the taps."""
-    information = _information(h, g, s_source, s_relay, model, real_first_taps)
+    information = _information(h, g, s_source, s_relay, model, model.phase_noise, real_first_taps)
     free = np.arange(len(information.taps))
     if real_first_taps:
         free = np.delete(free, [model.h_taps, 2 * model.h_taps + model.g_taps])
@@ -185,6 +187,7 @@ def _information(
     s_source: ComplexArray,
     s_relay: ComplexArray,
     model: Model,
+    relay_phase_noise: float,
     real_first_taps: bool,
 ) -> _Information:
     """Eliminate each symbol's phases from the information matrix.
@@ -194,9 +197,9 @@ def _information(
     """
     n = len(s_source)
     of_g = slice(2 * model.h_taps, None)
-    step = np.full(n, math.sqrt(model.phase_noise))
+    step, relay_step = np.sqrt(np.outer([model.phase_noise, relay_phase_noise], np.ones(n)))
     if not real_first_taps:
-        step[0] = 0.0
+        step[0] = relay_step[0] = 0.0
 
     phase_phase, phase_taps, taps_taps = _source_information(h, g, s_source, model)
     own, cross = _to_innovations(phase_phase, phase_taps, step)
@@ -205,7 +208,7 @@ def _information(
     information = taps_taps - cross.T @ leverage
 
     phase_phase, phase_taps, taps_taps = _relay_information(g, s_relay, model)
-    own, cross = _to_innovations(phase_phase, phase_taps, step)
+    own, cross = _to_innovations(phase_phase, phase_taps, relay_step)
     information[of_g, of_g] += taps_taps - cross.T @ np.linalg.solve(own, cross)
 
     step[0] = 0.0  # δ - δ₀ does not hold the first step

@@ -158,7 +158,7 @@ def test_the_phase_reference_knows_its_own_error():
     training = np.exp(1j * theta) * np.fft.ifft(spectra, norm="ortho")
     tracks, variance = phase_posterior(training, expected, variances, 1e-4)
     error = tracks - theta
-    assert np.sum((error - error[:, :1]) ** 2) / count == pytest.approx(variance, rel=0.1)
+    assert np.sum((error - error[:, :1]) ** 2) / count == pytest.approx(variance.mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("forwards_while_training", [0, 1])

@@ -1,12 +1,15 @@
 """Both bounds against finite differences of the paper's own mean and covariance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
 from testbed import phy
 from testbed.errors import InputError
-from testbed.phy.theory.metrics import align_response
+from testbed.phy.theory.bounds import window_bounds
+from testbed.phy.theory.metrics import align_response, used_carriers
 
 N = 16
 MODELS = [
@@ -134,6 +137,19 @@ def test_h_can_be_scored_on_fewer_carriers():
     bound = phy.response_bound(*inputs, model, h_carriers=k)
     assert bound.h == pytest.approx(numerical_bound(*inputs, model, "tight", score)[0], rel=1e-3)
     assert bound.g == phy.response_bound(*inputs, model).g
+
+
+def test_each_run_of_taps_gets_the_bound_of_a_model_with_those_taps_alone():
+    model = MODELS[3]
+    h, g, *trainings = draw(model, 4, 100.0, empty=(0, 8))
+    fitted = np.array([[1, 1, 1, 0, 1, 1, 1, 1, 0], [1, 1, 1, 1, 1, 1, 1, 1, 1]], bool)
+    wide, k = replace(model, h_taps=4, g_taps=5), used_carriers(trainings[0])
+    padded = np.r_[h, 0], np.r_[g, 0]
+    bounds = window_bounds(*padded, *trainings, wide, k, fitted, model.phase_noise)
+    for got, (taps, its_model) in zip(bounds, [((h, g), model), (padded, wide)], strict=True):
+        expected = phy.response_bound(*taps, *trainings, its_model, delay=True)
+        assert got == pytest.approx([expected.h, expected.g, expected.phase], rel=1e-6)
+    assert np.all(window_bounds(*padded, *trainings, wide, k, fitted, 0.0) < bounds)
 
 
 def test_a_zero_first_tap_has_no_tight_bound():

@@ -96,6 +96,7 @@ function draw(capture, analysis, view) {
     ...(ended(capture) ? [note(result?.diagnosis?.message, "bad"), ...(result?.notes ?? []).map((text) => note(text))] : []),
   ]);
   fill($("#figures"), [...figures(result), lagFigure(capture, result)]);
+  fill($("#mse-figures"), mseFigures(result));
   showPlots(view, result);
 }
 
@@ -123,6 +124,15 @@ function figures(result) {
     ...(measured.spur_db == null ? [] : [figure("Spur", format.decibels(measured.spur_db), `at ${format.hertz(measured.spur_hz, 4)}`)]),
     ...(measured.interference_share ? [figure("Interference", `${(100 * measured.interference_share).toFixed(1)}%`, "of the time")] : []),
   ];
+}
+
+function mseFigures(result) {
+  const { mse = {}, mse_low: low = {}, mse_high: high = {}, hcrlb = {}, hcrlb_taps: taps = {} } = result ?? {};
+  const parts = mse.h == null && mse.combined != null ? ["combined", "phase"] : ["h", "g", "phase"];
+  return parts.map((part) => figure(`MSE, ${part}`, format.scientific(mse[part]), [
+    el("div", low[part] == null ? "no interval" : `95%: ${format.scientific(low[part])} to ${format.scientific(high[part])}`),
+    el("div", format.facts(`HCRLB ${format.scientific(hcrlb[part])}`, taps[part] && `${taps[part].toFixed(1)} taps`)),
+  ]));
 }
 
 function lagFigure({ progress, recording }, result) {

@@ -233,6 +233,19 @@ def test_the_pair_estimate_is_the_dense_map_estimate(rng, receiver):
 
 
 @both_forms
+def test_a_run_of_taps_grows_only_where_it_tapers(form):
+    used, one, none = np.ones(64, bool), np.ones(3), np.zeros(3, int)
+    # Fitting a tap adds noise of 1e-4, so that one of 0.03 holds nine prices.
+    g = np.fft.fft([[0.03, 1, 1, 0], [1, 1, 0.03, 0], [1, 1, 1, 0]], 64)
+    blank = (none, none, 0 * one, 64e-4 * one, 0 * one, 0 * one, none, none, one, one)
+    noise = np.full((3, 64), 64e-4)
+    responses = Responses(g, g, noise, np.ones((3, 1)), used, 33.0, -2, 16, 10, 0, 0, taper=20.0)
+    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank)))
+    assert chosen.relay_delay.tolist() == [-1, 0, 0]
+    assert chosen.g_taps.tolist() == [4, 4, 3]
+
+
+@both_forms
 def test_tap_choice_is_the_best_penalised_least_squares_fit(rng, form):
     used = np.isin(np.arange(64), phy.Link().used_carriers)
     dft = np.exp(-2j * np.pi * np.outer(np.arange(64), np.arange(-2, 14)) / 64)
