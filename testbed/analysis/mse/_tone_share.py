@@ -4,8 +4,9 @@ The bound takes the noise for white, but for the second hop's colouring. A tone 
 cancel, or what cancelling leaves of a strong one, would count as such noise and raise the bound.
 """
 
+from functools import lru_cache
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from testbed.analysis.mse.data_aided import Band
 from testbed.phy.arrays import ComplexArray, RealArray
@@ -24,14 +25,21 @@ def tone_share(band: Band, packet_noise: RealArray, bursts: ComplexArray, taps: 
     if len(bursts) < 4:
         return share
     # What no taps explain is noise. Its mean over the bursts is distortion, which is alike in all.
-    energy = np.sum(np.abs(band.link.relay_known[:, band.carriers]) ** 2, axis=0)
-    leaves = np.eye(len(order)) - band.smooth(np.eye(len(order), dtype=complex), taps)
-    scatter = np.var(bursts @ leaves, axis=0) / ((1 / energy) @ np.abs(leaves) ** 2)
+    scatter = np.var(bursts - band.smooth(bursts, taps), axis=0) / _left_of_white_noise(band, taps)
     return max(share, _in_peaks(scatter[order], 1.2 + 4 / np.sqrt(len(bursts))))
+
+
+@lru_cache(maxsize=16)
+def _left_of_white_noise(band: Band, taps: int) -> RealArray:
+    """The variance [K] that smoothing takes from a burst's fit under white noise of unit power."""
+    energy = np.sum(np.abs(band.link.relay_known[:, band.carriers]) ** 2, axis=0)
+    each = np.eye(len(energy), dtype=complex)
+    return np.asarray((1 / energy) @ np.abs(each - band.smooth(each, taps)) ** 2)
 
 
 def _in_peaks(spectrum: RealArray, height: float) -> float:
     """The share of `spectrum` in what stands above `height` times its neighbours' median."""
-    padded = np.pad(spectrum, _NEIGHBOURS, "reflect")
-    around = np.median(sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
+    last = len(spectrum) - 1
+    places = np.arange(last + 1)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    around = np.sort(spectrum[last - np.abs(last - np.abs(places))])[:, _NEIGHBOURS]
     return float(np.sum((spectrum - around) * (spectrum > height * around)) / spectrum.sum())

@@ -35,7 +35,7 @@ _LEAST_RELAY_SHARE = 0.1
 """Of the noise. Below it, the relay's part is lost in the error of the two measurements."""
 _BOUND_STRIDE = 4
 """A still channel keeps its bound for this many runs in a row, while the tap counts hold."""
-_SAME_TAPS = 0.03
+_SAME_TAPS = 0.05
 _PACKETS_A_MOVING_BOUND = 4
 
 

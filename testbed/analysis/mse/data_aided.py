@@ -125,7 +125,7 @@ class ResponseTrack:
             error = np.mean(np.abs(a + b) ** 2, axis=1) @ (1 / self._variances[inner])
             if not tried or error < 0.95 * least:
                 least, self._length = error, length
-            elif tried >= 2:
+            elif tried >= 2 or self._length == np.inf:
                 break
 
     @property
@@ -161,7 +161,7 @@ class ResponseTrack:
 
 def undisturbed(noise: RealArray) -> BoolArray:
     """Which fits, with these mean noise levels, no burst of interference has hit."""
-    return np.asarray(noise <= _HIT * np.quantile(noise, 0.3))
+    return np.asarray(noise <= _HIT * np.sort(noise)[3 * len(noise) // 10])
 
 
 def split_noise(
