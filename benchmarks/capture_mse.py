@@ -37,9 +37,9 @@ def _as_on_radios(snr_db, phase_noise, seed):
 
 
 def mean_ratios_db(results) -> np.ndarray:
-    """The mean over captures of MSE / bound, for each of `PARTS`."""
+    """The mean over captures of MSE / bound, for each of `PARTS`. Some may have no figure."""
     ratios = [10 ** (_parts(result.mse_over_hcrlb_db) / 10) for result in results]
-    return 10 * np.log10(np.mean(ratios, axis=0))
+    return 10 * np.log10(np.nanmean(ratios, axis=0))
 
 
 def _against_the_bound() -> Iterator[list[str]]:

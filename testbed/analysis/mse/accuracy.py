@@ -126,10 +126,15 @@ class Accuracy:
         if run.number % _BOUND_STRIDE == 0:
             self._checks.check_taps(measured, bound, len(estimates.trials))
 
-    def figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
-        """MSE, bound and their ratio in dB, and why any is absent."""
+    def figures(
+        self, found: int, distorted: bool = False
+    ) -> tuple[Errors, Errors, Errors, list[str]]:
+        """MSE, bound and their ratio in dB, and why any is absent.
+
+        A `distorted` signal leaves peaks in the noise, for which no tone is to blame.
+        """
         mse, bound, ratio = (self._mean(name, found, 4) for name in ("mse", "bound", "ratio"))
-        notes, tone = [], self._tone(found)
+        notes, tone = [], None if distorted else self._tone(found)
         if self.packets and self.snrs_db(found).first_hop is None:
             notes.append(
                 "No SNR for the first hop: its noise cannot be told from the destination's. It is "
