@@ -1,6 +1,7 @@
 """A testbed of real processes, the ways to break it, and what must hold afterwards."""
 
 import hashlib
+import itertools
 import json
 import threading
 import time
@@ -41,10 +42,13 @@ class Chaos:
     def __init__(self, testbed, proxy):
         self.testbed, self.proxy, self.client = testbed, proxy, testbed.client
         self.accepted = []
+        self.reindexed = set()
+        """Captures whose packet log went with a lost database."""
+        self._keys = itertools.count()
 
     def launch(self, **fields):
         """Launch twice under one key, as a client does that has missed the answer."""
-        key = f"capture-{len(self.accepted)}"
+        key = f"capture-{next(self._keys)}"
         first, again = (self.client.launch(REQUEST, key=key, **fields).id for _ in range(2))
         assert first == again, "one key launched two captures"
         self.accepted.append(first)
@@ -107,7 +111,8 @@ class Chaos:
         assert capture.recording.status == "whole", f"{capture_id} is done, but partial"
         assert result.packets_found == result.packets_sent, f"{capture_id} lacks packets"
         assert result.packets_sent == (capture.request.packets or result.packets_sent)
-        assert rows.status.count("found") == result.packets_found, f"{capture_id}'s log differs"
+        if len(rows) or capture_id not in self.reindexed:
+            assert rows.status.count("found") == result.packets_found, f"{capture_id}'s log differs"
         receivers = tuple(analysis.receiver for analysis in capture.analyses)
         assert receivers == capture.request.receivers, f"{capture_id} has analyses {receivers}"
         return capture

@@ -1,12 +1,14 @@
 """Run captures on simulated radios while processes and links are killed and frozen at random.
 
 It fails if a capture is lost or counted twice, a transmitter is left on, or a recording is neither
-whole and verified nor marked partial with a reason. The seed fixes the captures and the faults, and
-the operating system's timing does the rest.
+whole and verified nor marked partial with a reason. Some rounds move a running capture's folder,
+hang a receiver and a report, or lose the database in mid-campaign. The seed fixes the captures and
+the faults, and the operating system's timing does the rest.
 """
 
 import argparse
 import itertools
+import math
 import random
 import shutil
 import sys
@@ -19,9 +21,11 @@ from pathlib import Path
 
 from rich.progress import track
 
+from tests.faults import slips
 from tests.faults.chaos import LEASE_S, LINKS, PATIENCE_S, PROCESSES, chaos
 
-BATCH = 4
+LEAST_BATCH, ROUNDS = 4, 70  # recovering takes seconds, so a long soak has larger batches
+SLIP_SHARE = 0.1
 MODES = ("stream", "store", "loopback", "external")
 FRAMES_A_CAPTURE = 20  # at least, leaving out the lease's
 LEASE_FRAMES = ("heartbeat", "renew", "ping", "control")
@@ -32,18 +36,23 @@ def draw_fault(rng):
     return action, rng.choices((*PROCESSES, *LINKS), (6, 3, 3, 5, 1, 1, 1, 1))[0]
 
 
-def run_batch(bench, rng, count):
-    """Launch some captures into a fault, and sometimes a second one during the recovery."""
-    requests = [
+def draw_requests(rng, count):
+    """A few are slow, so that faults fall in mid-recording. The rest take little time."""
+    return [
         {
-            "packets": rng.randint(2, 25),
+            "packets": rng.randint(2, 25 if (slow := rng.random() < 2 / count) else 6),
+            "sample_rate_hz": 1e5 if slow else 1e6,
             "relay_mode": rng.choice(MODES),
             "seed": rng.getrandbits(31),
         }
         for _ in range(count)
     ]
+
+
+def kill_and_freeze(bench, rng, requests):
+    """Launch some captures into a fault, and sometimes a second one during the recovery."""
     faults = [draw_fault(rng) for _ in range(rng.choices((1, 2), (3, 1))[0])]
-    frames, chosen = itertools.count(), rng.randrange(FRAMES_A_CAPTURE * count)
+    frames, chosen = itertools.count(), rng.randrange(FRAMES_A_CAPTURE * len(requests))
     # The delay lets a fault land between messages too, in a write to disk or to the database.
     times = [(rng.uniform(0, 0.05), rng.uniform(0, 1.5 * LEASE_S) * rng.random()) for _ in faults]
 
@@ -63,21 +72,25 @@ def run_batch(bench, rng, count):
         ids = [bench.launch(**request) for request in requests]
         wrecking.result()
     bench.settle(ids)
-    return faults
+    return [" ".join(fault) for fault in faults]
 
 
-def soak(data, captures, seed):
+def soak(data, captures, seed, batch):
     rng, faults = random.Random(seed), Counter()
-    with chaos(data) as bench:
-        for first in track(range(0, captures, BATCH), "Soaking"):
-            faults.update(run_batch(bench, rng, min(BATCH, captures - first)))
+    started, due = time.monotonic(), [kill_and_freeze, *slips.ALL]  # so that each comes once
+    with chaos(data, *slips.service_arguments(data)) as bench:
+        for first in track(range(0, captures, batch), "Soaking"):
+            drawn = rng.choice(slips.ALL) if rng.random() < SLIP_SHARE else kill_and_freeze
+            play = due.pop(0) if due else drawn
+            faults.update(play(bench, rng, draw_requests(rng, min(batch, captures - first))))
         ended = bench.settle(bench.accepted)
         bench.audit_index()
-    for (action, target), count in sorted(faults.items()):
-        print(f"{count:4}  {action} {target}")
+    for fault, count in sorted(faults.items()):
+        print(f"{count:4}  {fault}")
     states = Counter(capture.state for capture in ended)
     print(
-        f"{len(ended)} captures through {faults.total()} faults: {states['done']} done and whole "
+        f"{len(ended)} captures through {faults.total()} faults in "
+        f"{time.monotonic() - started:.0f} s: {states['done']} done and whole "
         f"({sum(bool(capture.interruptions) for capture in ended)} after an interruption), "
         f"{states['failed']} failed with a reason. None lost, none counted twice, all silent."
     )
@@ -89,14 +102,16 @@ def main():
     parser = argparse.ArgumentParser(prog="scripts/soak", description=__doc__)
     parser.add_argument("--captures", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--batch", type=int, help=f"captures a round; by default {ROUNDS} rounds")
     options = parser.parse_args()
-    if options.captures < 1:
-        parser.error("--captures must be at least 1")
+    batch = options.batch or max(LEAST_BATCH, math.ceil(options.captures / ROUNDS))
+    if min(options.captures, batch) < 1:
+        parser.error("--captures and --batch must be at least 1")
     if not __debug__:
         parser.error("the checks are assertions: unset PYTHONOPTIMIZE")
     data = Path(tempfile.mkdtemp(prefix="testbed-soak-"))
     try:
-        soak(data, options.captures, options.seed)
+        soak(data, options.captures, options.seed, batch)
     except BaseException:
         print(f"The captures are kept in {data}, and the logs in its local/", file=sys.stderr)
         raise
