@@ -8,10 +8,12 @@
 import secrets
 import time
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
+import httpx
 from pydantic import BaseModel
 
 from testbed import files
@@ -26,6 +28,8 @@ __all__ = ["Campaigns"]
 
 PlanLike = Plan | Mapping[str, Any] | str | Path
 Answer = TypeVar("Answer", bound=BaseModel)
+
+_PATIENT = httpx.Timeout(10.0, read=None)
 
 
 class Campaigns:
@@ -96,7 +100,9 @@ class Campaigns:
         route = _at(campaign_id, "reports", self._make_report(campaign_id, twin_packets).id, "file")
         try:
             with (
-                self._client.stream("GET", route, params={"format": kind}) as answer,
+                self._client.stream(
+                    "GET", route, params={"format": kind}, timeout=_PATIENT
+                ) as answer,
                 replacing(path) as file,
             ):
                 file.writelines(answer.iter_bytes())
@@ -111,15 +117,16 @@ class Campaigns:
 
     def _make_report(self, campaign_id: str, twin_packets: int | None) -> Report:
         route, params = _at(campaign_id, "reports"), {"twin_packets": twin_packets}
-        report = self._ask(Report, "POST", route, params=params, key=_key())
+        ask = partial(self._ask, Report, timeout=_PATIENT)
+        report = ask("POST", route, params=params, key=_key())
         while report.state not in ENDED:
             try:
-                report = self._ask(Report, "GET", f"{route}/{report.id}", params={"wait": 30})
+                report = ask("GET", f"{route}/{report.id}", params={"wait": 30})
             except ServiceError as error:
                 if error.status != 404:
                     raise
                 # A service that restarts forgets its reports.
-                report = self._ask(Report, "POST", route, params=params, key=_key())
+                report = ask("POST", route, params=params, key=_key())
         if report.state != "done":
             raise TestbedError(report.error or "the report was cancelled")
         return report

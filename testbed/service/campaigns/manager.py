@@ -42,12 +42,18 @@ class CampaignManager:
         await self._tasks.cancel()
         await self.reports.close()
 
-    async def find(self, campaign_id: str) -> CampaignRun:
-        """One campaign, once its captures have been counted."""
+    async def find(self, campaign_id: str, *, to_show: bool = False) -> CampaignRun:
+        """One campaign, once its captures have been counted.
+
+        One that is not running has its totals in its file, so `to_show` it waits only briefly.
+        """
         if campaign_id not in self._runs:
             raise NotFoundError(f"there is no campaign {campaign_id[:60]!r}")
-        await first_of(self._runs[campaign_id].counted)
-        return self._runs[campaign_id]
+        run = self._runs[campaign_id]
+        await first_of(
+            run.counted, timeout_s=_COUNT_S if to_show and run.state != "running" else None
+        )
+        return run
 
     async def page(self, limit: int, before: int | None) -> Page[Campaign]:
         if runs := list(self._runs.values())[:before]:

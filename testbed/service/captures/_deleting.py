@@ -21,11 +21,12 @@ def delete(folder: DataFolder, database: Database, capture_id: str) -> None:
             folder.trash.mkdir(exist_ok=True)
             home.rename(trashed)
     except OSError as error:
+        folder.spend_reserve()  # deleting is how a full disk is mended, so the next try must work
         raise LowDiskError(f"capture {capture_id} cannot be deleted: {error.strerror}") from None
     try:
         database.call(partial(queries.drop_capture, capture_id=capture_id))
     except LowDiskError:
-        folder.spend_reserve()  # deleting is how a full disk is mended, so the next try must work
+        folder.spend_reserve()
         if held:
             trashed.rename(home)
         raise

@@ -98,6 +98,7 @@ class Captures:
             async with self._accepting:
                 if key and (old := await self._find(key, fingerprint)):
                     return self._with_progress(old)
+                await self._parts.disk.retry()
                 refuse()
                 if len(self.runs) >= most:
                     raise QueueFullError(f"the queue is full, at {most}: try again later")

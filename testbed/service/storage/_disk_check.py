@@ -26,7 +26,7 @@ class DiskCheck:
         }
         self._refusal: str | None = None
         self._tasks = Tasks()
-        self._tasks.start(self._retry())
+        self._tasks.start(self._keep_trying())
 
     def problem(self, needed_bytes: int = 0) -> str | None:
         """Why nothing can be recorded now. It names no path, since health needs no token."""
@@ -54,6 +54,13 @@ class DiskCheck:
         if self._refusal != before:
             log.warning("%s", self._refusal or "the data folder can be written again")
 
+    async def retry(self) -> None:
+        """Try again whatever has failed, if anything has."""
+        if self._refusal:
+            await self.test()
+        if self._db.trouble:
+            await self._db.retry()
+
     async def close(self) -> None:
         await self._tasks.cancel()
 
@@ -69,10 +76,7 @@ class DiskCheck:
             )
         return None
 
-    async def _retry(self) -> None:
+    async def _keep_trying(self) -> None:
         while True:
             await asyncio.sleep(_RETRY_S)
-            if self._refusal:
-                await self.test()
-            if self._db.trouble:
-                await self._db.retry()
+            await self.retry()

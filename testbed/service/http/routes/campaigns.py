@@ -74,7 +74,7 @@ async def list_campaigns(
 @router.get("/{campaign_id}")
 async def get_campaign(manager: CampaignsDep, campaign_id: CampaignId) -> Campaign:
     """One campaign, with each point's BER so far."""
-    return (await manager.find(campaign_id)).snapshot()
+    return (await manager.find(campaign_id, to_show=True)).snapshot()
 
 
 @router.post("/{campaign_id}/pause")
