@@ -82,6 +82,7 @@ def describe(bench: Bench, role: Role, name: str) -> Node:
             rx_gain_db=settings.rx.gain_db if settings.rx else None,
             tx_gain_db=settings.tx.gain_db if settings.tx else None,
         ),
+        takes_added_cfo=True,
     )
 
 

@@ -283,6 +283,7 @@ class Analyser:
         fit = self._front_end.fit_known(
             samples, link, starts - first, reception.packets.cfo[rows], grid
         )
+        self._report.phase_meter.add(samples, starts - first, fit, grid)
         self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))
 
     def _scorable(self, reception: Reception) -> Hops:

@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.analysis._findings import CLIPPED, flag
 from testbed.analysis.diagnosis._interference import Interference
+from testbed.analysis.diagnosis._phase_spectrum import PhaseSpectrumMeter
 from testbed.analysis.diagnosis._spurs import Spurs
 from testbed.analysis.diagnosis.levels import BINS, Levels, decibels
 from testbed.analysis.mse.accuracy import Accuracy
@@ -47,11 +48,13 @@ class Totals:
     cancel_tones: bool = True
     spurs: Spurs = field(default_factory=Spurs)
     interference: Interference = field(init=False)
+    phase_meter: PhaseSpectrumMeter = field(init=False)
     _history: History = field(default_factory=History)
     _history_step: int = 1
 
     def __post_init__(self) -> None:
         self.interference = Interference(self.link)
+        self.phase_meter = PhaseSpectrumMeter(self.link)
 
     def add_history(self, found: int, errors: int) -> None:
         """Add a point to the running curves: `errors` wrong bits in the first `found` packets."""
@@ -129,6 +132,8 @@ class Totals:
             cause = self._disturbance() or "the interference"
             hops = " or SNR for either hop" if self._disturbance() else ""
             result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
+        if measured.phase_noise is not None and not self.payload_unknown():
+            result.phase_spectrum = self.phase_meter.spectrum()
         flag(result, self)
         return result
 

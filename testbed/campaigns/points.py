@@ -9,11 +9,11 @@ from testbed import files
 from testbed.errors import InputError
 from testbed.phy.receivers import registry
 from testbed.protocol.api import Capture, CaptureRequest, Check
+from testbed.protocol.api_request import LinkSettings
 from testbed.protocol.campaigns import CheckedPoint, DryRun, Plan, Values
 
 __all__ = ["capture_caps", "describe", "dry_run", "show_value"]
 
-_LINK_AXES = ("constellation", "pilots")
 _PINNED = (
     "packets",
     "frequency_hz",
@@ -26,6 +26,7 @@ _PINNED = (
     "destination_gain_db",
 )
 _PROBLEMS_SHOWN = 10
+_MOST_RECEIVERS = 8
 # Rough costs on a small computer. The service's own recent captures correct their scale.
 _SETUP_S = 0.3
 _OVERHEAD_BYTES = 30_000
@@ -46,6 +47,8 @@ def show_value(name: str, value: float | str) -> str:
     """A swept setting's value as a user would write it."""
     if isinstance(value, str):
         return value
+    if isinstance(value, bool):
+        return str(value).lower()
     return files.format_hertz(value) if name.endswith("_hz") else f"{value:g}"
 
 
@@ -79,10 +82,10 @@ def dry_run(
         try:
             asked = _request(plan, values, bench.settings)
             checked = check(asked)
+            request = _pinned(plan, asked, checked.settings)
         except InputError as error:
             points.append(CheckedPoint(values=values, problem=str(error)))
             continue
-        request = _pinned(plan, asked, checked.settings)
         points.append(CheckedPoint(values=values, request=request))
         each_s = pace * _nominal_s(checked.samples or 0, request.sample_rate_hz, plan.receivers)
         log_bytes = _LOG_BYTES_A_PACKET * (request.packets or 0) * len(plan.receivers)
@@ -119,7 +122,7 @@ def dry_run(
 def _request(plan: Plan, values: Values, bench: Mapping[str, Any]) -> CaptureRequest:
     fields = plan.capture.model_dump(exclude_none=True)
     for name, value in values.items():
-        if name in _LINK_AXES:
+        if name in LinkSettings.model_fields:
             fields["link"][name] = value
         elif name.startswith("simulation."):
             fields = _with(fields, name.split("."), value)
@@ -159,11 +162,21 @@ def _pinned(plan: Plan, asked: CaptureRequest, settings: Mapping[str, Any]) -> C
         fields
         | {
             "link": {"preset": "radio"} | settings["link"],
-            "receivers": plan.receivers,
+            "receivers": _built_in_first(plan.receivers),
             "simulation": asked.simulation,
             "cancel_tones": asked.cancel_tones,
+            "added_cfo_hz": asked.added_cfo_hz,
         }
     )
+
+
+def _built_in_first(names: Sequence[str]) -> tuple[str, ...]:
+    """A capture fails with its first receiver, so that must not be a user's."""
+    first = next((name for name in names if name in registry.built_in()), "joint")
+    ordered = tuple(dict.fromkeys([first, *names]))
+    if len(ordered) > _MOST_RECEIVERS:
+        raise InputError(f"one of the {_MOST_RECEIVERS} receivers must be a built-in one")
+    return ordered
 
 
 def _nominal_s(samples: int, rate_hz: float | None, receivers: Sequence[str]) -> float:

@@ -5,17 +5,18 @@ All of it follows from the plan and the captures so far, so a restart only has t
 
 import hashlib
 import statistics
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import pairwise
 
 from testbed.campaigns.intervals import Tally, pooled_ber
 from testbed.campaigns.points import capture_caps
+from testbed.phy.receivers import registry
 from testbed.protocol.api import Capture, CaptureRequest
 from testbed.protocol.api_limits import MAX_SEED
 from testbed.protocol.campaigns import Ber, Campaign, Ending, Entry, Outcome, Plan, Point, StopRule
-from testbed.protocol.results import Result
+from testbed.protocol.results import Errors, Result
 
 __all__ = ["Progress", "ber_of", "entry_of", "tally_of", "target_met"]
 
@@ -63,7 +64,10 @@ def target_met(rule: StopRule, captures: int, ber: Ber) -> Ending | None:
 
 
 def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entry:
-    """What one of a campaign's captures amounts to. It counts for all receivers or for none.
+    """What one of a campaign's captures amounts to.
+
+    It counts for all built-in receivers or for none. A user's receiver that fails on it loses only
+    its own result, since another capture would not mend the code.
 
     One that was `made_again` never counts. A rebuilt index revives a capture that was recorded
     whole and then cancelled, or whose analysis failed, but another has taken its place by then.
@@ -83,6 +87,7 @@ def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entr
     elif lacking:
         errors = [a.error for a in capture.analyses if a.receiver in lacking and a.error]
         reason = "; ".join([f"no result from {', '.join(lacking)}", *errors])
+        outcome = "spoilt" if registry.built_in().keys() & lacking else "counted"
     else:
         outcome = "counted"
     if made_again and outcome in ("open", "counted"):
@@ -100,6 +105,23 @@ def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entr
     )
 
 
+class _MeanErrors:
+    """Each part's mean over the captures that have it."""
+
+    def __init__(self) -> None:
+        self._sums = dict.fromkeys(Errors.model_fields, 0.0)
+        self._counts: Counter[str] = Counter()
+
+    def add(self, errors: Errors) -> None:
+        for part, value in errors:
+            if value is not None:
+                self._sums[part] += value
+                self._counts[part] += 1
+
+    def mean(self) -> Errors:
+        return Errors(**{part: self._sums[part] / n for part, n in self._counts.items()})
+
+
 class _Count:
     """One point, and what its summary is made from."""
 
@@ -108,6 +130,8 @@ class _Count:
         self.cap = capture_caps(plan, point.request)[1]
         self.tallies: dict[str, list[Tally]] = {name: [] for name in plan.receivers}
         self.missed: dict[str, int] = dict.fromkeys(plan.receivers, 0)
+        self.mse = {name: _MeanErrors() for name in plan.receivers}
+        self.hcrlb = _MeanErrors()
         self.snrs_db: list[float] = []
         self.seeds: set[int] = set()
         self.draws = 0
@@ -206,17 +230,27 @@ class Progress:
             count.point.captures += 1
             count.point.failures = self.failures = 0
             for name, tallies in count.tallies.items():
-                tallies.append(tally_of(entry.results[name]))
-                count.missed[name] += entry.results[name].packets_missed
-            if (snr_db := entry.results[self._plan.receivers[0]].measured.snr_db) is not None:
+                if (result := entry.results.get(name)) is not None:
+                    tallies.append(tally_of(result))
+                    count.missed[name] += result.packets_missed
+                    count.mse[name].add(result.mse)
+            first = entry.results[count.point.request.receivers[0]]
+            count.hcrlb.add(first.hcrlb)
+            if (snr_db := first.measured.snr_db) is not None:
                 count.snrs_db.append(snr_db)
 
     def _judge(self, count: _Count) -> None:
         point, rule = count.point, self._plan.stop
         point.receivers = {n: ber_of(t, count.missed[n]) for n, t in count.tallies.items()}
         point.snr_db = statistics.fmean(count.snrs_db) if count.snrs_db else None
-        targets = [target_met(rule, point.captures, ber) for ber in point.receivers.values()]
-        if all(targets):
+        point.mse = {name: errors.mean() for name, errors in count.mse.items()}
+        point.hcrlb = count.hcrlb.mean()
+        lacking = {name: point.captures - len(each) for name, each in count.tallies.items()}
+        point.failed_analyses = {name: n for name, n in lacking.items() if n}
+        # A receiver that fails may never meet a target, and must not hold the point open.
+        sound = [ber for name, ber in point.receivers.items() if not lacking[name]]
+        targets = [target_met(rule, point.captures, ber) for ber in sound]
+        if targets and all(targets):
             point.ended = targets[0]
         elif point.captures >= count.cap:
             point.ended = "max_captures" if count.cap == rule.max_captures else "max_bits"

@@ -28,7 +28,7 @@ _INTERNAL = {"channels", "bit_errors_squared", "bit_errors_worst", "recording", 
 
 def result_row(result: Result) -> Row:
     """One result, flat."""
-    row = result.model_dump(exclude=_INTERNAL)
+    row = result.model_dump(exclude=_INTERNAL | {"phase_spectrum"})
     row |= row.pop("measured")
     for group in _NESTED:
         row |= {f"{group}_{part}": value for part, value in row.pop(group).items()}

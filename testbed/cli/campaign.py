@@ -1,5 +1,6 @@
 """`testbed campaign`: sweeps that the service runs, their reports, and bulk replay."""
 
+import os
 import shlex
 import sys
 import time
@@ -16,6 +17,7 @@ from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
 
 if TYPE_CHECKING:
+    from testbed.client import Client
     from testbed.client.campaigns import Campaigns
     from testbed.protocol.campaigns import Campaign, DryRun, Plan
 
@@ -42,6 +44,12 @@ def run(
     token: Token = None,
     ca_file: CaFile = None,
     as_json: AsJson = False,
+    sim: Annotated[
+        bool, typer.Option("--sim", help="Start a service and simulated radios for this run alone.")
+    ] = False,
+    data: Annotated[
+        Path | None, typer.Option(help="With --sim, the data folder. [default: captures]")
+    ] = None,
 ) -> None:
     """Check a plan, hand it to the service and follow it. Ctrl-C leaves it running."""
     from testbed import files
@@ -57,7 +65,13 @@ def run(
         changed = loaded.model_dump()
         changed["capture"]["packets"] = packets
         loaded = files.validate(changed, Plan, "--packets")
-    with connect(url, token, ca_file) as client:
+    if sim and (detach or url):
+        raise InputError(
+            "--sim starts a service that ends with this command: drop --detach and --url"
+        )
+    if data and not sim:
+        raise InputError("--data needs --sim: a service that is running has its own folder")
+    with _simulated(data_folder(data)) if sim else connect(url, token, ca_file) as client:
         campaigns = Campaigns(client)
         served = {name: served_name(client, name, plan.parent) for name in loaded.receivers}
         # The service loads no code for a plan, so a file that it lacks is run here, afterwards.
@@ -83,7 +97,7 @@ def run(
                 + f": testbed campaign replay {campaign.id} --receiver {option}",
                 file=sys.stderr,
             )
-        _show(campaigns, campaign, as_json, follow=not detach)
+        _show(campaigns, campaign, as_json, follow=not detach, private=sim)
         if own and not detach:
             replay_afterwards(client, campaign.id, own.values())
 
@@ -165,6 +179,19 @@ def latest(campaigns: "Campaigns", *states: str) -> str:
     raise InputError(f"the service has no {kind}campaign: `testbed campaign run PLAN` starts one")
 
 
+def data_folder(data: Path | None) -> Path:
+    return (data or Path(os.environ.get("TESTBED_DATA") or "captures")).expanduser()
+
+
+@contextmanager
+def _simulated(data: Path) -> Iterator["Client"]:
+    from testbed.bench.local import LocalTestbed
+
+    print("Starting the service, the simulated air and three agents...", file=sys.stderr)
+    with LocalTestbed(data) as testbed:
+        yield testbed.client
+
+
 @contextmanager
 def _campaigns(url: str | None, token: str | None, ca_file: Path | None) -> Iterator["Campaigns"]:
     from testbed.client.campaigns import Campaigns
@@ -195,7 +222,9 @@ def _brief(campaign: "Campaign", as_json: bool) -> None:
     print(campaign.model_dump_json() if as_json else headline(campaign))
 
 
-def _show(campaigns: "Campaigns", campaign: "Campaign", as_json: bool, follow: bool) -> None:
+def _show(
+    campaigns: "Campaigns", campaign: "Campaign", as_json: bool, follow: bool, private: bool = False
+) -> None:
     from testbed.cli.campaign_display import follow_campaign, print_campaign
     from testbed.client import ServiceError
 
@@ -204,6 +233,10 @@ def _show(campaigns: "Campaigns", campaign: "Campaign", as_json: bool, follow: b
         try:
             campaign = follow_campaign(campaigns.watch(campaign.id))
         except KeyboardInterrupt:
+            if private:  # left running, it would go on when a service next opens this folder
+                campaigns.pause(campaign.id)
+                print("The campaign is paused, and its captures are kept.", file=sys.stderr)
+                raise typer.Exit(130) from None
             print(f"The campaign goes on in the service: {back}.", file=sys.stderr)
             raise typer.Exit(130) from None
         except ServiceError as error:
@@ -211,6 +244,6 @@ def _show(campaigns: "Campaigns", campaign: "Campaign", as_json: bool, follow: b
     if as_json:
         print(campaign.model_dump_json())
     else:
-        print_campaign(campaign)
+        print_campaign(campaign, " --local" if private else "")
     if follow and campaign.state != "done":
         raise typer.Exit(1)

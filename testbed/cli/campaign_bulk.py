@@ -3,14 +3,14 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from testbed.cli._receivers import choices
-from testbed.cli.campaign import latest
+from testbed.cli.campaign import data_folder, latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.cli.simulate import Scheduler, Workers
 from testbed.errors import InputError, TestbedError
@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from testbed.client import Client
 
 _FAILURES_SHOWN = 10
+
+Local = Annotated[
+    bool, typer.Option("--local", help="No service is running: open its data folder directly.")
+]
 
 
 def report(
@@ -44,6 +48,10 @@ def report(
         list[str] | None,
         typer.Option(metavar="FILE.py:FUNCTION", help="Your receiver's code, to give it a twin."),
     ] = None,
+    local: Local = False,
+    data: Annotated[
+        Path | None, typer.Option(help="With --local, the data folder. [default: captures]")
+    ] = None,
 ) -> None:
     """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
     from testbed.campaigns._record_file import open_record, write_record
@@ -58,7 +66,9 @@ def report(
         record = open_record(Path(campaign))
         out = out or Path(campaign).parent
     else:
-        with connect(url, token, ca_file) as client:
+        if data and not local:
+            raise InputError("--data needs --local: a service that is running has its own folder")
+        with _service(data_folder(data) if local else None, url, token, ca_file) as client:
             campaigns = Campaigns(client)
             found = campaigns.get(campaign or latest(campaigns))
             make_folder(out := out or Path("reports", Path(found.id).name))
@@ -79,7 +89,10 @@ def report(
 
 
 def replay(
-    source: Annotated[str, typer.Argument(help="A campaign's id, or a folder of recordings.")],
+    source: Annotated[
+        str | None,
+        typer.Argument(help="A campaign's id, or a folder of recordings. [default: the latest]"),
+    ] = None,
     receiver: Annotated[str, typer.Option(help=choices(truth=True))] = "joint",
     out: Annotated[
         Path | None, typer.Option(help="For a folder's tables. [default: reports]")
@@ -100,28 +113,33 @@ def replay(
     token: Token = None,
     ca_file: CaFile = None,
     as_json: AsJson = False,
+    local: Local = False,
 ) -> None:
     """Replay a whole campaign, or a folder of recordings, with another receiver."""
+    from testbed.client.campaigns import Campaigns
+
     entry = registry.find(receiver, truth=True)
-    if Path(source).is_dir():
+    if source is not None and Path(source).is_dir():
         replays, table = _replay_folder(
             Path(source), entry, out or Path("reports"), glob, link, datatype, workers, scheduler
         )
         summary: dict[str, Any] = {"table": str(table)}
         next_step = f"The figures are in {table}, and as JSON beside it."
     else:
-        if Path(source).exists() or len(Path(source).parts) > 1:
+        if source is not None and (Path(source).exists() or len(Path(source).parts) > 1):
             raise InputError(f"{source} is not a folder; for one file, use `testbed replay`")
         if out or glob or link or datatype:
             raise InputError(
-                f"{source} is no folder, but --out, --glob, --link, --datatype need one"
+                f"{source or 'a campaign'} is no folder, but --out, --glob, --link, --datatype "
+                "need one"
             )
-        with connect(url, token, ca_file) as client:
+        data = data_folder(data) if local else data
+        with _service(data if local else None, url, token, ca_file) as client:
+            source = source or latest(Campaigns(client))
             replays = _replay_campaign(client, source, entry, data, workers, scheduler)
         summary = {"campaign": source}
-        next_step = (
-            f"`testbed campaign report {source}` draws every receiver that has all captures."
-        )
+        command = f"testbed campaign report {source}" + " --local" * local
+        next_step = f"`{command}` draws every receiver that has all captures."
 
     failed = [{"recording": str(r.path), "error": r.error} for r in replays if r.result is None]
     for failure in failed[:_FAILURES_SHOWN]:
@@ -207,6 +225,19 @@ def _replay_campaign(
                 replays.append(done)
                 update(len(replays), len(wanted))
     return replays
+
+
+def _service(
+    data: Path | None, url: str | None, token: str | None, ca_file: Path | None
+) -> AbstractContextManager["Client"]:
+    """One of this command's own on the folder `data`, or else the one that is running."""
+    if data is None:
+        return connect(url, token, ca_file)
+    if url:
+        raise InputError("give --local or --url, not both")
+    from testbed.bench.local._testbed import private_service
+
+    return private_service(data)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def headline(campaign: Campaign) -> str:
     return _printable(line)
 
 
-def print_campaign(campaign: Campaign) -> None:
+def print_campaign(campaign: Campaign, report_options: str = "") -> None:
     """The headline, and each point's BER under each receiver."""
     axes = list(campaign.plan.sweep.axes)
     rows = [[*axes, "captures", "SNR, dB", "ended on", "receiver", "BER", "95% interval", "missed"]]
@@ -77,8 +77,11 @@ def print_campaign(campaign: Campaign) -> None:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             print("  ".join(map(str.rjust, row, widths)))
+    for name in campaign.plan.receivers:
+        if failed := sum(point.failed_analyses.get(name, 0) for point in campaign.points):
+            print(_printable(f"{name} failed on {failed:,} of the captures: the report says why."))
     if campaign.captures and campaign.state != "running":
-        print(f"For its figures: testbed campaign report {campaign.id}")
+        print(f"For its figures: testbed campaign report {campaign.id}{report_options}")
 
 
 def follow_campaign(updates: Iterable[Campaign]) -> Campaign:

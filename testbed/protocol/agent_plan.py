@@ -65,6 +65,8 @@ class CapturePlan(WireModel):
     """Variance a sample, in rad², of a Wiener process that turns the source's waveform."""
     air: dict[str, JsonValue] = {}
     """Changes to the simulated air, for this capture alone."""
+    added_cfo_hz: float = 0.0
+    """The source is tuned this far above `frequency_hz`."""
 
     @property
     def trains_apart(self) -> bool:
@@ -155,13 +157,15 @@ class Node(WireModel):
     """The versions of the vendor's libraries on its host."""
     takes_calibration: bool = False
     """It obeys `Calibrate`."""
+    takes_added_cfo: bool = False
+    """It obeys a plan's `added_cfo_hz`, which an older agent would ignore."""
 
     def settings(self, plan: CapturePlan) -> Settings:
         """What this node's radio is set to for `plan`."""
         first_hz, second_hz = plan.frequency_hz, plan.frequency_hz + plan.offset_hz
         rx = tx = None
         if self.role == "source":
-            tx = self._tuning("tx", first_hz, plan.source_gain_db)
+            tx = self._tuning("tx", first_hz + plan.added_cfo_hz, plan.source_gain_db)
         elif self.role == "destination":
             rx = self._tuning("rx", second_hz, plan.destination_gain_db)
         else:
@@ -186,12 +190,23 @@ class Node(WireModel):
             self.safety.check(settings)
             if plan.air and not self.simulated:
                 raise InputError("the request changes the simulated air, but this radio is real")
+            if self.role == "source" and plan.added_cfo_hz:
+                self._check_added_cfo(plan)
             if self.role == "relay":
                 self.limits.check_relay_mode(plan.relay_mode)
             if self.role != "destination" and plan.relay_mode == "store":
                 self._check_store(plan)
         except InputError as error:
             raise InputError(f"{self.role}: {error}") from None
+
+    def _check_added_cfo(self, plan: CapturePlan) -> None:
+        if not self.takes_added_cfo:
+            raise InputError("its agent is too old for added_cfo_hz: upgrade it")
+        if abs(plan.added_cfo_hz) > (most := plan.sample_rate_hz / 4):
+            raise InputError(
+                f"added_cfo_hz is {plan.added_cfo_hz:g}, but must be within ±{most:g}, a quarter "
+                "of the sample rate"
+            )
 
     def _check_store(self, plan: CapturePlan) -> None:
         most = min(self.limits.cyclic_samples, MAX_CYCLE_SAMPLES) // plan.link.packet_samples - 1

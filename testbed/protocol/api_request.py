@@ -92,6 +92,7 @@ class CaptureRequest(Frozen):
         default_factory=dict, description="Changes to a simulated air, for this capture alone."
     )
     cancel_tones: _CancelTones = True
+    added_cfo_hz: Hertz = Field(default=0.0, description="The source is tuned this far off.")
 
     @field_validator("receivers")
     @classmethod

@@ -9,6 +9,7 @@ from pydantic import (
     ConfigDict,
     Field,
     SerializerFunctionWrapHandler,
+    StrictBool,
     field_validator,
     model_serializer,
     model_validator,
@@ -17,7 +18,7 @@ from pydantic import (
 from testbed.files import Hertz, Tolerant, parse_hertz
 from testbed.phy.waveform.constellation import ConstellationName
 from testbed.phy.waveform.link import MAX_CARRIERS
-from testbed.protocol.api_limits import MAX_SEED
+from testbed.protocol.api_limits import MAX_PACKETS, MAX_SEED
 from testbed.protocol.api_request import CaptureRequest, ReceiverName
 from testbed.radios.settings import RelayMode
 
@@ -27,7 +28,7 @@ MAX_POINTS = 2000
 MAX_CAPTURES = 100_000
 """Of one point."""
 
-Values: TypeAlias = dict[str, int | float | str]
+Values: TypeAlias = dict[str, bool | int | float | str]
 """What one point sets each swept setting to."""
 
 
@@ -69,6 +70,9 @@ _LISTED = BeforeValidator(_listed)
 _SIZE = Field(max_length=MAX_POINTS)
 _Gains = Annotated[tuple[Annotated[float, Field(ge=-200, le=200)], ...], _SIZE, _LISTED]
 _Frequencies = Annotated[tuple[Hertz, ...], _SIZE, _LISTED]
+_Counts = Annotated[tuple[Annotated[int, Field(ge=0, le=MAX_PACKETS)], ...], _SIZE, _LISTED]
+_Switches = Annotated[tuple[bool, ...], _SIZE, _LISTED]
+_AirValues = Annotated[tuple[StrictBool | Hertz, ...], _SIZE, _LISTED]
 
 
 class Sweep(_Table):
@@ -91,18 +95,32 @@ class Sweep(_Table):
     pilots: Annotated[tuple[Annotated[int, Field(ge=1, le=MAX_CARRIERS)], ...], _SIZE, _LISTED] = ()
     constellation: Annotated[tuple[ConstellationName, ...], _SIZE, _LISTED] = ()
     relay_mode: Annotated[tuple[RelayMode, ...], _SIZE, _LISTED] = ()
-    simulation: Annotated[dict[str, _Frequencies], BeforeValidator(_by_path)] = Field(
+    simulation: Annotated[dict[str, _AirValues], BeforeValidator(_by_path)] = Field(
         default_factory=dict,
         max_length=20,
-        description="Numeric settings of a simulated air, by path, such as `hops.snr_db`.",
+        description="Settings of a simulated air, by path, such as `hops.snr_db`.",
     )
+    relay_rx_gain_db: _Gains = ()
+    relay_rx_gain_relative_db: _Gains = ()
+    destination_gain_db: _Gains = ()
+    destination_gain_relative_db: _Gains = ()
+    added_cfo_hz: _Frequencies = ()
+    carriers: _Counts = ()
+    cp: _Counts = ()
+    guard_carriers: _Switches = ()
+    data_symbols: _Counts = ()
+    h_taps: _Counts = ()
+    g_taps: _Counts = ()
+    gap: _Counts = ()
+    packets: _Counts = ()
+    cancel_tones: _Switches = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for name, values in self.axes.items():
             if len(set(values)) < len(values):
                 raise ValueError(f"{name} lists a value twice")
-        for role in ("source", "relay"):
+        for role in ("source", "relay", "relay_rx", "destination"):
             if {f"{role}_gain_db", f"{role}_gain_relative_db"} <= self.axes.keys():
                 raise ValueError(f"sweep {role}_gain_db or {role}_gain_relative_db, not both")
         count = math.prod(map(len, self.axes.values()))

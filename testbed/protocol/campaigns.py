@@ -20,7 +20,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from testbed.protocol.api import State
 from testbed.protocol.api_request import CaptureRequest
 from testbed.protocol.campaign_plan import Plan, StopRule, Sweep, Values
-from testbed.protocol.results import Figure, Result
+from testbed.protocol.results import Errors, Figure, Result
 
 __all__ = [
     "TWIN_PACKETS",
@@ -89,6 +89,11 @@ class Point(BaseModel):
     ended: Ending | None = None
     snr_db: Figure = Field(default=None, description="Measured end to end; mean over captures.")
     receivers: dict[str, Ber] = Field(default_factory=dict)
+    mse: dict[str, Errors] = Field(default_factory=dict, description="By receiver; mean likewise.")
+    hcrlb: Errors = Field(default_factory=Errors)
+    failed_analyses: dict[str, int] = Field(
+        default_factory=dict, description="By receiver: counted captures that it failed on."
+    )
 
 
 class Campaign(BaseModel):
@@ -123,7 +128,7 @@ class Entry(BaseModel):
     point: int
     capture_id: str
     outcome: Outcome
-    reason: str | None = None
+    reason: str | None = Field(default=None, description="Why it, or an analysis of it, failed.")
     started_at: datetime | None = None
     recording: str | None = Field(default=None, description="From the service's data folder.")
     results: dict[str, Result] = Field(default_factory=dict, description="By receiver.")

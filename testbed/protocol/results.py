@@ -18,6 +18,7 @@ __all__ = [
     "Measurements",
     "PacketRows",
     "PacketStatus",
+    "PhaseSpectrum",
     "Result",
     "TapCounts",
 ]
@@ -110,6 +111,17 @@ class Channels(BaseModel):
     )
 
 
+class PhaseSpectrum(BaseModel):
+    """Two-sided spectra of the received phase, in rad² over the sample rate, band by band.
+
+    Divided by the sample rate, `density` is the single-sideband phase noise L(f) of datasheets.
+    """
+
+    frequency: list[float] = Field(description="Offset from the carrier, in sample rates.")
+    density: list[float] = Field(description="Less the floor, so chance can make it negative.")
+    floor: list[float] = Field(description="What additive noise alone would show.")
+
+
 class Diagnosis(BaseModel):
     """Why no packet was found."""
 
@@ -183,6 +195,7 @@ class Result(BaseModel):
         default_factory=list, description="Why a figure is absent or in doubt."
     )
     diagnosis: Diagnosis | None = None
+    phase_spectrum: PhaseSpectrum | None = None
 
 
 class PacketRows(BaseModel):

@@ -172,6 +172,26 @@ class LocalTestbed:
 
 
 @contextmanager
+def private_service(data: Path) -> Iterator[Client]:
+    """A service with no agents on an existing data folder, to get at what is stored there."""
+    if not (data / "campaigns").is_dir():
+        raise InputError(f"{data} holds no campaign: name the service's folder with --data")
+    (data / "local").mkdir(exist_ok=True)
+    token = secrets.token_hex(24)
+    tokens = {"TESTBED_TOKEN": token, "TESTBED_AGENT_TOKEN": secrets.token_hex(24)}
+    with _reserved_port() as port, Client(f"http://127.0.0.1:{port}", token) as client:
+        arguments = ["serve", "--port", port, "--data", data.resolve()]
+        log = data / "local" / "service.log"
+        service = Process("testbed.cli", arguments, log, _OWN_ENVIRONMENT | tokens)
+        try:
+            service.start()
+            _await(lambda: client.nodes() is not None, [service], "the service")
+            yield client
+        finally:
+            service.stop()
+
+
+@contextmanager
 def _reserved_port() -> Iterator[int]:
     """A free port. Linux lets it stay bound, so that nobody takes it while its server restarts."""
     with socket.socket() as holder:

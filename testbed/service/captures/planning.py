@@ -39,6 +39,7 @@ def resolve(
         packets=None if request.continuous else request.packets or DEFAULT_PACKETS,
         seed=request.seed or 0,
         added_phase_noise=request.added_phase_noise,
+        added_cfo_hz=request.added_cfo_hz,
         air=request.simulation,
         **values,
     )
