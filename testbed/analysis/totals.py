@@ -170,7 +170,8 @@ class Totals:
         history.hcrlb.append(bound)
 
     def _figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
-        mse, bound, ratio, notes = self.accuracy.figures(found)
+        distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
+        mse, bound, ratio, notes = self.accuracy.figures(found, distorted)
         if self.receiver.needs_truth:
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
         if self.payload_unknown() and self.accuracy.reference != "truth":
@@ -181,7 +182,6 @@ class Totals:
         if (cause := self._disturbance()) and self.accuracy.reference != "truth":
             note = f"No MSE or bound: {cause} spoils the reference, which needs steady, even noise."
             return Errors(), Errors(), Errors(), [note]
-        distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
         if distorted and self.accuracy.reference == "data-aided":
             mse.h = mse.g = ratio.h = ratio.g = None
             notes.append(

@@ -57,6 +57,8 @@ def test_launch_plot_replay_download_and_upload(page, testbed, tmp_path):
     errors = f"{result.bit_errors:,} of {result.bits:,} bits"
     assert result.bit_errors > 0
     expect(page.locator("#figures")).to_contain_text(errors)
+    expect(page.locator("#mse-figures")).to_contain_text("95%: ")
+    expect(page.locator("#mse-figures")).to_contain_text(" taps")
     for plot in ("spectrum", "constellation", "responses", "phase", "ber", "mse"):
         expect(page.locator(f"#{plot} canvas")).to_be_visible()
         assert page.locator(f"#{plot} canvas").evaluate(INK) > 10, plot
@@ -80,6 +82,8 @@ def test_launch_plot_replay_download_and_upload(page, testbed, tmp_path):
     click(page, "Upload")
     expect(page.locator("#capture-facts")).to_contain_text("uploaded")
     expect(page.locator("#figures")).to_contain_text(errors)
+    expect(page.locator("#mse-figures")).to_contain_text("95%: ")
+    expect(page.locator("#mse-figures")).to_contain_text(" taps")
 
 
 def test_a_continuous_capture_is_shown_live_until_stopped(page, testbed):
