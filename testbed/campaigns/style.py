@@ -7,8 +7,12 @@ from threading import RLock
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+
+from testbed.campaigns._curves import figure_rows
+from testbed.campaigns.tables import write_table
 
 __all__ = ["BOUND", "COLUMN", "PAGE", "line_style", "paper_style", "save_figure"]
 
@@ -84,9 +88,15 @@ def line_style(series: str | int, among: Sequence[str] = ()) -> dict[str, Any]:
     }
 
 
+def remark(ax: Axes, text: str) -> None:
+    """A figure leaves the report and goes into a paper, so it says for itself what it rests on."""
+    ax.set_title(text, loc="right", fontsize=7, color="0.35", pad=3)
+
+
 def save_figure(figure: Figure, stem: Path) -> tuple[Path, Path]:
-    """Write `stem`.png and `stem`.pdf."""
+    """Write `stem`.png and `stem`.pdf, and the points of its labelled lines as `stem`.csv."""
     png, pdf = (stem.with_name(f"{stem.name}.{kind}") for kind in ("png", "pdf"))
+    write_table(stem.parent, stem.name, figure_rows(figure), as_json=False)
     _thin_ticks(figure)
     # Laid out once, here. With an engine attached, saving draws everything twice.
     if (engine := figure.get_layout_engine()) is not None:

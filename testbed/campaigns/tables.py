@@ -7,7 +7,7 @@ import math
 import pickle
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -46,7 +46,7 @@ def make_folder(folder: Path) -> None:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
 
 
-def write_table(folder: Path, name: str, rows: Iterable[Row]) -> None:
+def write_table(folder: Path, name: str, rows: Iterable[Row], *, as_json: bool = True) -> None:
     """Write `name`.csv and `name`.json. A figure that cannot be had is empty, or null."""
     columns: Row = {}
     # The columns are known only after the last row, so the rows wait on disk and not in memory.
@@ -56,16 +56,22 @@ def write_table(folder: Path, name: str, rows: Iterable[Row]) -> None:
             columns |= dict.fromkeys(row)
             pickle.dump(row, waiting)
             count += 1
-        waiting.seek(0)
-        with replacing(folder / f"{name}.csv") as sheet, replacing(folder / f"{name}.json") as text:
+
+        def whole() -> Iterator[Row]:
+            waiting.seek(0)
+            for _ in range(count):
+                yield {key: _finite(v) for key, v in (columns | pickle.load(waiting)).items()}
+
+        with replacing(folder / f"{name}.csv") as sheet:
             writer = csv.writer(codecs.getwriter("utf-8")(sheet, "replace"))
             writer.writerow(columns)
-            text.write(b"[")
-            for number in range(count):
-                row = {key: _finite(v) for key, v in (columns | pickle.load(waiting)).items()}
-                writer.writerow(map(_inert, row.values()))
-                text.write((b",\n" if number else b"\n") + json.dumps(row).encode())
-            text.write(b"\n]\n")
+            writer.writerows(map(_inert, row.values()) for row in whole())
+        if as_json:
+            with replacing(folder / f"{name}.json") as text:
+                text.write(b"[")
+                for number, row in enumerate(whole()):
+                    text.write((b",\n" if number else b"\n") + json.dumps(row).encode())
+                text.write(b"\n]\n")
 
 
 def _finite(value: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from testbed.cli._comparison import AtBer
 from testbed.cli._receivers import choices
 from testbed.cli.campaign import data_folder, latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
@@ -52,6 +53,7 @@ def report(
     data: Annotated[
         Path | None, typer.Option(help="With --local, the data folder. [default: captures]")
     ] = None,
+    at_ber: AtBer = 1e-2,
 ) -> None:
     """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
     from testbed.campaigns._record_file import open_record, write_record
@@ -79,7 +81,13 @@ def report(
         cluster = stack.enter_context(_cluster(workers, scheduler)) if packets else None
         update = stack.enter_context(progress_bar("Simulating the twin")) if packets else None
         page = write_report(
-            record, out, twin_packets=packets, cluster=cluster, on_progress=update, receivers=own
+            record,
+            out,
+            twin_packets=packets,
+            cluster=cluster,
+            on_progress=update,
+            receivers=own,
+            at_ber=at_ber,
         )
     if as_json:
         written = sorted(str(path) for path in out.iterdir())

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._comparison import AtBer, print_pairs
 from testbed.cli._receivers import choices
 from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
@@ -56,6 +57,7 @@ def simulate(
     scheduler: Scheduler = None,
     out: Annotated[Path | None, typer.Option(help="A folder for tables and figures.")] = None,
     as_json: AsJson = False,
+    at_ber: AtBer = 1e-2,
 ) -> None:
     """Measure BER, and MSE against the bound, by Monte Carlo trials."""
     from testbed.campaigns.simulation import Results, Sweep, run_sweep
@@ -70,6 +72,7 @@ def simulate(
         link=link_from(context),
         gain=None if gain == "rule" else _number("--gain", gain),
         detect=ber,
+        at_ber=at_ber,
     )
 
     for receiver in sweep.receivers:
@@ -89,6 +92,12 @@ def simulate(
         print(results.model_dump_json())
     else:
         _print_points(results)
+        # The files hold every pair. A terminal has room for those with the first receiver.
+        pairs, gains = (
+            [row for row in rows if row["baseline"] == results.sweep.names[0]]
+            for rows in (results.comparisons, results.snr_gains)
+        )
+        print_pairs(pairs, gains, ("snr_db", "phase_noise"))
     if out is not None:
         from testbed.campaigns.simulation.plots import draw_sweep
 
@@ -114,7 +123,7 @@ def figures(
     with _working(CASES * trials, workers, scheduler, out) as (cluster, advance):
         claims = redraw_paper(cluster, out, trials, seed, advance)
     if as_json:
-        drawn = sorted(str(path) for path in out.glob("fig-*"))
+        drawn = sorted(str(path) for path in out.glob("fig-*") if path.suffix != ".csv")
         print(json.dumps({"figures": drawn, "claims": [claim.model_dump() for claim in claims]}))
     else:
         for claim in claims:

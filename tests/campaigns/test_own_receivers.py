@@ -10,7 +10,7 @@ import pytest
 
 from testbed import analysis, phy, recordings
 from testbed.campaigns.replay import replay_files
-from testbed.campaigns.report.summary import receivers_of
+from testbed.campaigns.report.summary import Summary
 from testbed.campaigns.report.twin import simulate_twins
 from testbed.campaigns.simulation import Results, Sweep, run_sweep
 from testbed.errors import InputError, ReceiverError
@@ -87,6 +87,6 @@ def test_a_report_mixes_no_versions_and_loads_no_code_that_a_record_names(fake, 
         ]
 
     record = fake.run(capture, stop={"max_captures": 2})
-    assert set(receivers_of(record)) == {"joint", "mine", trap}
+    assert set(Summary(record).receivers) == {"joint", "mine", trap}
     assert set(simulate_twins(record, 1, receivers=[mine])) == {(0, "joint"), (0, "mine")}
     assert not (tmp_path / "ran").exists()

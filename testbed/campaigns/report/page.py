@@ -8,6 +8,7 @@ from importlib import resources
 import jinja2
 
 from testbed import __version__, files
+from testbed.campaigns._paired import in_words
 from testbed.campaigns.points import describe, show_value
 from testbed.campaigns.report.figures import Plot
 from testbed.campaigns.report.summary import MOST_LISTED, Summary
@@ -15,7 +16,12 @@ from testbed.campaigns.tables import Row
 
 
 def render_page(
-    summary: Summary, points: Sequence[Row], plots: Sequence[Plot], left_out: int
+    summary: Summary,
+    points: Sequence[Row],
+    plots: Sequence[Plot],
+    left_out: int,
+    pairs: Sequence[Row],
+    gains: Sequence[Row],
 ) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -37,7 +43,11 @@ def render_page(
         receivers=receivers,
         hashes={name: summary.hashes(name) for name in receivers},
         twinned={row["receiver"] for row in points if row["twin_packets_sent"]},
-        incomplete=sorted(set(summary.results) - set(receivers)),
+        incomplete=sorted({*summary.results, *campaign.plan.receivers} - set(receivers)),
+        first_failure=summary.first_failure,
+        pairs=pairs,
+        gains=gains,
+        in_words=in_words,
         simulated=any(row["simulated"] for row in points),
         references=sorted({row["mse_reference"] for row in points if row["mse_reference"]}),
         has_twin=any(row["twin_packets_sent"] for row in points),

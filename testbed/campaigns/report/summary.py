@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from testbed.campaigns._record_file import AnyRecord
 from testbed.campaigns.report._pool import Pool
+from testbed.campaigns.report._prediction import predicted_ber
 from testbed.campaigns.tables import Row, result_row
 from testbed.phy.receivers import registry
 from testbed.protocol.campaigns import Entry, Point
@@ -12,7 +13,15 @@ from testbed.protocol.results import Result
 
 MOST_LISTED = 200
 _MOST_REMARKS = 2000
-_SETTINGS = ("source_gain_db", "relay_gain_db", "frequency_hz", "offset_hz", "sample_rate_hz")
+_SETTINGS = (
+    "source_gain_db",
+    "relay_gain_db",
+    "frequency_hz",
+    "offset_hz",
+    "sample_rate_hz",
+    "relay_rx_gain_db",
+    "destination_gain_db",
+)
 
 
 class Summary:
@@ -28,6 +37,9 @@ class Summary:
         self.remarks: Counter[str] = Counter()
         self.results: Counter[str] = Counter()
         """How many captures each receiver has a result of."""
+        self.first_failure: str | None = None
+        """Why a counted capture lacks the result of one of the plan's receivers."""
+        self._links = [point.request.link.resolve() for point in self.campaign.points]
         self._hashes: dict[str, set[str]] = defaultdict(set)
         for entry in record.entries:
             if entry.outcome == "counted":
@@ -46,14 +58,18 @@ class Summary:
 
     @property
     def receivers(self) -> list[str]:
-        """The plan's receivers, and any other that has replayed every counted capture.
+        """Those that have a result of every counted capture, the plan's first.
 
         One that has seen only some would not be compared on the same captures, and one that was
         edited part-way is not one receiver.
         """
         complete = {name for name, n in self.results.items() if n == self.counted.total()}
         edited = {n for n in complete - set(registry.built_in()) if len(self.hashes(n)) > 1}
-        planned = self.campaign.plan.receivers
+        planned = [
+            name
+            for name in self.campaign.plan.receivers
+            if name in registry.built_in() or not self.counted.total() or name in complete - edited
+        ]
         return [*planned, *sorted(complete - set(planned) - edited)]
 
     def hashes(self, receiver: str) -> list[str]:
@@ -63,10 +79,12 @@ class Summary:
     def _count(self, entry: Entry) -> None:
         self.counted[entry.point] += 1
         self.results.update(entry.results.keys())
+        first = entry.results[self.campaign.points[entry.point].request.receivers[0]]
+        predicted = first.channels and predicted_ber(first.channels, self._links[entry.point])
+        self.first_failure = self.first_failure or entry.reason
         for name, result in entry.results.items():
-            self.pools[entry.point, name].add(result)
+            self.pools[entry.point, name].add(result, predicted)
             self._hashes[name] |= {result.receiver_hash} if result.receiver_hash else set()
-        first = entry.results[self.campaign.plan.receivers[0]]
         self.remarks.update([*first.notes, *([first.diagnosis.message] if first.diagnosis else [])])
         if len(self.remarks) > _MOST_REMARKS:  # a note that quotes a figure is new each time
             self.remarks = Counter(dict(self.remarks.most_common(_MOST_REMARKS // 2)))
@@ -90,7 +108,7 @@ def point_rows(record: AnyRecord, twins: Mapping[tuple[int, str], Sequence[Resul
                 | {"mse_reference": " and ".join(sorted(pool.references)) or None}
                 | {"simulated": record.campaign.simulated or pool.simulated}
                 | {"flags": ", ".join(f"{flag} in {n}" for flag, n in sorted(pool.flags.items()))}
-                | {f"twin_{name}": value for name, value in twin.items() if "hcrlb" not in name}
+                | {f"twin_{name}": value for name, value in twin.items()}
             )
     return rows
 

@@ -3,12 +3,14 @@
 from array import array
 from collections.abc import Iterable, Iterator
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from testbed.campaigns.style import PAGE, line_style
+from testbed.campaigns._curves import plain
+from testbed.campaigns.style import COLUMN, line_style, remark
 from testbed.campaigns.tables import Row
 from testbed.protocol.campaigns import Campaign
 
@@ -60,7 +62,7 @@ def draw_timeline(timeline: Timeline) -> Figure | None:
     times /= seconds
     spoilt = times[column("spoilt") == 1]
 
-    figure = Figure(figsize=(PAGE[0], 5.2))
+    figure = Figure(figsize=(COLUMN[0], 5.2))
     axes = figure.subplots(len(_PANELS), sharex=True)
     size = 3.0 if len(times) < 500 else 1.5
     for ax, (name, label, divisor, scale) in zip(axes, _PANELS, strict=True):
@@ -70,8 +72,7 @@ def draw_timeline(timeline: Timeline) -> Figure | None:
         for receiver in receivers if name == "ber" else receivers[:1]:
             mine = column("receiver") == receivers.index(receiver)
             style = line_style(receiver, receivers) | {"linestyle": "", "markersize": size}
-            legend = receiver if name == "ber" else None
-            ax.plot(times[mine & shown], values[mine & shown], **style, label=legend)
+            ax.plot(times[mine & shown], values[mine & shown], **style, label=plain(receiver))
         if scale == "log" and shown.any() and np.ptp(np.log10(values[shown])) < 1:
             middle = np.sqrt(values[shown].min() * values[shown].max())
             ax.set_ylim(middle / 12, middle * 12)
@@ -83,15 +84,18 @@ def draw_timeline(timeline: Timeline) -> Figure | None:
     edge = axes[-1].get_xaxis_transform()
     for label, which, height, marker, colour in marks:
         if (at := times[first & which]).size:
-            level = np.full(at.size, height)
-            axes[-1].plot(at, level, marker, color=colour, transform=edge, label=label)
+            # Not a line, since its height is no figure for the CSV file.
+            look: dict[str, Any] = {"marker": marker, "color": colour, "linewidths": 0.8}
+            axes[-1].scatter(at, np.full(at.size, height), 16, transform=edge, label=label, **look)
     if spoilt.size:
         axes[-1].vlines(spoilt, 0, 1, "crimson", lw=0.6, transform=edge, label="spoilt capture")
     axes[-1].set_xlabel(f"Time from the first capture ({unit})")
     if timeline.campaign.simulated:
-        axes[0].set_title("simulated radios", loc="right", fontsize=7, color="0.35", pad=3)
-    for line in (line for ax in axes for line in ax.lines):
+        remark(axes[0], "simulated radios")
+    for line in (line for ax in axes for line in (*ax.lines, *ax.collections)):
         line.set_rasterized(len(times) > _MOST_VECTOR_MARKS)
     figure.align_ylabels()
-    figure.legend(loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(
+        *axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     return figure

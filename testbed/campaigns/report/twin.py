@@ -3,6 +3,9 @@
 It keeps the capture's link, both hops' responses, both noise levels, the CFOs and the phase-noise
 level. It has no clipping, compression, IQ imbalance, DC, clock offset, drift or lost samples, so
 the gap between a measurement and its twin is what the model does not explain.
+
+It is a link of its own, made from estimates, so it has its own HCRLB. That is often under the
+measured link's, chiefly since the phase-noise level is measured a little low.
 """
 
 import math
@@ -32,7 +35,7 @@ Twins: TypeAlias = dict[tuple[int, str], list[Result]]
 _LEAST_PACKETS = 10
 # Under fading a few captures carry the BER, so a twin of only some would show a false gap.
 _MOST_CAPTURES = 100
-_MOST_SAMPLES = 1 << 22
+_MOST_SAMPLES = 1 << 22  # of one task; a longer twin is split
 _LEVEL = 0.1  # well inside ±1, where the analysis would suspect clipping
 
 
@@ -107,8 +110,10 @@ def _tasks(
         if seen[entry.point] in chosen[entry.point]:
             link = points[entry.point].request.link.resolve()
             each = max(math.ceil(packets / len(chosen[entry.point])), _LEAST_PACKETS)
-            each = min(each, max(_MOST_SAMPLES // link.packet_samples, 1))
-            yield _TwinTask(entry.point, entry.number, link, result.channels, each, receivers)
+            parts = math.ceil(each / max(_MOST_SAMPLES // link.packet_samples, 1))
+            for part in range(parts):
+                seed, count = entry.number + (part << 32), (each + part) // parts
+                yield _TwinTask(entry.point, seed, link, result.channels, count, receivers)
         seen[entry.point] += 1
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.campaigns.simulation.points import Point, Results
+from testbed.campaigns.tables import write_table
 from testbed.errors import InputError
 from testbed.files import write_atomic
 
@@ -20,6 +21,9 @@ _OURS = (
     "claims.md",
     "fig-*.png",
     "fig-*.pdf",
+    "fig-*.csv",
+    "results*-comparisons.csv",
+    "results*-snr-gains.csv",
 )
 
 
@@ -52,6 +56,9 @@ def write_tables(results: Results, folder: Path, name: str = "results") -> None:
     writer.writeheader()
     writer.writerows(rows)
     write_atomic(folder / f"{name}.csv", text.getvalue())
+    for kind, pairs in (("comparisons", results.comparisons), ("snr-gains", results.snr_gains)):
+        if pairs:
+            write_table(folder, f"{name}-{kind}", pairs, as_json=False)
 
 
 def _flat(point: Point) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Redraw every plot of the paper, with receiver `joint` added."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from testbed.campaigns.simulation.points import Results
 from testbed.campaigns.simulation.runner import run_sweep
 from testbed.campaigns.simulation.studies import Studies
 from testbed.campaigns.simulation.sweep import Sweep
-from testbed.campaigns.style import PAGE, line_style, paper_style, save_figure
+from testbed.campaigns.style import COLUMN, line_style, paper_style, save_figure
 from testbed.files import write_atomic
 from testbed.phy.receivers.paper.estimator import TERMS
 from testbed.phy.theory.matrices import wiener_covariance
@@ -47,7 +48,7 @@ def redraw_paper(
 
 
 def draw_studies(found: Studies, folder: Path) -> None:
-    """Write the eigenvalue, phase-term and convergence figures, as PNG and PDF."""
+    """Write the eigenvalue, phase-term and convergence figures, as PNG, PDF and CSV."""
     with paper_style():
         save_figure(_eigenvalues(), folder / "fig-eigenvalues")
         save_figure(_terms(found), folder / "fig-phase-terms")
@@ -71,27 +72,30 @@ def _eigenvalues() -> Figure:
 
 
 def _terms(found: Studies) -> Figure:
-    figure = Figure(figsize=(PAGE[0], 3.0))
-    panels = figure.subplots(1, len(studies.VARIANCES), sharey=True)
+    figure = Figure(figsize=(COLUMN[0], 6.2))
+    panels = figure.subplots(len(studies.VARIANCES), sharex=True, sharey=True)
     for axes, level in zip(panels, studies.VARIANCES, strict=True):
         for n, point in enumerate(p for p in found.terms if p.phase_noise == level):
             style, label = line_style(n), f"{point.snr_db:g} dB"
             axes.loglog(list(point.paper), list(point.paper.values()), label=label, **style)
-            axes.axhline(point.joint, color=style["color"], linestyle="--")
-        axes.set(xlabel="Phase terms $M$", title=variance_label(level))
+            ends, look = (min(point.paper), max(point.paper)), {"color": style["color"]}
+            axes.plot(ends, [point.joint] * 2, "--", label=f"joint, {label}", **look)
+        axes.set(title=variance_label(level))
         ticks = [2, 4, 8, 16, 32, 64]
         axes.set_xticks(ticks, [str(tick) for tick in ticks])
         axes.set_xticks([], minor=True)
-    panels[0].set(ylabel=r"Phase-noise MSE, summed (rad$^2$)")
+    panels[-1].set(xlabel="Phase terms $M$")
+    panels[1].set(ylabel=r"Phase-noise MSE, summed (rad$^2$)")
     panels[0].plot([], [], color="0.3", label="paper, channel and CFO known")
     panels[0].plot([], [], "--", color="0.3", label="joint, both unknown")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    keys = [line for line in panels[0].lines if not re.match(r"joint, \d", str(line.get_label()))]
+    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
 def _convergence(found: Studies) -> Figure:
-    figure = Figure(figsize=PAGE)
-    left, right = figure.subplots(1, 2)
+    figure = Figure(figsize=(COLUMN[0], 5.0))
+    left, right = figure.subplots(2)
     shown = 60
     for n, point in enumerate(found.convergence):
         excess = np.array(point.excess[: shown + 1])
@@ -99,7 +103,7 @@ def _convergence(found: Studies) -> Figure:
         left.semilogy(
             np.where(excess > 0, excess, np.nan), label=label, markevery=5, **line_style(n)
         )
-    left.set(xlabel="Iteration", ylabel="Mean objective above its final value (nats)")
+    left.set(xlabel="Iteration", ylabel="Objective over its last value (nats)")
     left.set(title=f"Algorithm 1, {variance_label(studies.CONVERGENCE_VARIANCE)}")
     left.set(xlim=(0, shown), ylim=(1e-3, None))
     snr = [point.snr_db for point in found.convergence]

@@ -56,6 +56,12 @@ class Results(BaseModel):
     errors: dict[str, str] = Field(
         default_factory=dict, description="By receiver: why it lacks some of the points."
     )
+    comparisons: list[dict[str, Any]] = Field(
+        default_factory=list, description="Each pair of receivers at each point, trial by trial."
+    )
+    snr_gains: list[dict[str, Any]] = Field(
+        default_factory=list, description="Of each pair at each phase-noise level, once complete."
+    )
 
     def curve(self, receiver: str, phase_noise: float) -> list[Point]:
         """One receiver's points at one phase-noise level, by rising SNR."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from testbed import phy
 from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.simulation._comparison import SweepComparison
 from testbed.campaigns.simulation.points import Point, Results, summarise
 from testbed.campaigns.simulation.sweep import Sweep
 from testbed.campaigns.simulation.trial import Batch, Trial, run_batch
@@ -43,6 +44,7 @@ def run_sweep(
     gathered: dict[tuple[float, float], dict[int, Trial]] = defaultdict(dict)
     points: dict[tuple[float, float], list[Point]] = {}
     results = Results(sweep=sweep, complete=False, points=[])
+    comparison = SweepComparison(sweep)
     for batch, trials in cluster.map(run_batch, _batches(sweep, receivers)):
         condition = batch.snr_db, batch.phase_noise
         gathered[condition].update(zip(batch.numbers, trials, strict=True))
@@ -58,11 +60,15 @@ def run_sweep(
                 for receiver in hashes
                 if all(receiver in trial.outcomes for trial in ordered)
             ]
+            comparison.add(*condition, [point.receiver for point in points[condition]], ordered)
+            complete = len(points) == len(sweep.conditions)
             results = Results(
                 sweep=sweep,
-                complete=len(points) == len(sweep.conditions),
+                complete=complete,
                 points=[point for each in sweep.conditions for point in points.get(each, [])],
                 errors=errors,
+                comparisons=comparison.rows(),
+                snr_gains=comparison.gains() if complete else [],
             )
             on_results(results)
     return results

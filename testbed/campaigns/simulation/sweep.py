@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 from testbed import phy
+from testbed.campaigns._paired import AT_BER, check_ber
 from testbed.errors import InputError
 from testbed.phy.receivers import registry
 
@@ -41,8 +42,11 @@ class Sweep:
     """With False, only the training is estimated, and there is no BER."""
     receiver_hashes: dict[str, str] = field(default_factory=dict, compare=False)
     """Of each receiver's source, once the sweep has run."""
+    at_ber: float = AT_BER
+    """The BER at which one receiver's SNR gain over another is given."""
 
     def __post_init__(self) -> None:
+        check_ber(self.at_ber)
         for name, low, high in (("snr_db", -30, 100), ("phase_noise", 0, 0.1)):
             for value in getattr(self, name):
                 if not low <= value <= high:
