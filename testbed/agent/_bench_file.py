@@ -12,7 +12,7 @@ class BenchFile:
         self._name, self._role = name, role
         bench = load_bench(name, calibrated=False)
         others = {str(other): None for other in bench.nodes if other != role}
-        self._bench = bench.model_copy(update=others)
+        self._bench = bench if bench.one_radio else bench.model_copy(update=others)
 
     def adopt(self, calibration: Calibration) -> tuple[Settings, str | None]:
         """The radio's settings under a calibration, and why it could not be saved, if so."""

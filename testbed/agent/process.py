@@ -24,8 +24,10 @@ from testbed.agent.spool import Spool
 from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
 from testbed.emulation.opening import open_radio
+from testbed.errors import InputError
 from testbed.protocol.agent_plan import CapturePlan, Defaults, Node, Safety
 from testbed.radios import Bench, Range, Role, registry
+from testbed.radios._duplex import split
 
 log = logging.getLogger(__name__)
 
@@ -45,14 +47,21 @@ def run(
 ) -> None:
     """Serve as `role` until interrupted, terminated or hung up on, and leave the radio silent.
 
+    On a bench with one radio, the source serves as the destination too.
     Given the `bench_file` that `bench` was read from, it takes up new calibrations as it runs.
     Raises `TestbedError` if the radio cannot be opened, or the service refuses this agent.
     """
     dialler = Dialler(bench.service, token, Path(bench.ca_file) if bench.ca_file else None)
-    node = describe(bench, role, name or socket.gethostname())
-    own_file = None if bench_file is None else BenchFile(bench_file, role)
+    if bench.one_radio and role == "destination":
+        raise InputError(
+            "with one_radio, the source's agent is the destination too: "
+            "start only `testbed agent --role source`"
+        )
+    roles = bench.roles if bench.one_radio and role == "source" else (role,)
+    nodes = [describe(bench, each, name or socket.gethostname()) for each in roles]
+    own_files = {each: BenchFile(bench_file, each) for each in roles if bench_file is not None}
     with suppress(asyncio.CancelledError):
-        asyncio.run(_serve(dialler, node, bench, spool, air, own_file))
+        asyncio.run(_serve(dialler, nodes, bench, spool, air, own_files))
 
 
 def describe(bench: Bench, role: Role, name: str) -> Node:
@@ -66,6 +75,8 @@ def describe(bench: Bench, role: Role, name: str) -> Node:
         radio=own.profile.name[:200],
         simulated=own.simulated,
         software=__version__,
+        takes_direct=True,
+        one_radio=bench.one_radio,
         limits=limits,
         safety=Safety(
             bands_hz=tuple(Range(*band) for band in own.bands_hz),
@@ -88,11 +99,11 @@ def describe(bench: Bench, role: Role, name: str) -> Node:
 
 async def _serve(
     dialler: Dialler,
-    node: Node,
+    nodes: list[Node],
     bench: Bench,
     spool: Path,
     air: str | None,
-    bench_file: BenchFile | None,
+    bench_files: dict[Role, BenchFile],
 ) -> None:
     task, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert task is not None
@@ -106,28 +117,48 @@ async def _serve(
     # service to ask, it must not wait: a killed agent may have left this radio transmitting.
     with suppress(UnreachableError, TimeoutError):
         async with asyncio.timeout(_ENQUIRY_S):
-            await (await register(dialler, node, enquiry=True))[0].close()
+            for node in nodes:
+                await (await register(dialler, node, enquiry=True))[0].close()
 
-    uploader = None
-    cast: Callable[[JobContext, CapturePlan], Part] = Source
-    if node.role == "relay":
-        cast = partial(Relay, stream_delay_s=bench.stream_delay_s)
-    elif node.role == "destination":
-        uploader = Uploader(Spool(spool))
-        simulation = Simulation(air, bench.air) if air and node.simulated else None
-        cast = partial(
-            Destination, spool=uploader.spool, upload=uploader.add, simulation=simulation
-        )
-
-    if registry.find(node.driver).check_library:
-        node = node.model_copy(update={"libraries": registry.check_library(node.driver)[:200]})
-    radio = open_radio(bench, node.role, air=air)
-    node = node.model_copy(update={"radio": radio.description[:200], "limits": radio.limits})
-    station = Station(node, bench, radio, cast, bench_file)
+    casts = [_cast(node, bench, spool, air) for node in nodes]
+    role, driver, found = nodes[0].role, nodes[0].driver, dict[str, object]()
+    if registry.find(driver).check_library:
+        found["libraries"] = registry.check_library(driver)[:200]
+    radio = open_radio(bench, role, air=air)
+    found |= {"radio": radio.description[:200], "limits": radio.limits}
+    chains = split(radio, bench.settings(role).ppm) if bench.one_radio else (radio,)
+    stations, connections = [], []
+    for node, chain, (cast, uploader) in zip(nodes, chains, casts, strict=True):
+        own_file = bench_files.get(node.role)
+        stations.append(Station(node.model_copy(update=found), bench, chain, cast, own_file))
+        connections.append(Connection(dialler, stations[-1], uploader))
     gc.freeze()  # a collection that walked every library would outlast a streaming relay's delay
+    running = [asyncio.create_task(connection.run()) for connection in connections]
     try:
-        log.info("the %s has opened its radio: %s", node.role, node.radio)
-        await Connection(dialler, station, uploader).run()
+        log.info("the %s has opened its radio: %s", role, found["radio"])
+        ended, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        ended.pop().result()
     finally:
-        station.close("the agent was shut down", _CLOSE_S)
-        log.info("the %s has closed its radio", node.role)
+        try:
+            for each in running:
+                each.cancel()
+            await asyncio.wait(running)
+        finally:
+            for station in stations:
+                station.close("the agent was shut down", _CLOSE_S)
+            radio.close()
+            log.info("the %s has closed its radio", role)
+
+
+def _cast(
+    node: Node, bench: Bench, spool: Path, air: str | None
+) -> tuple[Callable[[JobContext, CapturePlan], Part], Uploader | None]:
+    """What makes this role's part in each capture, and a destination's uploader."""
+    if node.role == "source":
+        return Source, None
+    if node.role == "relay":
+        return partial(Relay, stream_delay_s=bench.stream_delay_s), None
+    uploader = Uploader(Spool(spool))
+    simulation = Simulation(air, bench.air) if air and node.simulated else None
+    cast = partial(Destination, spool=uploader.spool, upload=uploader.add, simulation=simulation)
+    return cast, uploader

@@ -8,7 +8,7 @@ from testbed.bench.hops import GOOD_SNR_DB, LOUDEST_DBFS, Hop, Reading, measure,
 from testbed.bench.probes import Prober
 from testbed.bench.reach import Reach
 from testbed.errors import TestbedError
-from testbed.radios import ROLES, Bench, Calibration, RadioCalibration, Range, Role
+from testbed.radios import Bench, Calibration, RadioCalibration, Range, Role
 
 TARGET_DBFS = -16.0
 """Two decibels below the level at which packets are sent, which leaves room to drift."""
@@ -36,14 +36,40 @@ class CalibrationOutcome:
 def calibrate(reach: Reach) -> CalibrationOutcome:
     """Calibrate a bench that was loaded without its calibration.
 
-    The relay is measured against the destination, and then the source against the relay, so the
-    source and the destination need not hear each other. A transmit gain that the bench file gives
-    is kept, unless the amplifier compresses. One that it leaves out is raised from the least, up to
-    `max_tx_gain_db`, until the hop has 30 dB of SNR at the target level.
+    A relay is measured against the destination, and then the source against the relay, so only on
+    a direct link need the source and the destination hear each other. A transmit gain that the
+    bench file gives is kept, unless the amplifier compresses. One that it leaves out is raised from
+    the least, up to `max_tx_gain_db`, until the hop has 30 dB of SNR at the target level.
     """
-    bench, prober = reach.bench, reach.prober(*ROLES, nearest_gain=True)
+    bench, prober = reach.bench, reach.prober(*reach.bench.roles, nearest_gain=True)
     # An agent applies its own ppm, so a correction cannot be tried through one.
-    settle = partial(_settle, prober, bench, corrects=not reach.agents)
+    readings, ppm = _settle_hops(prober, bench, corrects=not (reach.agents or bench.one_radio))
+    figures: dict[Role, dict[str, float]] = {role: {} for role in bench.roles}
+    for reading in readings:
+        hop = reading.hop
+        figures[hop.sender]["tx_gain_db"] = hop.tx.gain_db
+        if not _share_a_reference(bench, hop.sender):
+            figures[hop.sender]["ppm"] = round(ppm[hop.sender], 3)
+        figures[hop.receiver]["rx_gain_db"] = hop.rx.gain_db
+        figures[hop.receiver]["noise_floor_dbfs"] = round(reading.noise_dbfs, 1)
+    radios = {
+        role: RadioCalibration(address=bench.node(role).address, **own)
+        for role, own in figures.items()
+    }
+    measured = datetime.now(UTC).isoformat(timespec="seconds")
+    calibration = Calibration.model_validate({"measured": measured} | radios)
+    warnings = _overruled(bench, figures) + [w for each in readings for w in _shortcomings(each)]
+    return CalibrationOutcome(calibration, readings, warnings)
+
+
+def _settle_hops(
+    prober: Prober, bench: Bench, *, corrects: bool
+) -> tuple[list[Reading], dict[Role, float]]:
+    """Each hop's last reading, and each sender's ppm against the destination."""
+    settle = partial(_settle, prober, bench, corrects=corrects)
+    if bench.relay_mode == "direct":
+        only = settle(Hop.between(bench, "source", "destination"))
+        return [only], {"source": _ppm(only)}
     second = settle(Hop.between(bench, "relay", "destination"))
     ppm: dict[Role, float] = {"relay": _ppm(second)}
     if bench.relay_mode == "external":
@@ -55,22 +81,7 @@ def calibrate(reach: Reach) -> CalibrationOutcome:
         hop = replace(Hop.between(bench, "source", "relay"), rx_ppm=ppm["relay"])
         first = settle(hop)
         ppm["source"] = _ppm(first) + ppm["relay"] - first.hop.rx_ppm
-
-    figures: dict[Role, dict[str, float]] = {role: {} for role in ROLES}
-    for reading in (first, second):
-        hop = reading.hop
-        figures[hop.sender]["tx_gain_db"] = hop.tx.gain_db
-        if not _share_a_reference(bench, hop.sender):
-            figures[hop.sender]["ppm"] = round(ppm[hop.sender], 3)
-        figures[hop.receiver]["rx_gain_db"] = hop.rx.gain_db
-        figures[hop.receiver]["noise_floor_dbfs"] = round(reading.noise_dbfs, 1)
-    radios = {
-        role: RadioCalibration(address=bench.node(role).address, **figures[role]) for role in ROLES
-    }
-    measured = datetime.now(UTC).isoformat(timespec="seconds")
-    calibration = Calibration.model_validate({"measured": measured} | radios)
-    warnings = _overruled(bench, figures) + _shortcomings(first) + _shortcomings(second)
-    return CalibrationOutcome(calibration, [first, second], warnings)
+    return [first, second], ppm
 
 
 def _settle(
@@ -219,7 +230,8 @@ def _compresses(prober: Prober, reading: Reading) -> bool:
 
 def _share_a_reference(bench: Bench, role: Role) -> bool:
     """Whether a radio is locked to the destination's, so that any ppm would be mere noise."""
-    return "internal" not in (bench.node(role).clock_source, bench.node("destination").clock_source)
+    sources = bench.node(role).clock_source, bench.node("destination").clock_source
+    return bench.one_radio or "internal" not in sources
 
 
 def _overruled(bench: Bench, figures: dict[Role, dict[str, float]]) -> list[str]:

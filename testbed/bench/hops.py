@@ -38,7 +38,8 @@ class Hop:
         assert tx.tx is not None
         assert rx.rx is not None
         name = "second hop" if sender == "relay" else "first hop"
-        name = "external repeater" if (sender, receiver) == ("source", "destination") else name
+        if (sender, receiver) == ("source", "destination"):
+            name = "direct link" if bench.relay_mode == "direct" else "external repeater"
         return cls(name, sender, receiver, tx.tx, rx.rx, bench.sample_rate_hz, tx.ppm, rx.ppm)
 
     def with_gains(self, *, tx_db: float | None = None, rx_db: float | None = None) -> "Hop":

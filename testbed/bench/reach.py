@@ -11,7 +11,8 @@ from testbed.emulation.air.server import air_table, serve_air
 from testbed.emulation.opening import open_radio
 from testbed.errors import TestbedError
 from testbed.protocol.api import Adoption, Node
-from testbed.radios import ROLES, Bench, Calibration, Radio, Role
+from testbed.radios import Bench, Calibration, Radio, Role
+from testbed.radios._duplex import split
 
 
 def service_client(
@@ -40,7 +41,7 @@ class Reach:
             if node.role in bench.nodes and node.simulated == bench.node(node.role).simulated
         }
         """The agents that hold this bench's radios."""
-        if self._simulated and len(self.agents) < len(ROLES):
+        if self._simulated and any(role not in self.agents for role in bench.roles):
             self.agents = {}  # radios on two airs could not hear each other
         self._radios: dict[Role, Radio] = {}
         self._air: str | None = None
@@ -61,8 +62,14 @@ class Reach:
                 )
             if simulated and self._air is None:
                 self._air = self._cleanup.enter_context(serve_air(air_table(self.bench)))
-            self._radios[role] = open_radio(self.bench, role, self._air)
-            self._cleanup.callback(self._radios[role].close)
+            bench = self.bench
+            radio = open_radio(bench, "source" if bench.one_radio else role, self._air)
+            self._cleanup.callback(radio.close)
+            if bench.one_radio:
+                chains = split(radio, bench.settings("source").ppm)
+                self._radios.update(zip(bench.roles, chains, strict=True))
+            else:
+                self._radios[role] = radio
         return self._radios[role]
 
     def prober(self, *roles: Role, nearest_gain: bool = False) -> Prober:

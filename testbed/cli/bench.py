@@ -136,7 +136,9 @@ def _print_outcome(outcome: "CalibrationOutcome") -> None:
     columns = ("ppm", "tx_gain_db", "rx_gain_db", "noise_floor_dbfs")
     print(f"{'':12}" + "".join(f"{column:>18}" for column in columns))
     for role in ROLES:
-        values = (getattr(getattr(outcome.calibration, role), column) for column in columns)
+        if (figures := getattr(outcome.calibration, role)) is None:
+            continue
+        values = (getattr(figures, column) for column in columns)
         print(f"{role:12}" + "".join(f"{'-' if v is None else f'{v:g}':>18}" for v in values))
     print()
     for reading in outcome.readings:

@@ -19,12 +19,13 @@ if TYPE_CHECKING:
 def demo(
     radio: Annotated[
         str,
-        typer.Option(help="sim, pluto-emulated, usrp-emulated, or any other simulated bench."),
+        typer.Option(help="A simulated bench: a shipped one, such as sim, or a file."),
     ] = "sim",
     data: Annotated[Path, typer.Option(help="The folder of recordings.")] = Path("captures"),
     packets: Annotated[int, typer.Option(min=1)] = 100,
     relay_mode: Annotated[
-        str | None, typer.Option(help="loopback, stream, store or external. [default: the bench's]")
+        str | None,
+        typer.Option(help="loopback, stream, store, external or direct. [default: the bench's]"),
     ] = None,
     receiver: Annotated[str, typer.Option(help=choices())] = "joint",
     seed: Annotated[int, typer.Option(min=0, help="Of the payload and the channel.")] = 0,
@@ -32,7 +33,7 @@ def demo(
 ) -> None:
     """Run the whole testbed on this machine, for one capture.
 
-    It starts the service and three agents, launches the capture through the REST API, prints BER
+    It starts the service and the agents, launches the capture through the REST API, prints BER
     and MSE beside the bound, and leaves a SigMF recording and a plot.
     """
     import json
@@ -50,7 +51,7 @@ def demo(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     own = ["--receiver", receiver] if registry.is_in_a_file(receiver) else []
     testbed = LocalTestbed(data.expanduser(), radio, service_arguments=own)
-    _note(f"Starting the service, the simulated air and three agents ({radio})...")
+    _note(f"Starting the service, the simulated air and the agents ({radio})...")
     with testbed:
         capture = _follow(testbed, testbed.client.launch(request))
         if capture.result is None or capture.recording is None:

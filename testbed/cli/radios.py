@@ -70,7 +70,7 @@ def _examples() -> dict[str, Path]:
 def _catalogue() -> str:
     from testbed.radios.shipped import catalogue
 
-    examples = (f"  {name:16}{about}" for name, (_, about) in _EXAMPLES.items())
+    examples = (f"  {name:22}{about}" for name, (_, about) in _EXAMPLES.items())
     return "\n".join([catalogue(), "Code to start from:", *examples])
 
 

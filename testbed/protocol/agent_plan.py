@@ -1,4 +1,4 @@
-"""What an agent declares about itself, and the plan of one capture that all three are given."""
+"""What an agent declares about itself, and the plan of one capture that all are given."""
 
 from collections.abc import Iterable
 from typing import Annotated, Literal, NamedTuple
@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 from testbed.errors import InputError
 from testbed.phy.waveform.link import Link
-from testbed.radios.bench import ROLES, Role, check_permitted
+from testbed.radios.bench import ROLES, Role, check_permitted, roles_in
 from testbed.radios.settings import Limits, Range, RelayMode, Settings, Tuning, check_offset
 
 __all__ = [
@@ -69,6 +69,11 @@ class CapturePlan(WireModel):
     """The source is tuned this far above `frequency_hz`."""
 
     @property
+    def roles(self) -> tuple[Role, ...]:
+        """Those that take part."""
+        return roles_in(self.relay_mode)
+
+    @property
     def trains_apart(self) -> bool:
         """Whether the relay's training has a slot of its own, before the packets."""
         return self.relay_mode in ("loopback", "external")
@@ -108,6 +113,8 @@ class CapturePlan(WireModel):
         """The `Start` commands of this capture, in order."""
         send, forward = Step("source", "send"), Step("relay", "forward")
         record = Step("destination", "record")
+        if self.relay_mode == "direct":
+            return send, record
         if self.trains_apart:
             training = Step("relay", "train"), Step("destination", "record_training")
             return *training, send, forward, record
@@ -159,6 +166,10 @@ class Node(WireModel):
     """It obeys `Calibrate`."""
     takes_added_cfo: bool = False
     """It obeys a plan's `added_cfo_hz`, which an older agent would ignore."""
+    takes_direct: bool = False
+    """It knows relay mode `direct`."""
+    one_radio: bool = False
+    """The source and the destination are the two chains of one radio."""
 
     def settings(self, plan: CapturePlan) -> Settings:
         """What this node's radio is set to for `plan`."""
@@ -167,7 +178,8 @@ class Node(WireModel):
         if self.role == "source":
             tx = self._tuning("tx", first_hz + plan.added_cfo_hz, plan.source_gain_db)
         elif self.role == "destination":
-            rx = self._tuning("rx", second_hz, plan.destination_gain_db)
+            heard_hz = first_hz if plan.relay_mode == "direct" else second_hz
+            rx = self._tuning("rx", heard_hz, plan.destination_gain_db)
         else:
             tx = self._tuning("tx", second_hz, plan.relay_gain_db)
             if plan.relay_mode != "external":
@@ -183,8 +195,12 @@ class Node(WireModel):
 
     def check(self, plan: CapturePlan) -> None:
         """Raise `InputError` if this node cannot, or may not, play its part in `plan`."""
-        check_offset(plan.offset_hz, plan.sample_rate_hz)
+        _check_hops(plan)
         try:
+            if plan.relay_mode == "direct" and not self.takes_direct:
+                raise InputError("its agent is too old for relay_mode 'direct': upgrade it")
+            if plan.relay_mode != "direct" and self.one_radio:
+                raise InputError("one radio is both ends, so relay_mode must be 'direct'")
             settings = self.settings(plan)
             self.limits.check(settings)
             self.safety.check(settings)
@@ -220,6 +236,12 @@ class Node(WireModel):
 
 def check_plan(plan: CapturePlan, nodes: Iterable[Node]) -> None:
     """Raise `InputError` for the first reason that any of these agents would refuse `plan`."""
-    check_offset(plan.offset_hz, plan.sample_rate_hz)
+    _check_hops(plan)
     for node in nodes:
-        node.check(plan)
+        if node.role in plan.roles:
+            node.check(plan)
+
+
+def _check_hops(plan: CapturePlan) -> None:
+    if plan.relay_mode != "direct":
+        check_offset(plan.offset_hz, plan.sample_rate_hz)

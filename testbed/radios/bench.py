@@ -1,4 +1,4 @@
-"""The bench file: three radios, where they meet, and what each may transmit."""
+"""The bench file: the radios, where they meet, and what each may transmit."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +19,15 @@ from testbed.radios.shipped import locate
 Role = Literal["source", "relay", "destination"]
 ROLES: tuple[Role, ...] = get_args(Role)
 _CALIBRATED = ("ppm", "rx_gain_db", "tx_gain_db")
+_OF_THE_DEVICE = (
+    *("profile", "address", "emulated", "firmware"),
+    *("ppm", "clock_source", "time_source"),
+)
+
+
+def roles_in(mode: RelayMode) -> tuple[Role, ...]:
+    """The roles that take part in a capture."""
+    return ("source", "destination") if mode == "direct" else ROLES
 
 
 class Node(Frozen):
@@ -106,7 +115,8 @@ class Bench(Frozen):
     """The certificate authority that signed an https service's certificate."""
     frequency_hz: Hertz = Field(gt=0)
     """The first hop's centre. The second hop's is `offset_hz` above it."""
-    offset_hz: Hertz
+    offset_hz: Hertz = 0.0
+    """A direct link needs none."""
     sample_rate_hz: Hertz = Field(gt=0)
     relay_mode: RelayMode = "store"
     stream_delay_s: float = Field(default=0.02, gt=0, le=1)
@@ -118,6 +128,19 @@ class Bench(Frozen):
     destination: Node | None = None
     air: dict[str, Any] = Field(default_factory=dict)
     """The simulated air's settings, which `testbed.emulation` checks."""
+    one_radio: bool = False
+    """The source's radio is the destination too, and the source's agent plays both roles."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_the_radio(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and data.get("one_radio") is True):
+            return data
+        source, own = data.get("source"), data.get("destination") or {}
+        if not (isinstance(source, dict) and isinstance(own, dict)):
+            return data
+        shared = {key: source[key] for key in _OF_THE_DEVICE if key in source}
+        return data | {"destination": shared | own}
 
     @field_validator("link")
     @classmethod
@@ -130,7 +153,14 @@ class Bench(Frozen):
 
     @model_validator(mode="after")
     def _workable(self) -> Self:
-        check_offset(self.offset_hz, self.sample_rate_hz)
+        if self.one_radio:
+            self._check_one_radio()
+        if self.relay_mode != "direct" or self.relay is not None:
+            if "offset_hz" not in self.model_fields_set:
+                raise InputError(
+                    'offset_hz is missing: a relay needs it. With none, set relay_mode = "direct"'
+                )
+            check_offset(self.offset_hz, self.sample_rate_hz)
         for role, node in self.nodes.items():
             try:
                 settings = self.settings(role)
@@ -141,6 +171,24 @@ class Bench(Frozen):
             except InputError as error:
                 raise InputError(f"{role}: {error}") from None
         return self
+
+    def _check_one_radio(self) -> None:
+        if self.relay_mode != "direct" or self.relay is not None:
+            raise InputError('one_radio needs relay_mode = "direct", and no [relay] table')
+        source, destination = self.node("source"), self.node("destination")
+        for key in _OF_THE_DEVICE:
+            if getattr(source, key) != getattr(destination, key):
+                raise InputError(
+                    f"with one_radio, the destination's {key} is the source's: "
+                    "drop it from [destination]"
+                )
+        both = self.settings("source").model_copy(update={"rx": self.settings("destination").rx})
+        source.profile.limits.check(both)
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """The roles in a capture that takes the defaults."""
+        return roles_in(self.relay_mode)
 
     @property
     def nodes(self) -> dict[Role, Node]:
@@ -165,7 +213,8 @@ class Bench(Frozen):
         rx = tx = None
         if role != "source":
             gain = node.profile.rx_gain_db if node.rx_gain_db is None else node.rx_gain_db
-            rx = Tuning(frequency_hz=first if role == "relay" else second, gain_db=gain)
+            hears_source = role == "relay" or self.relay_mode == "direct"
+            rx = Tuning(frequency_hz=first if hears_source else second, gain_db=gain)
         if role != "destination":
             least = node.profile.limits.tx_gain_db.low
             gain = least if node.tx_gain_db is None else node.tx_gain_db

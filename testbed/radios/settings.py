@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 from testbed.errors import InputError
 from testbed.files import Tolerant, format_hertz, missing_unit
 
-RelayMode = Literal["loopback", "stream", "store", "external"]
+RelayMode = Literal["loopback", "stream", "store", "external", "direct"]
 
 
 class Frozen(Tolerant):
@@ -118,7 +118,7 @@ class Limits(Frozen):
 
     def check_relay_mode(self, mode: RelayMode) -> None:
         """Raise `InputError` unless this radio can relay in `mode`."""
-        if mode not in self.relay_modes:
+        if mode != "direct" and mode not in self.relay_modes:
             need = "an AD936x's loopback" if mode == "loopback" else "timestamps"
             raise InputError(
                 f"relay_mode is {mode!r}, which needs {need}, but the {self.name} can only do "

@@ -41,12 +41,12 @@ def catalogue() -> str:
         lines.append(f"{title}:")
         for name, path in shipped(kind).items():
             heading = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
-            lines.append(f"  {name:16}{heading.split('. ')[0].rstrip('.')}")
+            lines.append(f"  {name:22}{heading.split('. ')[0].rstrip('.')}")
     lines.append("Drivers, for a profile of your own:")
     for name in registry.names():
         try:
             summary = registry.find(name).summary
         except InputError as error:
             summary = str(error)
-        lines.append(f"  {name:15} {summary.rstrip('.')}")
+        lines.append(f"  {name:21} {summary.rstrip('.')}")
     return "\n".join(lines)

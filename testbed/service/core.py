@@ -9,7 +9,6 @@ from collections.abc import Awaitable, Callable
 from testbed import __version__
 from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
-from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import CaptureRequest, Status, Stopped
 from testbed.service.analyses.manager import Analyses
 from testbed.service.captures._indexing import Reindexed, catch_up
@@ -96,7 +95,7 @@ class Service:
             runs = {run.id: run for run in self.captures.runs.values() if run.needs_radios}
             for run in runs.values():
                 run.cancel(_STOP_REASON)
-            absent = [role for role in ROLES if self.nodes.get(role) is None]
+            absent = [role for role in self.nodes.on_the_bench() if self.nodes.get(role) is None]
             silence = asyncio.ensure_future(self.nodes.silence())
             hooks = (hook() for hook in self.on_stop_all)
             for outcome in await asyncio.gather(*hooks, return_exceptions=True):
@@ -105,11 +104,12 @@ class Service:
             runs |= {run.id: run for run in self.captures.runs.values() if run.needs_radios}
             await self.captures.cancel_all(list(runs.values()), _STOP_REASON)
             silent = await silence
+        roles = self.nodes.on_the_bench()
         return Stopped(
             cancelled=list(runs),
-            silent=[role for role in ROLES if role in silent],
-            unconfirmed=[role for role in ROLES if role not in silent],
-            absent=[role for role in absent if role not in silent],
+            silent=[role for role in roles if role in silent],
+            unconfirmed=[role for role in roles if role not in silent],
+            absent=[role for role in absent if role in roles and role not in silent],
         )
 
     def status(self) -> Status:

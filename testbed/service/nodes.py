@@ -10,6 +10,8 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol import api
 from testbed.protocol.agent_plan import ROLES, Node, Role
+from testbed.radios.bench import roles_in
+from testbed.radios.settings import RelayMode
 from testbed.service.config import Config
 from testbed.service.storage.queries import now
 from testbed.service.waiting import Signal, first_of
@@ -140,6 +142,15 @@ class Nodes:
 
     def connected(self) -> dict[Role, Agent]:
         return {role: agent for role in ROLES if (agent := self.get(role))}
+
+    def needed(self, mode: RelayMode | None = None) -> tuple[Role, ...]:
+        """The roles of a capture in `mode`, or else in the mode of the agents' bench."""
+        defaults = (self.known[role].defaults.relay_mode for role in ROLES if role in self.known)
+        return roles_in(mode or next(defaults, "store"))
+
+    def on_the_bench(self) -> tuple[Role, ...]:
+        """Every role but that of a relay which is not needed, and has never connected."""
+        return ROLES if "relay" in self.known else self.needed()
 
     def list(self) -> list[api.Node]:
         return [agent.describe() for agent in self.connected().values()]

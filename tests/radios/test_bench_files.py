@@ -43,7 +43,7 @@ def test_every_promised_file_ships_and_validates():
 @pytest.mark.parametrize("name", shipped("benches"))
 def test_shipped_benches_stay_in_the_ism_band_at_low_power(name):
     bench = load_bench(name)
-    for node in (bench.source, bench.relay):
+    for node in filter(None, (bench.source, bench.relay)):
         assert node.bands_hz == ((2.4e9, 2.4835e9),)
         assert node.tx_gain_db <= node.profile.limits.tx_gain_db.high - 30
     assert bench.destination.bands_hz == ()

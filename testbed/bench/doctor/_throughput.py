@@ -11,6 +11,7 @@ _SUSTAIN_S = 2.0  # several times the longest queue that could hide a slow host
 _LEAST_SHARE = 0.75  # the rest may still be in the radio's queue
 # The relay receives last, or a simulated air would stop to search all that it heard for the comb.
 _SENDERS: dict[Role, Role] = {"destination": "relay", "relay": "source"}
+_DIRECT: dict[Role, Role] = {"destination": "source"}
 
 
 def check_throughput(reach: Reach, working: set[Role]) -> Finding:
@@ -19,7 +20,8 @@ def check_throughput(reach: Reach, working: set[Role]) -> Finding:
     simulated = all(node.simulated for node in bench.nodes.values())
     waits = simulated and not bench.air.get("wall_clock")
     figures, faults, starved = [], 0, False
-    for role, sender in _SENDERS.items():
+    senders = _DIRECT if bench.relay_mode == "direct" else _SENDERS
+    for role, sender in senders.items():
         if role not in working:
             continue
         listener = End(role, bench.settings(role).model_copy(update={"tx": None}))

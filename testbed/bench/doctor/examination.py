@@ -15,7 +15,7 @@ from testbed.emulation.air.server import air_table
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
 from testbed.phy.receivers import registry as receivers
-from testbed.radios import ROLES, Bench, Calibration, Role, registry
+from testbed.radios import Bench, Calibration, Role, registry
 from testbed.radios.registry import check_library
 
 
@@ -70,17 +70,19 @@ def _installed_receivers() -> Iterator[Finding]:
 
 
 def _bench_file(bench: Bench) -> Finding:
-    bands = (bench.frequency_hz, bench.frequency_hz + bench.offset_hz)
+    bands = [bench.frequency_hz, bench.frequency_hz + bench.offset_hz][: len(bench.roles) - 1]
     detail = (
         f"{' then '.join(map(format_hertz, bands))}, {bench.sample_rate_hz / 1e6:g} MS/s, "
-        f"relay mode {bench.relay_mode}"
+        f"relay mode {bench.relay_mode}{', on one radio' * bench.one_radio}"
     )
     if not bench.nodes:
         return Finding("bench file", "failed", "it names no radio", "start from `testbed init`")
     addresses = [node.address for node in bench.nodes.values() if not node.simulated]
     for address in addresses:
-        if addresses.count(address) > 1 and "FILL-IN" not in address:
+        if addresses.count(address) > 1 and "FILL-IN" not in address and not bench.one_radio:
             remedy = "give each its own, unless each is attached to a different host"
+            if bench.relay_mode == "direct":
+                remedy += ". If they are one radio, set one_radio = true"
             return Finding("bench file", "warning", f"two radios have address {address!r}", remedy)
     return Finding("bench file", "ok", detail)
 
@@ -88,7 +90,10 @@ def _bench_file(bench: Bench) -> Finding:
 def _calibration(bench: Bench, saved: Calibration) -> Finding:
     for role, node in bench.nodes.items():
         figures = getattr(saved, role)
-        if figures is None or figures.address != node.address:
+        if figures is None and role in bench.roles:
+            detail = f"it has no figures for the {role}"
+            return Finding("calibration", "warning", detail, "run `testbed calibrate`")
+        if figures is not None and figures.address != node.address:
             detail = f"it is not used for the {role}, whose address has changed"
             return Finding("calibration", "warning", detail, "run `testbed calibrate`")
     return Finding("calibration", "ok", f"measured {saved.measured}")
@@ -141,11 +146,14 @@ def _service(reach: Reach) -> Finding:
     except TestbedError as failure:
         return Finding("service", "failed", str(failure))
     detail = f"version {status.version} at {url}"
-    if missing := [role for role in ROLES if all(node.role != role for node in reach.nodes)]:
+    if missing := [
+        role for role in reach.bench.roles if all(node.role != role for node in reach.nodes)
+    ]:
         remedy = f"start `testbed agent --role {missing[0]}` with this bench file"
         # With none at all, the doctor is being run before the agents are started.
         verdict: Status = "failed" if reach.nodes else "warning"
         return Finding("service", verdict, f"{detail}; no agent for {', '.join(missing)}", remedy)
     if not status.ready:
         return Finding("service", "warning", f"{detail}; it is waiting: {status.waiting_for}")
-    return Finding("service", "ok", f"{detail}, with all three agents")
+    agents = "all three agents" if len(reach.nodes) == 3 else "the source and the destination"
+    return Finding("service", "ok", f"{detail}, with {agents}")

@@ -30,6 +30,8 @@ def check_hops(reach: Reach, working: set[Role], link: phy.Link) -> Iterator[Fin
     if bench.relay_mode == "external":
         # The relay's radio need not hear the source at all.
         ways = {"second hop": ways["second hop"], "external repeater": ("source", "destination")}
+    elif bench.relay_mode == "direct":
+        ways = {"direct link": ("source", "destination")}
     heard: list[Reading] = []
     for name, roles in ways.items():
         if absent := [role for role in roles if role not in working]:

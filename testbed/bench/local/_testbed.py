@@ -1,4 +1,4 @@
-"""A whole testbed on this machine: the simulated air, three agents and the service.
+"""A whole testbed on this machine: the simulated air, the agents and the service.
 
 Each is a real process, on loopback. None outlives the process that started it.
 """
@@ -24,7 +24,7 @@ _OWN_ENVIRONMENT = {"TESTBED_URL": "", "TESTBED_CA_FILE": "", "TESTBED_TOKEN": "
 
 
 class LocalAgents:
-    """The air and three agents, which dial `url` until it answers.
+    """The air and the agents, which dial `url` until it answers.
 
     `radio` is a shipped bench or a bench file. Logs and the spool go in `folder`.
     """
@@ -38,7 +38,10 @@ class LocalAgents:
         ca_file: Path | None = None,
     ) -> None:
         bench = load_bench(radio)
-        for role in ROLES:
+        self.roles = tuple(role for role in ROLES if role in bench.roles or role in bench.nodes)
+        self.agent_roles = self.roles[:1] if bench.one_radio else self.roles
+        """Those with a process of their own. One radio's agent plays two roles."""
+        for role in self.roles:
             if not bench.node(role).simulated:
                 raise InputError(
                     f"the {role} of {radio} is a real radio: start its agent with `testbed agent`"
@@ -57,7 +60,7 @@ class LocalAgents:
         arguments = ["--port", port, "--bench", radio]
         self.processes = {
             "air": Process("testbed.emulation.air", arguments, folder / "air.log", {})
-        } | {str(role): self.agent(role) for role in ROLES}
+        } | {str(role): self.agent(role) for role in self.agent_roles}
 
     def agent(self, role: Role, name: str | None = None) -> Process:
         """An agent's process, not yet started."""
@@ -70,7 +73,7 @@ class LocalAgents:
         air = self.processes["air"]
         air.start()
         _await(lambda: self.transmitters() is not None, [air], "the simulated air")
-        for role in ROLES:
+        for role in self.agent_roles:
             self.processes[role].start()
 
     def transmitters(self) -> dict[Role, str]:
@@ -81,7 +84,7 @@ class LocalAgents:
     def stop(self) -> None:
         self._exit.callback(self.processes["air"].stop)
         with self._exit:
-            stop_all(self.processes[role] for role in ROLES)
+            stop_all(self.processes[role] for role in self.agent_roles)
 
 
 @contextmanager
@@ -134,15 +137,15 @@ class LocalTestbed:
         return self.processes[name]
 
     def start(self) -> None:
-        """Wake what is frozen, start what is not running, and wait for three registered agents."""
+        """Wake what is frozen, start what is not running, and wait for the agents to register."""
         for process in self.processes.values():
             process.thaw()
         self["service"].start()
         self.agents.start()
         _await(
-            lambda: len(self.client.nodes()) == len(ROLES),
+            lambda: len(self.client.nodes()) == len(self.agents.roles),
             list(self.processes.values()),
-            "the service and its three agents",
+            "the service and its agents",
         )
 
     def transmitters(self) -> dict[Role, str]:
@@ -157,7 +160,7 @@ class LocalTestbed:
     def stop(self) -> None:
         self._exit.callback(self.agents.stop)
         with self._exit:
-            stop_all(self[name] for name in ("service", *ROLES))
+            stop_all(self[name] for name in ("service", *self.agents.agent_roles))
 
     def __enter__(self) -> Self:
         try:

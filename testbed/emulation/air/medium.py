@@ -41,7 +41,13 @@ class Medium:
         self._senders: dict[Role, int] = {}
 
     def override(self, table: Mapping[str, Any]) -> None:
-        self._clock.change(settings=air_settings(self._table, table))
+        radios = {"radios": self._clock.present.settings.radios}  # no capture changes the bench
+        self._clock.change(settings=air_settings(self._table, table, radios))
+
+    @property
+    def one_radio(self) -> bool:
+        """Whether one device sends as the source and receives as the destination."""
+        return self._clock.present.settings.radios == 1
 
     def transmitters(self) -> dict[Role, str]:
         on = {}
@@ -59,17 +65,21 @@ class Medium:
         return on
 
     def detach(self, role: Role, owner: int) -> None:
-        if role in self._clock.receivers and self._clock.receivers[role].owner == owner:
-            self.stop_receiving(role)
-        if self._senders.get(role) == owner:
-            self.stop_sending(role)
+        for each in ROLES if self.one_radio else (role,):
+            if each in self._clock.receivers and self._clock.receivers[each].owner == owner:
+                self.stop_receiving(each)
+            if self._senders.get(each) == owner:
+                self.stop_sending(each)
 
     def controls(self, role: Role) -> dict[str, Any]:
         return self._controls(role).model_dump()
 
     def set(self, role: Role, changes: dict[str, Any]) -> None:
         controls = files.validate(self.controls(role) | changes, Controls, f"the {role}'s port")
-        self._clock.change(controls={**self._clock.present.controls, role: controls})
+        changed = {**self._clock.present.controls, role: controls}
+        if self.one_radio:
+            changed["destination"] = controls.model_copy(update={"tx_powered": False})
+        self._clock.change(controls=changed)
 
     def now(self, role: Role) -> int:
         self._clock.expect_command(role)

@@ -18,11 +18,12 @@ from testbed.radios import ROLES, Bench, Role, Samples
 _log = logging.getLogger(__name__)
 _TAKE_SAMPLES = {"send", "send_cyclic", "describe_received"}
 _READ_ONLY = {"controls", "now", "transmitters", "describe_received"}
+_RECEIVING = {"lose", "receive", "start_receiving", "stop_receiving"}
 _VERBS = {
     *_TAKE_SAMPLES,
     *_READ_ONLY,
-    *("detach", "drain", "lose", "override", "receive", "set", "start_receiving"),
-    *("stop_receiving", "stop_sending", "wait_until"),
+    *_RECEIVING,
+    *("detach", "drain", "override", "set", "stop_sending", "wait_until"),
 }
 
 
@@ -75,6 +76,8 @@ class _Connection(socketserver.BaseRequestHandler):
         if verb not in _VERBS:
             raise InputError(f"the air knows no request {verb!r}")
         with medium.lock:
+            if medium.one_radio and "role" in fields:
+                fields["role"] = "destination" if verb in _RECEIVING else "source"
             value = getattr(medium, verb)(*[samples] * (verb in _TAKE_SAMPLES), **fields)
             if verb not in _READ_ONLY:
                 medium.lock.notify_all()
@@ -86,7 +89,9 @@ class _Connection(socketserver.BaseRequestHandler):
 
 
 def air_table(bench: Bench) -> dict[str, Any]:
-    """A bench's `[air]` table, with the repeater that relay mode `external` implies."""
+    """A bench's `[air]` table, with the radios and the repeater that its relay mode implies."""
+    if bench.relay_mode == "direct" and bench.relay is None:
+        return bench.air | {"radios": 1 if bench.one_radio else 2}
     repeater = bench.air.get("repeater", {})
     if isinstance(repeater, dict) and (bench.relay_mode == "external" or "repeater" in bench.air):
         return bench.air | {"repeater": {"offset_hz": bench.offset_hz} | repeater}

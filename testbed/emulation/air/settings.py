@@ -1,7 +1,7 @@
 """The `[air]` table of a bench file."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -15,6 +15,7 @@ from testbed.radios.settings import Frozen
 REFERENCE_TX_GAIN_DB = -30.0
 REFERENCE_RX_GAIN_DB = 30.0
 REFERENCE_POWER = 0.2**2
+_TWICE_AS_FAR_DB = 12.0
 
 Delay = Annotated[float, Field(ge=-MAX_DELAY / 2, le=MAX_DELAY / 2)]
 Level = Annotated[float, Field(ge=-200, le=0)]
@@ -74,6 +75,14 @@ class HopSettings(Frozen):
         if self.powers_db is not None and len(self.powers_db) != paths:
             raise ValueError(f"powers_db has {len(self.powers_db)} values for {paths} paths")
         return self
+
+
+class DirectSettings(HopSettings):
+    """The way from the source to a destination that is tuned to it."""
+
+    excess_loss_db: float | None = Field(default=None, ge=-60, le=300)
+    """On top of `loss_db`. By default it is 0, or with a relay on the bench 12 dB: the relay is
+    then half way, and power falls with the fourth power of distance, as it does over ground."""
 
 
 class Mixer(Frozen):
@@ -146,12 +155,23 @@ class AirSettings(Frozen):
     """How long time waits for a radio that has stopped sending or receiving in mid-stream."""
     wall_clock: bool = False
     """Time waits for nobody, so a slow host overflows, underflows and is late."""
+    direct: DirectSettings = DirectSettings()
+    radios: Literal[1, 2, 3] = 3
+    """How many the bench has. One radio has the source's crystal and transmitter, and the
+    destination's receiver."""
+
+    @property
+    def direct_loss_db(self) -> float:
+        """All the loss from the source to the destination."""
+        excess_db = self.direct.excess_loss_db
+        usual_db = _TWICE_AS_FAR_DB if self.radios == 3 else 0.0
+        return self.direct.loss_db + (usual_db if excess_db is None else excess_db)
 
 
 def air_settings(*tables: Mapping[str, Any], name: str = "[air]") -> AirSettings:
     """Check `[air]` tables, each laid over those before it. Errors start with `name`.
 
-    A table's `hops` holds settings for both hops, which its `first_hop` and `second_hop` override.
+    A table's `hops` is for every hop. Its `first_hop`, `second_hop` and `direct` override that.
     """
     merged: dict[str, Any] = {}
     for table in tables:
@@ -159,7 +179,7 @@ def air_settings(*tables: Mapping[str, Any], name: str = "[air]") -> AirSettings
         if not isinstance(shared, Mapping):
             raise InputError(f"{name}: hops must be a table of settings for both hops")
         own = [item for item in table.items() if item[0] != "hops"]
-        for key, value in [("first_hop", shared), ("second_hop", shared), *own]:
+        for key, value in [*((hop, shared) for hop in ("first_hop", "second_hop", "direct")), *own]:
             both = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
             merged[key] = {**merged[key], **value} if both else value
     return files.validate(merged, AirSettings, name)

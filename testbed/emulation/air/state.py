@@ -24,7 +24,7 @@ from testbed.emulation.air.settings import (
 )
 from testbed.emulation.air.waveforms import Cycle, Origin, Tag, Waveform
 from testbed.phy.channel.oscillator import Oscillator
-from testbed.phy.channel.radio_path import RadioPath
+from testbed.phy.channel.radio_path import RadioPath, Ray
 from testbed.phy.channel.truth import Forward, Scene
 from testbed.phy.waveform.sequences import random_words
 from testbed.radios import ROLES, Samples
@@ -33,7 +33,7 @@ _HEARS = {
     "source": (),
     "relay": ("source",),
     "repeater": ("source",),
-    "destination": ("relay", "repeater"),
+    "destination": ("relay", "repeater", "source"),
 }
 
 
@@ -108,6 +108,7 @@ class AirState:
         ways: list[tuple[str, Tag]] = [
             ("repeater", Tag(origin=self._origin("repeater", source))),
             ("relay", Tag(origin=self._origin("relay", source)) if looping else relay),
+            ("source", Tag(origin=self._unrelayed(source))),
         ]
         forwards = []
         for name, tag in ways:
@@ -122,7 +123,7 @@ class AirState:
                     replay=(tag.burst_start, _period(waveform) or 1) if replayed else None,
                 )
                 forwards.append((forward, tag.lag))
-        # Two relays at once make a channel that the two-hop model does not describe.
+        # Two ways at once make a channel that the two-hop model does not describe.
         only, lag = forwards[0] if len(forwards) == 1 else (None, 0)
         scene = Scene(forward=only, training=training)
         return Composition(scene=scene, relay_lag=lag), min(until_s, relay_until_s)
@@ -138,6 +139,29 @@ class AirState:
         if path is None or waveform is None:
             return None
         return Origin(path, source.burst_start, _period(waveform))
+
+    def _unrelayed(self, source: Tag) -> Origin | None:
+        """The truth has two hops, so a direct link's first is a wire that changes nothing."""
+        if (waveform := self.waveforms["source"]) is None or not self._tuned_to_source:
+            return None
+        rate_hz, still = self.rate_hz("source"), Oscillator(seed=0, variance=0.0)
+        wire = RadioPath(
+            rays=(Ray(0.0, 1.0, 0.0),),
+            amplitude=1.0,
+            tx_rate_hz=rate_hz,
+            rx_rate_hz=rate_hz,
+            offset_hz=0.0,
+            tx_oscillator=still,
+            rx_oscillator=still,
+            noise=0.0,
+        )
+        return Origin(wire, source.burst_start, _period(waveform))
+
+    @cached_property
+    def _tuned_to_source(self) -> bool:
+        """Whether the source's carrier lies in the destination's band."""
+        source, destination = self._devices["source"], self._devices["destination"]
+        return abs(source.tx_hz - destination.rx_hz) < destination.rate_hz / 2
 
     def _send(self, name: str, start: int, count: int) -> Samples:
         """What a device's amplifier puts out, over its gain."""
@@ -165,7 +189,8 @@ class AirState:
         devices: dict[str, _Device] = {}
         for role in ROLES:
             flaws, knobs = getattr(self.settings, role), self.controls[role]
-            fast = (1 + (0 if knobs.locked else flaws.ppm) / 1e6) / (1 + knobs.correction_ppm / 1e6)
+            ppm = self.settings.source.ppm if self.settings.radios == 1 else flaws.ppm
+            fast = (1 + (0 if knobs.locked else ppm) / 1e6) / (1 + knobs.correction_ppm / 1e6)
             nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
             devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
         if (repeater := self.settings.repeater) is not None:
@@ -191,9 +216,12 @@ class AirState:
         """The ways from each transmitter that is on to each receiver whose band it touches."""
         paths = {}
         for receiver, rx in self._devices.items():
-            hop_name = "second_hop" if receiver == "destination" else "first_hop"
-            hop = getattr(self.settings, hop_name)
             for sender in _HEARS[receiver]:
+                hop_name = "first_hop"
+                if receiver == "destination":
+                    hop_name = "direct" if sender == "source" else "second_hop"
+                hop = getattr(self.settings, hop_name)
+                loss_db = self.settings.direct_loss_db if hop_name == "direct" else hop.loss_db
                 tx = self._devices.get(sender)
                 if tx is None or not tx.controls.tx_powered:
                     continue
@@ -202,9 +230,7 @@ class AirState:
                 bits = rx.flaws.bits if isinstance(rx.flaws, Hardware) else None
                 paths[sender, receiver] = RadioPath(
                     rays=draw_rays(hop, self._seed(hop_name)),
-                    amplitude=amplitude(
-                        tx.controls.tx_gain_db - hop.loss_db + rx.controls.rx_gain_db
-                    ),
+                    amplitude=amplitude(tx.controls.tx_gain_db - loss_db + rx.controls.rx_gain_db),
                     tx_rate_hz=tx.rate_hz,
                     rx_rate_hz=rx.rate_hz,
                     offset_hz=tx.tx_hz - rx.rx_hz,
@@ -224,7 +250,12 @@ class AirState:
         )
 
     def _hop(self, receiver: str) -> HopSettings:
-        return self.settings.second_hop if receiver == "destination" else self.settings.first_hop
+        """The hop whose band a receiver listens on, which sets its noise and interference."""
+        settings = self.settings
+        if receiver != "destination":
+            return settings.first_hop
+        direct = settings.radios < 3 or self._tuned_to_source
+        return settings.direct if direct else settings.second_hop
 
     def _noise(self, name: str) -> float:
         gain_db = self._devices[name].controls.rx_gain_db - REFERENCE_RX_GAIN_DB

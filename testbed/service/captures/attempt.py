@@ -21,7 +21,6 @@ from testbed.service.waiting import first_of, settle
 log = logging.getLogger(__name__)
 
 OpenIntake = Callable[[Mapping[Role, tuple[Node, Settings]]], Awaitable[Intake]]
-_TRANSMITTERS: tuple[Role, ...] = ("source", "relay")
 
 
 class Attempt:
@@ -35,7 +34,8 @@ class Attempt:
         self.agent_lost = False
         self.reports: dict[Role, wire.Report] = {}
         self._name, self._plan, self._nodes, self._config = name, plan, nodes, config
-        self._agents = nodes.connected()
+        self._agents = {r: agent for r, agent in nodes.connected().items() if r in plan.roles}
+        self._transmitters = [a for a in self._agents.values() if a.role != "destination"]
         self._ending = False
         self._opening: asyncio.Future[Intake] | None = None
         self._over: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
@@ -135,7 +135,7 @@ class Attempt:
                 self.end(intake.finished.partial if intake.finished else intake.over.result())
             elif self._ending or intake.length >= self._config.limits.capture_samples:
                 self.end()
-            elif lost := [a for r in _TRANSMITTERS if (a := self._agents[r]).lost.done()]:
+            elif lost := [agent for agent in self._transmitters if agent.lost.done()]:
                 self.end(str(lost[0].loss()))
             elif destination and destination.instance != self._agents["destination"].instance:
                 self.end("the destination agent was restarted")
@@ -165,7 +165,7 @@ class Attempt:
         first = asyncio.ensure_future(self._stop_one(destination))
         if self.fault is None and self._plan.packets is None:
             await first_of(first)
-        doubts = await asyncio.gather(*(self._stop_one(self._agents[r]) for r in _TRANSMITTERS))
+        doubts = await asyncio.gather(*map(self._stop_one, self._transmitters))
         await first
         self.fault = self.fault or next((doubt for doubt in doubts if doubt), None)
         for agent in self._agents.values():

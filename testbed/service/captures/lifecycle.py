@@ -180,8 +180,8 @@ class CaptureRun:
             self.queued, self._intake, self._recorded = True, None, None
 
     async def _attempt(self) -> str | None:
-        parts = self._parts
-        async with parts.radio_queue.take(self._resolve, self.cancelled) as plan:
+        parts, mode = self._parts, self._request.relay_mode
+        async with parts.radio_queue.take(self._resolve, self.cancelled, mode) as plan:
             if plan is None:
                 return None
             self._plan, self._started_at = plan, queries.now()
@@ -190,7 +190,7 @@ class CaptureRun:
             self.queued = False
             if self.cancelled.done():
                 return None
-            if parts.radio_queue.missing():
+            if parts.radio_queue.missing(plan.relay_mode):
                 raise _RunAgain("an agent was lost as it began")
             log.info("started")
             name = provenance.wire_id(self.id, self.attempt)

@@ -10,7 +10,6 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from testbed.protocol.agent_plan import ROLES
 from testbed.protocol.api import Analysis, Capture, CaptureRequest, Check, Page, State, TagChange
 from testbed.service.captures import _deleting, _tags, planning
 from testbed.service.captures.lifecycle import CaptureRun, Parts
@@ -53,7 +52,8 @@ class Captures:
         """What `request` would do. Raises `InputError` if any agent would refuse it."""
         known = self._parts.nodes.known
         self._refuse_early(request)
-        if absent := [role for role in ROLES if role not in known]:
+        needed = self._parts.nodes.needed(request.relay_mode)
+        if absent := [role for role in needed if role not in known]:
             raise UnavailableError(
                 f"the radios' limits are unknown until every agent has connected; "
                 f"missing: {', '.join(absent)}"

@@ -45,6 +45,12 @@ def resolve(
     )
     if not math.isfinite(plan.frequency_hz + plan.offset_hz):
         raise InputError("frequency_hz and offset_hz are far beyond any radio")
+    has_no_relay = defaults.relay_mode == "direct" and not (plan.offset_hz or "relay" in nodes)
+    if has_no_relay and plan.relay_mode != "direct":
+        raise InputError(
+            f"relay_mode is {plan.relay_mode!r}, but this bench is a direct link: give its file "
+            "offset_hz and a [relay] table, and start the relay's agent"
+        )
     _check_length(samples_of(plan) or 0, limits)
     check_plan(plan, nodes.values())
     return plan
@@ -60,6 +66,8 @@ def check_alone(request: CaptureRequest, limits: ServiceLimits) -> None:
     """What can be refused before any agent has said what its radio can do."""
     link = request.link.resolve()
     _check_length((request.packets or 0) * link.packet_samples, limits)
+    if request.relay_mode == "direct":
+        return
     if request.offset_hz is not None and (request.sample_rate_hz or not request.offset_hz):
         check_offset(request.offset_hz, request.sample_rate_hz or 1.0)
 

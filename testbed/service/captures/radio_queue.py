@@ -5,7 +5,8 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
-from testbed.protocol.agent_plan import ROLES, CapturePlan
+from testbed.protocol.agent_plan import CapturePlan
+from testbed.radios.settings import RelayMode
 from testbed.service.captures import planning
 from testbed.service.errors import ConflictError
 from testbed.service.ingest.inbox import Inbox
@@ -34,15 +35,15 @@ class RadioQueue:
         """What keeps a queued capture waiting."""
         return self._obstacle or "waiting for the captures ahead of it"
 
-    def missing(self) -> str | None:
-        absent = [role for role in ROLES if self._nodes.get(role) is None]
+    def missing(self, mode: RelayMode | None = None) -> str | None:
+        absent = [role for role in self._nodes.needed(mode) if self._nodes.get(role) is None]
         plural = "s" if len(absent) > 1 else ""
         return f"waiting for the {', '.join(absent)} agent{plural} to connect" if absent else None
 
-    def obstacle(self, needed_bytes: int = 0) -> str | None:
+    def obstacle(self, needed_bytes: int = 0, mode: RelayMode | None = None) -> str | None:
         """Why a capture could not start now, were it first in the line."""
         backlog = "waiting for earlier uploads" if len(self._inbox) >= _MOST_UPLOADS else None
-        return self._disk.problem(needed_bytes) or self.missing() or backlog
+        return self._disk.problem(needed_bytes) or self.missing(mode) or backlog
 
     @contextmanager
     def hold(self) -> Iterator[None]:
@@ -64,7 +65,10 @@ class RadioQueue:
 
     @asynccontextmanager
     async def take(
-        self, resolve: Callable[[], CapturePlan], give_up: asyncio.Future[Any]
+        self,
+        resolve: Callable[[], CapturePlan],
+        give_up: asyncio.Future[Any],
+        mode: RelayMode | None = None,
     ) -> AsyncIterator[CapturePlan | None]:
         """Wait for a turn, and give the plan for the agents of that moment; None on giving up."""
         place: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -74,7 +78,7 @@ class RadioQueue:
             if self._line[0] is not place:
                 await first_of(place, give_up)
             while plan is None and not give_up.done():
-                plan = await self._try(resolve, give_up)
+                plan = await self._try(resolve, give_up, mode)
             yield plan
         finally:
             if self._line[0] is place:
@@ -84,14 +88,17 @@ class RadioQueue:
             self._line.remove(place)
 
     async def _try(
-        self, resolve: Callable[[], CapturePlan], give_up: asyncio.Future[Any]
+        self,
+        resolve: Callable[[], CapturePlan],
+        give_up: asyncio.Future[Any],
+        mode: RelayMode | None,
     ) -> CapturePlan | None:
-        self._obstacle = self.missing()
+        self._obstacle = self.missing(mode)
         if self._holds:
             self._obstacle = "the radios are being stopped or tested"
         if self._obstacle is None:
             plan = resolve()
-            self._obstacle = self.obstacle(planning.bytes_of(plan))
+            self._obstacle = self.obstacle(planning.bytes_of(plan), mode)
             if self._obstacle is None:
                 self._folder.hold_reserve()
                 return plan

@@ -32,7 +32,7 @@ class CaptureContext(BaseModel):
     """Why the recording is partial even if every sample arrives."""
     cancelled: bool = False
     vouched: bool = False
-    """Both transmitters confirmed that they were on until they were told to stop."""
+    """The transmitters confirmed that they were on until they were told to stop."""
     late: bool = False
     """Its upload was resumed after the capture had ended."""
     received: bool = False
@@ -99,6 +99,8 @@ def opening(
     """What is known once the radios are tuned."""
     heard = radios["destination"][1]
     identity = {"name", "driver", "radio", "simulated", "software"}
+    if radios["destination"][0].one_radio:
+        identity.add("one_radio")
     return Metadata(
         datatype=wire.DATATYPE,
         sample_rate_hz=heard.sample_rate_hz,
