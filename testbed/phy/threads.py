@@ -2,11 +2,18 @@
 
 import functools
 import os
+import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 
-import numba
+
+def cores() -> int:
+    """How many cores to use: all that this process may, or else NUMBA_NUM_THREADS."""
+    if (numba := sys.modules.get("numba")) is not None and hasattr(numba, "config"):
+        return int(numba.config.NUMBA_NUM_THREADS)
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(os.environ.get("NUMBA_NUM_THREADS") or usable or 1)
 
 
 @functools.cache
@@ -21,7 +28,7 @@ def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> Non
     Shares shrink towards the end and go to whichever thread is free, so a core that is busy with
     other work holds nobody up. NUMBA_NUM_THREADS limits the threads; the default is one a core.
     """
-    most = numba.config.NUMBA_NUM_THREADS
+    most = cores()
     threads = min(most, count // least)
     if threads < 2:
         if count:

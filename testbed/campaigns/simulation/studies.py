@@ -12,8 +12,9 @@ from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.simulation.sweep import amplitude
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.two_hop import TrainingPair
-from testbed.phy.receivers.paper.estimator import MAX_ITERATIONS, algorithm_1, phase_terms, rotated
-from testbed.phy.theory.matrices import noise_covariance, phase_basis, ramp, training_matrix
+from testbed.phy.receivers.paper._algebra import cholesky
+from testbed.phy.receivers.paper.estimator import MAX_ITERATIONS, algorithm_1, phase_terms
+from testbed.phy.theory.matrices import noise_lags, phase_basis, ramp, training_matrix
 
 CARRIERS = 64
 TERMS = (2, 4, 8, 16, 24, 32, 48, 64)
@@ -110,7 +111,7 @@ def _run(task: _StudyTask) -> RealArray:
             tracks = [joint.phase, *(_track(channel, pair, s_source, m) for m in TERMS)]
             rows.append(CARRIERS * np.var(np.unwrap(np.array(tracks) - pair.phase), axis=1))
         else:
-            objective = np.array([iterate.objective for iterate in algorithm_1(*inputs)])
+            objective = algorithm_1(*inputs)[1]
             excess = np.pad(objective - objective.min(), (0, MAX_ITERATIONS + 1 - len(objective)))
             rows.append(np.r_[joint.iterations, len(objective) - 1, excess])
     return np.asarray(np.sum(rows, axis=0))
@@ -120,10 +121,11 @@ def _track(channel: phy.Channel, pair: TrainingPair, s: ComplexArray, terms: int
     """The phase track from (17) alone, repeated as Σ follows it, with all else known."""
     model, known = channel.model, ramp(channel.cfo, CARRIERS)
     clean = training_matrix(s, model.taps) @ model.combined(channel.h, channel.g, CARRIERS)
-    white = np.linalg.inv(noise_covariance(channel.g, model, CARRIERS))
+    factor = cholesky(np.repeat(noise_lags(channel.g, model, CARRIERS)[:, None], CARRIERS, axis=1))
     basis = phase_basis(CARRIERS, terms, model.phase_noise)
     phase = known
     for _ in range(3):
-        eta = phase_terms(pair.y_source, np.exp(1j * known) * clean, rotated(white, phase), basis)
+        y, mean = np.exp(-1j * phase) * [pair.y_source, np.exp(1j * known) * clean]
+        eta = phase_terms(y, mean, factor, basis, np.full(terms, 0.5))
         phase = known + basis @ eta
     return phase

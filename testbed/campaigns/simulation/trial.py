@@ -8,9 +8,9 @@ from testbed import phy
 from testbed.campaigns.simulation.sweep import Sweep, amplitude
 from testbed.errors import ReceiverError
 from testbed.phy.arrays import BitArray, ComplexArray
-from testbed.phy.channel.two_hop import Arrival, TrainingPair
+from testbed.phy.channel.two_hop import TrainingPair
 from testbed.phy.receivers import registry
-from testbed.phy.receivers._checked_call import CheckedCall
+from testbed.phy.receivers._checked_call import CheckedCall, llr_of
 from testbed.phy.receivers.paper import genie
 from testbed.phy.theory.matrices import ramp
 
@@ -49,6 +49,9 @@ class Trial:
     """Why a receiver has no score."""
 
 
+_Found = tuple[BitArray, phy.PacketSamples] | tuple[None, None]
+
+
 def run_batch(batch: Batch) -> list[Trial]:
     """The batch's trials, in order."""
     point = batch.sweep, batch.snr_db, batch.phase_noise
@@ -82,6 +85,20 @@ def run_trial(
     pair = arrival.training_pair(link, start)
     estimates: dict[str, phy.Estimate] = {}  # by estimator, since some receivers train alike
 
+    found: dict[str, _Found] = {}  # by front end, since it finds the same for every receiver
+
+    def detect(receiver: phy.Receiver) -> BitArray | None:
+        """The bits, or None if the packet was missed. Only the genie is told the channel."""
+        if receiver.needs_truth:
+            taps = level * model.combined(channel.h, channel.g, link.carriers)
+            return link.modulation.decide(genie(*arrival.data(link, start), taps, link).ravel())
+        if receiver.front_end not in found:
+            found[receiver.front_end] = _find(receiver, arrival.samples, link)
+        bits, packet = found[receiver.front_end]
+        if packet is None or receiver.function is None:
+            return bits
+        return (llr_of(CheckedCall(receiver, link)(packet, 0), link) < 0).astype(np.uint8)
+
     def score(receiver: phy.Receiver) -> ReceiverScore:
         if receiver.needs_truth:
             estimate: phy.Estimate | None = phy.Estimate(channel.h, channel.g, pair.phase)
@@ -92,7 +109,7 @@ def run_trial(
             estimate = estimates[receiver.estimator] = phy.estimate(
                 pair.y_source, pair.y_relay, *training, model, receiver.name
             )
-        bits = _detect(receiver, arrival, start, channel, level, link) if sweep.detect else None
+        bits = detect(receiver) if sweep.detect else None
         wrong = None if bits is None else int(np.count_nonzero(bits != sent.bits[0]))
         if estimate is None:
             return ReceiverScore((np.nan,) * 3, 0, wrong)
@@ -147,18 +164,10 @@ def _estimate_of_function(
     return own and replace(own, h=own.h / model.gain, phase=own.phase + ramp(cfo, n))
 
 
-def _detect(
-    receiver: phy.Receiver,
-    arrival: Arrival,
-    start: int,
-    channel: phy.Channel,
-    level: float,
-    link: phy.Link,
-) -> BitArray | None:
-    """The packet's bits, or None if it was missed. Only the genie is told more than the link."""
-    if receiver.needs_truth:
-        taps = level * channel.model.combined(channel.h, channel.g, link.carriers)
-        return link.modulation.decide(genie(*arrival.data(link, start), taps, link).ravel())
-    reception = phy.receive(arrival.samples, link, receiver=receiver)
+def _find(receiver: phy.Receiver, samples: ComplexArray, link: phy.Link) -> _Found:
+    """The bits of the receiver's front end, and the packet as a function gets it."""
+    packets: list[phy.PacketSamples] = []
+    bare = replace(receiver, function=None)
+    reception = phy.Stream(link, bare, on_packet=packets.append).finish(samples)
     rows = np.flatnonzero(reception.index == 0)
-    return reception.bits[rows[0]] if len(rows) else None
+    return (reception.bits[rows[0]], packets[rows[0]]) if len(rows) else (None, None)

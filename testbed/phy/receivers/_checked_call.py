@@ -1,17 +1,19 @@
 """Calling a receiver's function, and saying where it went wrong."""
 
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from testbed.errors import ReceiverError
+from testbed.phy.arrays import RealArray
 from testbed.phy.receivers import _user_code
 from testbed.phy.receivers.reception import PacketEstimate, PacketSamples
 from testbed.phy.receivers.registry import Receiver
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
+
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class _BadAnswerError(Exception):
@@ -30,9 +32,8 @@ class CheckedCall:
 
     def __call__(self, packet: PacketSamples, number: int) -> PacketEstimate:
         """The answer for a packet. `number` names the packet in an error."""
-        arrays = {name: deepcopy(x) for name, x in vars(packet).items() if name != "model"}
         try:
-            answer = self._function(replace(packet, **arrays), self._link)
+            answer = self._function(own_copy(packet), self._link)
         except (Exception, SystemExit) as error:
             where = _user_code.describe(error, self._file)
             hint = f"It must return symbols of shape {self._shape}."
@@ -61,7 +62,7 @@ class CheckedCall:
         if variance is not None:
             meaning = "one value, one a data subcarrier, or one a symbol"
             variance = _array("variance", variance, float, meaning, (), shape[1:], shape)
-            if np.any(variance <= 0):
+            if variance.min() <= 0:
                 raise _BadAnswerError(f"variance holds {np.min(variance):g}, but must be above 0")
         if llr is not None:
             bits = link.modulation.bits
@@ -81,25 +82,45 @@ class CheckedCall:
         return PacketEstimate(symbols, estimate, variance, llr)
 
 
+def own_copy(packet: PacketSamples) -> PacketSamples:
+    """The packet, with arrays of its own."""
+    fields: Any = {k: x.copy() if isinstance(x, np.ndarray) else x for k, x in vars(packet).items()}
+    return PacketSamples(**fields)
+
+
+def llr_of(answer: PacketEstimate, link: Link) -> RealArray:
+    """The answer's own, or else from its variance, or else from its symbols' scatter."""
+    if answer.llr is not None:
+        return answer.llr
+    variance, modulation = answer.variance, link.modulation
+    if variance is None:
+        nearest = modulation.map(modulation.decide(answer.symbols))
+        variance = max(float(np.mean(np.abs(answer.symbols - nearest) ** 2)), 1e-12)
+    return modulation.llr(answer.symbols, variance).ravel()
+
+
 def _array(name: str, value: Any, kind: type, meaning: str, *shapes: tuple[int, ...]) -> Any:
     """`value` as an array of `kind`, which has one of `shapes` and fits in single precision."""
-    wanted = f"shape {' or '.join(map(str, shapes))}: {meaning}"
+
+    def wanted() -> str:
+        return f"shape {' or '.join(map(str, shapes))}: {meaning}"
+
     try:
         array = np.asarray(value)
         array = array.astype(kind, casting="same_kind")
     except (TypeError, ValueError, RuntimeError):
         numbers = "complex numbers" if kind is complex else "real numbers"
         raise _BadAnswerError(
-            f"{name} is {_kind(value)}, but must be {numbers} of {wanted}"
+            f"{name} is {_kind(value)}, but must be {numbers} of {wanted()}"
         ) from None
     if array.shape not in shapes:
-        raise _BadAnswerError(f"{name} has shape {array.shape}, but must have {wanted}")
-    bad = ~(np.abs(array) < np.finfo(np.float32).max)
-    if bad.any():
+        raise _BadAnswerError(f"{name} has shape {array.shape}, but must have {wanted()}")
+    if not np.abs(array).max() < _LARGEST:
+        bad = ~(np.abs(array) < _LARGEST)
         place = tuple(np.argwhere(bad)[0].tolist())
         what = "NaN" if np.isnan(array[place]) else "infinite"
         raise _BadAnswerError(
-            f"{name}{list(place) or ''} is {what}, but every value must be finite, in {wanted}"
+            f"{name}{list(place) or ''} is {what}, but every value must be finite, in {wanted()}"
         )
     return array
 

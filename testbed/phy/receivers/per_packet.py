@@ -5,15 +5,16 @@ estimation and detection alone. The CFO they start from is the preamble's.
 """
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.receivers._checked_call import CheckedCall
+from testbed.phy.receivers._checked_call import llr_of, own_copy
+from testbed.phy.receivers._spread import Job, Spread
 from testbed.phy.receivers.estimation import estimate
-from testbed.phy.receivers.reception import Fit, Hops, PacketEstimate, PacketSamples, Reception
+from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import Receiver
 from testbed.phy.tables import take
 from testbed.phy.theory.matrices import ramp
@@ -22,6 +23,7 @@ from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
 # Of packets that wait for the stream's first relay burst.
 _MOST_HELD_SAMPLES = 1 << 22
+_SAMPLES_AT_ONCE = 1 << 19
 
 
 class PerPacket:
@@ -31,9 +33,10 @@ class PerPacket:
         self, receiver: Receiver, link: Link, on_packet: Callable[[PacketSamples], None] | None
     ) -> None:
         self._receiver, self._link, self._on_packet = receiver, link, on_packet
-        self._call = CheckedCall(receiver, link) if receiver.function else None
+        self._spread = Spread(receiver, link) if receiver.function else None
         rows = np.r_[PREAMBLE_SYMBOLS, -link.data_symbols : 0]
-        self._offsets = link.symbol_starts[rows] + link.cp
+        self._times = link.symbol_starts[rows, None] + link.cp + np.arange(link.carriers)
+        self._since_training = self._times - self._times[0, 0]
         self._held: list[tuple[ComplexArray, float, int]] = []
 
     def detect(
@@ -53,25 +56,28 @@ class PerPacket:
         link, packets, hops = self._link, found.packets, _blank(found.hops)
         symbols = np.empty(found.symbols.shape, np.complex64)
         llr = np.empty(found.llr.shape, np.float32)
-        times = self._offsets[:, None] + np.arange(link.carriers)
-        for row, pair in enumerate(pairs):
-            y = samples.take(start[row] + times, mode="clip").astype(complex)
-            y = y - packets.dc[row] - packets.image[row] * y.conj()
-            y *= np.exp(-2j * np.pi * cfo[row] * (times - times[0, 0]) / link.carriers)
-            if pair >= 0:
-                packet = self._packet(y, bursts.training[pair], take(found.hops, [pair]))
-            else:
-                packet = self._packet(y, None, self._as_one_hop(take(packets, [row])))
-                if (len(self._held) + 1) * y.size <= _MOST_HELD_SAMPLES:
-                    self._held.append((y, cfo[row], found.index[row]))
-            if self._on_packet is not None:
-                self._on_packet(deepcopy(packet))
-            if self._call is not None:
-                answer = self._call(packet, found.index[row])
-                symbols[row], llr[row] = answer.symbols, _llr(answer, link)
-                if pair >= 0:
-                    _adopt(hops, pair, answer.estimate, cfo[row])
-        if self._call is None:
+        at_once = max(_SAMPLES_AT_ONCE // self._times.size, 16)
+        for first in range(0, len(pairs), at_once):
+            rows, jobs = range(first, min(first + at_once, len(pairs))), []
+            for row in rows:
+                y = self._windows(
+                    samples, start[row], packets.dc[row], packets.image[row], cfo[row]
+                )
+                if (pair := pairs[row]) >= 0:
+                    packet = self._packet(y, bursts.training[pair], found.hops, pair)
+                else:
+                    packet = self._packet(y, None, self._as_one_hop(take(packets, [row])), 0)
+                    if (len(self._held) + 1) * y.size <= _MOST_HELD_SAMPLES:
+                        self._held.append((y, cfo[row], found.index[row]))
+                if self._on_packet is not None:
+                    self._on_packet(own_copy(packet))
+                jobs.append(Job(packet, found.index[row]))
+            if self._spread is not None:
+                for row, answer in zip(rows, self._spread.answers(jobs), strict=True):
+                    symbols[row], llr[row] = answer.symbols, llr_of(answer, link)
+                    if pairs[row] >= 0:
+                        _adopt(hops, pairs[row], answer.estimate, cfo[row])
+        if self._spread is None:
             return found
         bits = (llr < 0).astype(np.uint8)
         return replace(found, symbols=symbols, llr=llr, bits=bits, hops=hops, front_end=found)
@@ -82,34 +88,49 @@ class PerPacket:
         A receiver with no estimator is called again, now with the burst, on as many as were held.
         """
         held, self._held = self._held, []
-        if self._call is None:
+        if self._spread is None:
             return measured
         hops = _blank(measured if self._receiver.estimator else take(measured, slice(len(held))))
         for pair in range(len(hops.packet)):
-            taps, y_relay = take(measured, [pair]), bursts.training[pair]
+            y_relay = bursts.training[pair]
             if self._receiver.estimator is None:
                 y, cfo, number = held[pair]
-                result = self._call(self._packet(y, y_relay, taps), number).estimate
+                result = self._spread.call(
+                    self._packet(y, y_relay, measured, pair), number
+                ).estimate
             else:
-                p, cfo = self._packet(packets.training[[pair]], y_relay, taps), packets.cfo[pair]
+                p = self._packet(packets.training[[pair]], y_relay, measured, pair)
+                cfo = packets.cfo[pair]
                 result = estimate(
                     p.y_source, y_relay, p.s_source, p.s_relay, p.model, self._receiver.name
                 )
             _adopt(hops, pair, result, cfo)
         return hops
 
-    def _packet(self, y: ComplexArray, y_relay: ComplexArray | None, taps: Hops) -> PacketSamples:
+    def _windows(
+        self, samples: ComplexArray, start: int, dc: complex, image: complex, cfo: float
+    ) -> ComplexArray:
+        """The training symbol and the data symbols, less DC, the image and the CFO, [rows, N]."""
+        y: ComplexArray = samples.take(start + self._times, mode="clip").astype(complex)
+        y -= dc + image * y.conj()
+        turn, since = -2j * np.pi * cfo / self._link.carriers, self._since_training
+        y *= np.exp(turn * since[:, :1]) * np.exp(turn * since[0])
+        return y
+
+    def _packet(
+        self, y: ComplexArray, y_relay: ComplexArray | None, taps: Hops, pair: int
+    ) -> PacketSamples:
         link = self._link
-        delay = _delay(taps.source_delay[0], link)
+        delay = _delay(int(taps.source_delay[pair]), link.carriers)
         return PacketSamples(
             y_source=y[0],
             y_relay=y_relay,
             s_source=link.source_training * delay,
-            s_relay=link.relay_training * _delay(taps.relay_delay[0], link),
+            s_relay=link.relay_training * _delay(int(taps.relay_delay[pair]), link.carriers),
             y_data=y[1:],
-            data_offsets=self._offsets[1:] - self._offsets[0],
+            data_offsets=self._since_training[1:, 0],
             delay=delay,
-            model=taps.model(0),
+            model=taps.model(pair),
         )
 
     def _as_one_hop(self, packet: Fit) -> Hops:
@@ -127,8 +148,9 @@ class PerPacket:
         return replace(hops, relay_noise=np.zeros(1))
 
 
-def _delay(samples: int, link: Link) -> ComplexArray:
-    return np.asarray(np.exp(-1j * ramp(float(samples), link.carriers)))
+@lru_cache(maxsize=64)
+def _delay(samples: int, carriers: int) -> ComplexArray:
+    return np.asarray(np.exp(-1j * ramp(float(samples), carriers)))
 
 
 def _blank(hops: Hops) -> Hops:
@@ -144,14 +166,3 @@ def _adopt(hops: Hops, pair: int, result: Estimate | None, cfo: float) -> None:
         hops.h[pair] = hops.g[pair] = 0
         hops.h[pair, : len(result.h)], hops.g[pair, : len(result.g)] = result.h, result.g
         hops.phase[pair] = result.phase + ramp(cfo, len(result.phase))
-
-
-def _llr(answer: PacketEstimate, link: Link) -> RealArray:
-    """The answer's own, or else from its variance, or else from its symbols' scatter."""
-    if answer.llr is not None:
-        return answer.llr
-    variance, modulation = answer.variance, link.modulation
-    if variance is None:
-        nearest = modulation.map(modulation.decide(answer.symbols))
-        variance = max(float(np.mean(np.abs(answer.symbols - nearest) ** 2)), 1e-12)
-    return modulation.llr(answer.symbols, variance).ravel()

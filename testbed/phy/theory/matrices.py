@@ -1,4 +1,4 @@
-"""The paper's matrices, written out densely. The DFT F is unitary."""
+"""The paper's matrices. The DFT F is unitary."""
 
 from functools import lru_cache
 
@@ -25,18 +25,21 @@ def convolution_matrix(response: ComplexArray, columns: int) -> ComplexArray:
     return np.asarray(padded[np.arange(len(padded))[:, None] - np.arange(columns)])
 
 
-def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArray:
-    """R = α² σ_R² G Gᴴ + σ_D² I, [N, N]: the two-hop noise once the phase track is removed.
-
-    R is Toeplitz, and its lag k is the autocorrelation of g at k.
-    """
-    forwarded = model.forwarded(g, carriers)
-    lags = np.zeros(2 * carriers, dtype=np.complex128)
-    lags[np.arange(1 - len(g), len(g))] = np.correlate(forwarded, forwarded, "full")
+def noise_lags(g: ComplexArray, model: Model, carriers: int) -> ComplexArray:
+    """The start of R's first column, [len(g)], from the autocorrelation of g. The rest is zero."""
+    forwarded = model.forwarded(g, carriers).astype(np.complex128, copy=False)
+    lags = np.correlate(forwarded, forwarded, "full")[len(g) - 1 :]
     lags *= model.gain**2 * model.relay_noise
     lags[0] += model.noise
+    return lags
+
+
+def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArray:
+    """R = α² σ_R² G Gᴴ + σ_D² I, [N, N]: the two-hop noise once the phase track is removed."""
+    lags = noise_lags(g, model, carriers)
+    both_ways = np.concatenate([lags, np.zeros(2 * (carriers - len(g)) + 1), lags[:0:-1].conj()])
     n = np.arange(carriers)
-    return lags[n[:, None] - n]
+    return np.asarray(both_ways[n[:, None] - n])
 
 
 def wiener_covariance(carriers: int, phase_noise: float) -> RealArray:
@@ -46,13 +49,14 @@ def wiener_covariance(carriers: int, phase_noise: float) -> RealArray:
 
 
 def phase_basis(carriers: int, terms: int, phase_noise: float) -> RealArray:
-    """Π of EQU-10-3, [N, min(M, N)]: θ = Π η with η ~ N(0, I), from Ψ's largest eigenvalues."""
-    basis: RealArray = np.sqrt(phase_noise) * _unit_basis(carriers)[:, :terms]
+    """Π of (9), [N, min(M, N)]: θ = Π η with η ~ N(0, I), from Ψ's largest eigenvalues."""
+    basis: RealArray = np.sqrt(phase_noise) * _unit_basis(carriers, min(terms, carriers))
     return basis
 
 
-@lru_cache(maxsize=4)
-def _unit_basis(carriers: int) -> RealArray:
-    values, vectors = np.linalg.eigh(wiener_covariance(carriers, 1.0))
-    basis: RealArray = (vectors * np.sqrt(values))[:, ::-1]
-    return basis
+@lru_cache(maxsize=16)
+def _unit_basis(carriers: int, terms: int) -> RealArray:
+    """Ψ⁻¹ is a second difference, so its eigenvectors are sines, with eigenvalues 4 sin²(ω/2)."""
+    omega = np.pi * (2 * np.arange(terms) + 1) / (2 * carriers + 1)
+    sines = np.sin(np.outer(np.arange(1, carriers + 1), omega))
+    return np.asarray(sines / (np.sqrt(2 * carriers + 1) * np.sin(omega / 2)))

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -31,7 +31,7 @@ class Constellation:
     @classmethod
     def named(cls, name: str) -> "Constellation":
         """The constellation called `bpsk`, `qpsk`, `16qam` or `64qam`."""
-        return cls(_BITS[constellation_name(name)])
+        return _of_size(_BITS[constellation_name(name)])
 
     @property
     def axes(self) -> int:
@@ -68,13 +68,16 @@ class Constellation:
         `symbols` [..., count] are equalised; `variance` is their noise's, and broadcasts.
         """
         axes = np.stack([symbols.real, symbols.imag][: self.axes], axis=-1)
-        distance = (axes[..., None] - self.levels) ** 2
+        distance = np.subtract.outer(self.levels, axes) ** 2
         number = np.arange(len(self.levels))
         ones = [(number >> bit) & 1 == 1 for bit in reversed(range(self.bits // self.axes))]
-        gaps = [distance[..., one].min(-1) - distance[..., ~one].min(-1) for one in ones]
+        gaps = [distance[one].min(0) - distance[~one].min(0) for one in ones]
         llr: RealArray = np.stack(gaps, axis=-1) / np.asarray(variance)[..., None, None]
         return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * self.bits)
 
     def decide(self, symbols: ComplexArray) -> BitArray:
         """The bits of the nearest points, [..., count × bits a point]."""
         return (self.llr(symbols, 1.0) < 0).astype(np.uint8)
+
+
+_of_size = cache(Constellation)  # so that its levels are worked out once

@@ -7,10 +7,11 @@ import pytest
 
 from testbed import phy
 from testbed.errors import InputError
-from testbed.phy.receivers.paper import genie, receive_packet
-from testbed.phy.receivers.paper.estimator import algorithm_1, one_hop_map
+from testbed.phy.receivers.paper import _compile, genie, receive_packet
+from testbed.phy.receivers.paper.estimator import algorithm_1
 from testbed.phy.receivers.reception import PacketSamples
 from testbed.phy.theory.matrices import phase_basis, wiener_covariance
+from tests.phy.receivers import dense_paper
 
 PAPER = phy.Link.preset("paper", data_symbols=4)
 
@@ -69,11 +70,11 @@ def test_ignoring_phase_noise_is_efficient_when_there_is_none_even_with_empty_ca
     assert excess == pytest.approx([0, 0, 0], abs=1.5)
 
 
-def test_algorithm_1_lowers_iii_6_until_it_settles():
+def test_algorithm_1_lowers_15_until_it_settles():
     *_, inputs = training(phy.Model(phase_noise=1e-3), 25, np.random.default_rng(1))
     y_source, y_relay, s_source, s_relay, _ = inputs
 
-    def iii_6(fit):
+    def equation_15(fit):
         turn = np.diag(np.exp(1j * fit.phase))
         mixing = turn @ [np.r_[np.zeros(i), fit.g[::-1], np.zeros(63 - i)] for i in range(64)]
         sigma = mixing @ mixing.conj().T + np.eye(64)
@@ -84,16 +85,17 @@ def test_algorithm_1_lowers_iii_6_until_it_settles():
         misfit = np.vdot(source, np.linalg.solve(sigma, source)) + np.vdot(relay, relay)
         return np.linalg.slogdet(sigma)[1] + misfit.real + steps @ steps / 2e-3
 
-    iterates = list(algorithm_1(*inputs))
-    objective = [iii_6(iterate.estimate) for iterate in iterates]
-    assert [iterate.objective for iterate in iterates] == pytest.approx(objective)
+    iterates = list(dense_paper.algorithm_1(*inputs))
+    objective = [equation_15(iterate.estimate) for iterate in iterates]
+    assert algorithm_1(*inputs)[1] == pytest.approx(objective)
     assert objective[-1] < objective[1] < objective[0]
     assert abs(objective[-1] - objective[-2]) <= 0.01
 
 
-def test_relay_hop_estimate_is_iii_2_and_iii_3_as_printed():
+def test_relay_hop_estimate_is_12_and_13_as_printed():
     model, n = phy.Model(noise=0.7, phase_noise=1e-3), np.arange(64)
-    *_, (_, y, _, s, _) = training(model, 20, np.random.default_rng(2))
+    *_, inputs = training(model, 20, np.random.default_rng(2))
+    _, y, _, s, _ = inputs
     dft = np.fft.fft(np.eye(64), norm="ortho")
     a = np.diag(y).conj().T @ dft.conj().T @ np.diag(s) @ dft[:, 6:]
     basis, weight = phase_basis(64, 32, 1e-3), model.noise * 100 / 2
@@ -107,12 +109,52 @@ def test_relay_hop_estimate_is_iii_2_and_iii_3_as_printed():
         middle = np.linalg.inv(k.real + weight * np.linalg.inv(wiener_covariance(64, 1e-3)))
         return k.real.sum() - (k.imag.T @ middle @ k.imag).sum()
 
-    cfo, phase = one_hop_map(y, s, 6, model, basis)
+    fit = phy.estimate(*inputs, "paper")
+    cfo, phase = fit.relay_cfo, fit.relay_phase
     assert cost(cfo) < min(cost(cfo + step) for step in (-0.3, -1e-3, 1e-3, 0.3))
     k = gram(cfo)
     normal = basis.T @ k.real @ basis + weight * np.eye(32)
     theta = basis @ np.linalg.inv(normal) @ basis.T @ k.imag @ np.ones(64)
     assert phase == pytest.approx(2 * np.pi * cfo * n / 64 + theta, abs=1e-6)
+
+
+CASES = {
+    "the paper's": ("paper", {}, phy.Model(), 30),
+    "a poor signal": ("radio", {"pilots": 2}, phy.Model(phase_noise=1e-3), 5),
+    "coloured noise": ("radio", {}, phy.Model(4, 12, 300.0, 0.5, gain=0.8, shift=0.7), 50),
+    "white noise": ("paper", {"carriers": 32, "pilots": 8}, phy.Model(3, 1, phase_noise=1e-5), 20),
+    "a long g": ("radio", {"carriers": 32}, phy.Model(1, 17), 40),
+    "more subcarriers": ("radio", {"carriers": 128}, phy.Model(), 30),
+    "no phase noise": ("paper", {}, phy.Model(phase_noise=0.0), 30),
+    "no burst": ("radio", {}, phy.Model(), 30),
+}
+
+
+@pytest.mark.parametrize("form", ["compiled", "plain"])
+@pytest.mark.parametrize("receiver", ["paper", "conventional", "ignore"])
+@pytest.mark.parametrize("case", CASES)
+def test_estimates_and_data_are_those_of_the_dense_equations(case, receiver, form, monkeypatch):
+    monkeypatch.setattr(
+        _compile, "fast_or_plain", lambda fast, plain: plain() if form == "plain" else fast()
+    )
+    preset, settings, model, snr_db = CASES[case]
+    link = phy.Link.preset(preset, data_symbols=3, **settings)
+    samples = packet(link, model, snr_db, seed=len(case))[0]
+    if case == "no burst":
+        combined = replace(samples.model, h_taps=11, g_taps=1, relay_noise=0.0)
+        samples = replace(samples, y_relay=None, model=combined)
+    fast = receive_packet(receiver, samples, link)
+    dense = getattr(dense_paper, receiver)(samples, link)
+    for name, value in vars(dense.estimate).items():
+        assert getattr(fast.estimate, name) == pytest.approx(value, abs=1e-7), name
+    np.testing.assert_allclose(fast.symbols, dense.symbols, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(fast.variance, dense.variance, rtol=1e-6)
+
+
+def test_silent_data_symbols_give_finite_answers():
+    samples = packet(PAPER, phy.Model(), 30, seed=0)[0]
+    silent = replace(samples, y_data=np.zeros_like(samples.y_data))
+    assert np.isfinite(receive_packet("paper", silent, PAPER).symbols).all()
 
 
 def test_the_full_basis_is_a_square_root_of_the_wiener_covariance():

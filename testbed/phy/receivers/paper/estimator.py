@@ -1,195 +1,273 @@
-"""The paper's training estimator, dense and in the order of its equations."""
+"""The paper's training estimator, Algorithm 1.
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+x = Fᴴ s is a training symbol in time, so that `delayed(x, ones)` is the paper's Fᴴ Λ(s) F_L.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from testbed.phy.arrays import ComplexArray, RealArray
-from testbed.phy.theory.matrices import (
-    convolution_matrix,
-    noise_covariance,
-    phase_basis,
-    ramp,
-    training_matrix,
-    wiener_covariance,
+from testbed.phy.receivers.paper._algebra import (
+    cholesky,
+    delayed,
+    inner,
+    orthonormal,
+    real_normal,
+    residual,
+    ridge,
+    shifted,
+    solve,
+    turned,
+    whiten,
 )
+from testbed.phy.receivers.paper._compile import compiled, step
+from testbed.phy.receivers.paper._search import search
+from testbed.phy.theory.matrices import phase_basis
 from testbed.phy.theory.model import Estimate, Model
 
 TERMS = 32  # the paper's M
 TOLERANCE = 1e-2  # the paper's ε, for which it gives no value; in nats of the objective
 MAX_ITERATIONS = 200
-CFO_GRID = np.linspace(-1.0, 1.0, 17)  # subcarrier spacings
 
 
-class Iterate(NamedTuple):
-    """The state of Algorithm 1 after one iteration, and the value of its objective (15)."""
-
-    estimate: Estimate
-    objective: float
+class _Variances(NamedTuple):
+    forwarded: float  # α² σ_R²
+    noise: float  # σ_D²
+    phase_noise: float  # σ²_Δ
 
 
 def estimate_paper(
     y_source: ComplexArray,
-    y_relay: ComplexArray,
+    y_relay: ComplexArray | None,
     s_source: ComplexArray,
     s_relay: ComplexArray,
     model: Model,
     terms: int = TERMS,
 ) -> Estimate:
     """The result of Algorithm 1 with an M = `terms` phase basis. All arrays have shape [N]."""
-    return deque(algorithm_1(y_source, y_relay, s_source, s_relay, model, terms), 1)[0].estimate
+    return algorithm_1(y_source, y_relay, s_source, s_relay, model, terms)[0]
 
 
 def algorithm_1(
     y_source: ComplexArray,
-    y_relay: ComplexArray,
+    y_relay: ComplexArray | None,
     s_source: ComplexArray,
     s_relay: ComplexArray,
     model: Model,
     terms: int = TERMS,
-) -> Iterator[Iterate]:
-    """Yield the initialisation and then each iteration, until the objective settles."""
+) -> tuple[Estimate, RealArray]:
+    """The estimate, and the objective (15) at the start and after each iteration.
+
+    With no `y_relay` the hops are one channel, which (12) and (13) fit as h with no iteration.
+    """
     n = len(s_source)
-    basis = phase_basis(n, terms, model.phase_noise)
-    source = model.gain * training_matrix(s_source, model.taps)  # α Fᴴ Λ(s) F_L
-    turn = model.forwarded(np.ones(model.g_taps, dtype=np.complex128), n)
+    x_source, x_relay = np.fft.ifft([model.gain * s_source, s_relay], norm="ortho")
+    one_hop = (y_source, x_source) if y_relay is None else (y_relay, x_relay)
+    h, g, phase, relay_phase, cfo, relay_cfo, objectives = _estimate(
+        np.array([y_source, x_source, *one_hop], np.complex128),
+        y_relay is not None,
+        np.ones(model.h_taps, np.complex128),
+        model.forwarded(np.ones(model.g_taps, np.complex128), n),
+        phase_basis(n, terms if model.phase_noise else 0, model.phase_noise),
+        _Variances(
+            *map(float, (model.gain**2 * model.relay_noise, model.noise, model.phase_noise))
+        ),
+    )
+    if y_relay is None:
+        return Estimate(h, np.eye(model.g_taps, dtype=complex)[0], phase, cfo=cfo), objectives
+    return Estimate(h, g, phase, relay_phase, cfo, relay_cfo, len(objectives) - 1), objectives
 
-    relay_cfo, relay_phase = one_hop_map(y_relay, s_relay, model.g_taps, model, basis)
-    relay = np.exp(1j * relay_phase)[:, None] * training_matrix(s_relay, model.g_taps)
-    g = solve(relay.conj().T @ relay, relay.conj().T @ y_relay)
-    cfo, h = _initial_source(y_source, source, g, model)
-    eta = np.zeros(basis.shape[1])
 
-    # (29): Σ = Ω + Ω ⊙ Ψ + σ_D² I
-    covariance = noise_covariance(g, model, n)
-    omega = rotated(covariance - model.noise * np.eye(n), ramp(cfo, n))
-    psi = wiener_covariance(n, model.phase_noise)
-    precision = np.linalg.inv(omega + omega * psi + model.noise * np.eye(n))
-    white = np.linalg.inv(covariance)  # R⁻¹, from which Σ⁻¹ = Λ R⁻¹ Λᴴ
+@compiled
+def _estimate(
+    symbols: ComplexArray,
+    two_hops: bool,
+    h_ones: ComplexArray,
+    turn: ComplexArray,
+    basis: RealArray,
+    variances: _Variances,
+) -> tuple[ComplexArray, ComplexArray, RealArray, RealArray, float, float, RealArray]:
+    """`turn` is what `Model.forwarded` multiplies g by, and `basis` is Π, [N, M]."""
+    y, x, y_relay, x_relay = symbols[0], symbols[1], symbols[2], symbols[3]
+    n, terms = basis.shape
+    ramp = 2 * np.pi / n * np.arange(n)  # the phase that a CFO of one spacing adds
+    g_ones, objectives = np.ones_like(turn), np.empty(MAX_ITERATIONS + 1)
 
-    previous = np.inf
-    for iteration in range(MAX_ITERATIONS + 1):
+    # (12) and (13), then g by least squares
+    relay = delayed(x_relay, g_ones if two_hops else h_ones)
+    relay_cfo, theta = _one_hop_map(y_relay, relay, basis, variances)
+    relay_phase = relay_cfo * ramp + theta
+    y_relay = turned(y_relay, -relay_phase)
+    g = _least_squares(relay, y_relay)
+    if not two_hops:
+        return g, g, relay_phase, relay_phase, relay_cfo, relay_cfo, objectives[:0]
+    relay_normal, relay_right = inner(relay, relay), inner(relay, y_relay)
+
+    # (28): the maximum-likelihood CFO and h with phase noise ignored
+    band = _noise_band(g * turn, n, variances)
+    factor = cholesky(band)
+    d = delayed(delayed(x, turn) @ g, h_ones)  # the paper's D, less Λ
+    white = whiten(factor, d)
+    cfo = search(_source_cost, (y, factor, orthonormal(white, ridge(inner(white, white)))))
+    h = _least_squares(white, whiten(factor, shifted(y, -cfo)))
+
+    # (29): Σ = Ω + Ω ⊙ Ψ + σ_D² I, where Ω is R's forwarded part turned by the CFO
+    for lag in range(len(band)):
+        for i in range(n):
+            omega = band[lag, i] - (variances.noise if lag == 0 else 0.0)
+            band[lag, i] += omega * variances.phase_noise * (i + 1)
+    first_factor = cholesky(band)
+
+    eta, theta, iteration = np.zeros(terms), np.zeros(n), 0
+    while True:
         # (15)
-        phase = ramp(cfo, n) + basis @ eta
-        clean = source @ np.convolve(h, g * turn)
-        residual = np.exp(-1j * phase) * y_source - clean
-        objective = float(
-            np.linalg.slogdet(covariance)[1]
-            + np.vdot(residual, white @ residual).real
-            + np.sum(np.abs(y_relay - relay @ g) ** 2) / model.noise
-            + eta @ eta / 2
-        )
-        yield Iterate(Estimate(h, g, phase, relay_phase, cfo, relay_cfo, iteration), objective)
-        if abs(objective - previous) <= TOLERANCE:
-            return
-        previous = objective
+        clean, back = d @ h, turned(y, -(cfo * ramp + theta))
+        objective = _energy(whiten(factor, back - clean))
+        objective += _energy(y_relay - relay @ g) / variances.noise + float(np.sum(eta * eta)) / 2
+        for i in range(n):
+            objective += 2 * math.log(factor[0, i].real)  # log det Σ
+        objectives[iteration] = objective
+        settled = iteration > 0 and abs(objective - objectives[iteration - 1]) <= TOLERANCE
+        if settled or iteration == MAX_ITERATIONS:
+            return (
+                h,
+                g,
+                cfo * ramp + theta,
+                relay_phase,
+                cfo,
+                relay_cfo,
+                objectives[: iteration + 1],
+            )
 
         # (17)
-        eta = phase_terms(y_source, np.exp(1j * ramp(cfo, n)) * clean, precision, basis)
-        phase = ramp(cfo, n) + basis @ eta
-        turned = np.exp(1j * phase)[:, None] * source
-        precision = rotated(white, phase)
+        if terms:
+            sigma = factor if iteration else first_factor
+            eta = phase_terms(back, turned(clean, -theta), sigma, basis, np.full(terms, 0.5))
+            theta = basis @ eta
+            back = turned(y, -(cfo * ramp + theta))
 
         # (21): g = (Cᴴ Σ⁻¹ C)⁻¹ Cᴴ Σ⁻¹ y, over both symbols
-        c = turned @ convolution_matrix(h, model.g_taps) * turn
-        weighted = c.conj().T @ precision
-        g = solve(
-            weighted @ c + relay.conj().T @ relay / model.noise,
-            weighted @ y_source + relay.conj().T @ y_relay / model.noise,
-        )
-        covariance = noise_covariance(g, model, n)
-        white = np.linalg.inv(covariance)
-        precision = rotated(white, phase)
+        c = whiten(factor, delayed(delayed(x, h_ones) @ h, turn))
+        normal: ComplexArray = inner(c, c) + relay_normal / variances.noise
+        right: ComplexArray = inner(c, whiten(factor, back)) + relay_right / variances.noise
+        g = solve(normal, ridge(normal), right)
+        factor = cholesky(_noise_band(g * turn, n, variances))
 
         # (23): h = (Dᴴ Σ⁻¹ D)⁻¹ Dᴴ Σ⁻¹ y
-        d = turned @ convolution_matrix(g * turn, model.h_taps)
-        weighted = d.conj().T @ precision
-        h = solve(weighted @ d, weighted @ y_source)
+        d = delayed(delayed(x, turn) @ g, h_ones)
+        h = _least_squares(whiten(factor, d), whiten(factor, back))
 
         # (27): one Gauss-Newton step in the CFO
-        mean = d @ h
-        slope = 1j * ramp(1.0, n) * mean
-        along = precision @ slope
-        cfo += float(np.vdot(y_source - mean, along).real / np.vdot(slope, along).real)
-        precision = rotated(white, ramp(cfo, n) + basis @ eta)
+        clean = d @ h
+        slope = whiten(factor, 1j * ramp * clean)
+        cfo += _overlap(whiten(factor, back - clean), slope) / _energy(slope)
+        iteration += 1
 
 
+@step
 def phase_terms(
-    y: ComplexArray, mean: ComplexArray, precision: ComplexArray, basis: RealArray
+    y: ComplexArray, mean: ComplexArray, factor: ComplexArray, basis: RealArray, prior: RealArray
 ) -> RealArray:
-    """(17): η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
+    """(17) and (48): η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
 
-    `mean` is the signal μ with no phase noise, [N], and `precision` is Σ⁻¹, [N, N].
+    `mean` is the signal μ with no phase noise. Both it and `y` are turned back by the Λ of
+    Σ = Λ R Λᴴ, and `factor` is R's. `prior` is the diagonal of I/2.
     """
-    b = 1j * mean[:, None] * basis
-    weighted = b.conj().T @ precision
-    normal = (weighted @ b).real + np.eye(basis.shape[1]) / 2
-    return np.linalg.solve(normal, (weighted @ (y - mean)).real)
+    normal, right = real_normal(factor, 1j * mean, basis, y - mean)
+    return solve(normal, prior, right)
 
 
-def one_hop_map(
-    y: ComplexArray, s: ComplexArray, taps: int, model: Model, basis: RealArray
+_OneHop: TypeAlias = tuple[ComplexArray, ComplexArray, ComplexArray, float]
+
+
+@step
+def _one_hop_map(
+    y: ComplexArray, training: ComplexArray, basis: RealArray, variances: _Variances
 ) -> tuple[float, RealArray]:
-    """(12) and (13): the MAP CFO and phase track of one symbol through an unknown channel.
+    """(12) and (13): the MAP CFO and phase noise of one symbol through an unknown channel.
 
-    The paper's A Aᴴ / P_T is Yᴴ P Y, where P projects away from all that `taps` taps can make of
-    the training. Written with P, it holds for empty subcarriers too.
+    The paper's Λ A Aᴴ Λᴴ / P_T is K = Uᴴ (I - Q Qᴴ) U. U is y less the CFO, as a diagonal, and Q
+    spans all that the taps can make of the training, so this holds for empty subcarriers too.
+    Re K = |U|² - V Vᵀ, where V is the real and imaginary parts of Uᴴ Q.
     """
-    n = len(y)
-    training = training_matrix(s, taps)
-    away = np.eye(n) - training @ solve(training.conj().T @ training, training.conj().T)
-    gram = y.conj()[:, None] * away * y
-    steps = np.eye(n) - np.eye(n, k=-1)
-    tridiagonal = steps.T @ steps  # σ²_Δ Ψ⁻¹
+    n, terms = basis.shape
+    q = orthonormal(training, ridge(inner(training, training)))
+    # σ²_Δ (|U|² + σ_D²/2 Ψ⁻¹) is tridiagonal, and the same at every CFO.
+    band = np.full((2, n), -variances.noise / 2 + 0j)
+    for i in range(n):
+        steps = 2 if i < n - 1 else 1
+        band[0, i] = (
+            variances.phase_noise * (y[i] * y[i].conjugate()).real + steps * variances.noise / 2
+        )
+    cfo = search(_one_hop_cost, (y, q, cholesky(band), variances.phase_noise))
+    if not terms:
+        return cfo, np.zeros(n)
 
-    def cost(cfo: float) -> float:
-        k = rotated(gram, ramp(cfo, n))
-        pull = k.imag.sum(axis=1)
-        # Multiplied through by σ²_Δ, so that it holds with no phase noise.
-        normal = model.phase_noise * k.real + model.noise / 2 * tridiagonal
-        return float(k.real.sum() - model.phase_noise * pull @ np.linalg.solve(normal, pull))
-
-    cfo = _search(cost)
-    k = rotated(gram, ramp(cfo, n))
-    normal = basis.T @ k.real @ basis + model.noise / 2 * np.eye(basis.shape[1])
-    return cfo, ramp(cfo, n) + basis @ np.linalg.solve(normal, basis.T @ k.imag.sum(axis=1))
-
-
-def _initial_source(
-    y: ComplexArray, source: ComplexArray, g: ComplexArray, model: Model
-) -> tuple[float, ComplexArray]:
-    """(28): the maximum-likelihood CFO and h with phase noise ignored."""
-    n = len(y)
-    d = source @ convolution_matrix(model.forwarded(g, n), model.h_taps)
-    white = np.linalg.inv(noise_covariance(g, model, n))
-    fit = solve(d.conj().T @ white @ d, d.conj().T @ white)
-
-    def cost(cfo: float) -> float:
-        derotated = np.exp(-1j * ramp(cfo, n)) * y
-        residual = derotated - d @ (fit @ derotated)
-        return float(np.vdot(residual, white @ residual).real)
-
-    cfo = _search(cost)
-    return cfo, fit @ (np.exp(-1j * ramp(cfo, n)) * y)
+    # (13): η = [Πᵀ Re K Π + σ_D²/2 I]⁻¹ Πᵀ Im K 1
+    u = shifted(y, -cfo)
+    identity, along = np.ones((1, n), np.complex128), _parts(u, q).T @ basis
+    normal, right = real_normal(identity, 1j * u, basis, residual(q, u))
+    return cfo, basis @ solve(normal - along.T @ along, np.full(terms, variances.noise / 2), right)
 
 
-def _search(cost: Callable[[float], float]) -> float:
-    """The paper's exhaustive CFO search: a grid, then Brent's method between its neighbours."""
-    best, step = min(CFO_GRID, key=cost), CFO_GRID[1] - CFO_GRID[0]
-    return float(minimize_scalar(cost, bounds=(best - step, best + step), method="bounded").x)
+@step
+def _one_hop_cost(cfo: float, given: _OneHop) -> float:
+    """(12): 1ᵀ Re K 1 - pᵀ (Re K + σ_D²/2 Ψ⁻¹)⁻¹ p with p = Im K 1, by Woodbury's identity."""
+    y, q, factor, phase_noise = given
+    u = shifted(y, -cfo)
+    rest = residual(q, u)
+    cost = _overlap(u, rest)
+    if phase_noise:
+        pull = (u.conj() * rest).imag + 0j
+        normal, right = real_normal(factor, np.ones_like(u), _parts(u, q), pull)
+        within = solve(-normal, np.full(len(right), 1 / phase_noise), right)
+        cost -= phase_noise * (_energy(whiten(factor, pull)) + float(np.sum(right * within)))
+    return cost
 
 
-def rotated(matrix: ComplexArray, phase: RealArray) -> ComplexArray:
-    """Λ M Λᴴ, with Λ = Diag(exp(j phase)). `phase` is [..., N]."""
-    turn = np.exp(1j * phase)
-    result: ComplexArray = turn[..., :, None] * matrix * turn.conj()[..., None, :]
-    return result
+@step
+def _source_cost(cfo: float, given: tuple[ComplexArray, ComplexArray, ComplexArray]) -> float:
+    """(28): what the best h leaves of y at this CFO. Q spans the whitened D."""
+    y, factor, q = given
+    return _energy(residual(q, whiten(factor, shifted(y, -cfo))))
 
 
-def solve(normal: ComplexArray, right: ComplexArray) -> ComplexArray:
-    """Solve normal equations, with a ridge that matters only where subcarriers are empty."""
-    ridge = 1e-10 * np.trace(normal).real / len(normal) + np.finfo(float).tiny
-    return np.linalg.solve(normal + ridge * np.eye(len(normal)), right)
+@step
+def _parts(u: ComplexArray, q: ComplexArray) -> RealArray:
+    """The real and imaginary parts of Diag(u)ᴴ Q, side by side."""
+    parts = np.empty((len(q), 2 * q.shape[1]))
+    for i in range(len(q)):
+        for j in range(q.shape[1]):
+            product = u[i].conjugate() * q[i, j]
+            parts[i, 2 * j], parts[i, 2 * j + 1] = product.real, product.imag
+    return parts
+
+
+@step
+def _noise_band(g: ComplexArray, n: int, variances: _Variances) -> ComplexArray:
+    """The lower diagonals of the Toeplitz R = α² σ_R² G Gᴴ + σ_D² I, [len(g), N]."""
+    band = np.empty((len(g), n), np.complex128)
+    for lag in range(len(g)):
+        value = variances.forwarded * np.vdot(g[: len(g) - lag], g[lag:])
+        band[lag] = value + (variances.noise if lag == 0 else 0.0)
+    return band
+
+
+@step
+def _least_squares(a: ComplexArray, y: ComplexArray) -> ComplexArray:
+    """(Aᴴ A)⁻¹ Aᴴ y."""
+    normal = inner(a, a)
+    return solve(normal, ridge(normal), inner(a, y))
+
+
+@step
+def _overlap(a: ComplexArray, b: ComplexArray) -> float:
+    """Re(aᴴ b)."""
+    return float(np.vdot(a, b).real)
+
+
+@step
+def _energy(x: ComplexArray) -> float:
+    return _overlap(x, x)

@@ -1,0 +1,80 @@
+"""Compiling this package's NumPy with Numba. Without Numba it runs as it stands."""
+
+import functools
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+from testbed.phy._simd.fallback import compiling, fast_or_plain
+
+log = logging.getLogger(__name__)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_REORDERED_SUMS = {"fastmath": {"contract", "reassoc", "nsz"}}
+_unregistered: list[tuple[Any, Any]] = []
+_building = threading.Lock()
+
+
+def step(function: Function) -> Function:
+    """Let compiled functions call this one."""
+    _unregistered.append((function, function))
+    return function
+
+
+def compiled_as(loops: Function) -> Callable[[Function], Function]:
+    """Let compiled functions call this one, and get `loops` in its place."""
+
+    def decorate(function: Function) -> Function:
+        _unregistered.append((function, loops))
+        return function
+
+    return decorate
+
+
+def compiled(function: Function) -> Function:
+    """Compile for the arguments of the first call. It releases the GIL and is cached on disk."""
+    built: list[Any] = []
+
+    def fast(*arguments: Any) -> Any:
+        if not built:
+            with _building, compiling():
+                if not built:
+                    built.append(_build(function, arguments))
+        return built[0](*arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return fast_or_plain(lambda: fast(*arguments), lambda: function(*arguments))
+
+    return cast(Function, call)
+
+
+def _build(function: Any, arguments: tuple[Any, ...]) -> Any:
+    import numba
+    from numba.extending import overload
+
+    while _unregistered:
+        plain, loops = _unregistered.pop()
+        options = _OPTIONS if loops is plain else _OPTIONS | _REORDERED_SUMS
+        overload(plain, jit_options=options)(functools.wraps(loops)(lambda *_, f=loops: f))
+
+    # Numba notices edits to the function's own file only, so its name carries a digest of the rest.
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:10]}"
+    try:
+        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(renamed)
+    except RuntimeError:  # no folder that Numba may write to: compile in each process instead
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(renamed)
+    folder = dispatcher.stats.cache_path
+    if not (folder and any(Path(folder).glob(f"*.{renamed.__qualname__}-*.nbc"))):
+        what = function.__module__.rpartition(".")[2]
+        log.warning("compiling the paper's %s, once. That takes up to half a minute", what)
+    dispatcher.compile(tuple(map(numba.typeof, arguments)))
+    return dispatcher
