@@ -1,5 +1,6 @@
 """Plans, the dry run, the order of captures and the stop rules."""
 
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from testbed import files
 from testbed.campaigns.points import dry_run
 from testbed.errors import InputError
-from testbed.protocol.campaigns import Plan
+from testbed.protocol.api_request import CaptureRequest, LinkSettings
+from testbed.protocol.campaigns import Plan, Sweep
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 EVERYTHING = """
@@ -195,3 +197,28 @@ second_hop.tones.0.level_db = { start = -15, stop = 0, step = 15 }
 def test_a_sweep_past_the_end_of_a_list_is_refused(fake):
     plan = read("[sweep.simulation]\nfirst_hop.tones.2.level_db = [0]")
     assert "item 2 of a list that has 0" in dry_run(plan, fake.check, 1 << 50).problems[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "path", "last"),
+    [
+        ('added_cfo_hz = [0, "2 kHz"]', "added_cfo_hz", 2e3),
+        ("relay_rx_gain_db = [20, 25]", "relay_rx_gain_db", 25),
+        ("destination_gain_relative_db = [0, -6]", "destination_gain_db", 24),
+        ("cp = { start = 8, stop = 24, step = 8 }", "link.cp", 24),
+        ("data_symbols = [5, 40]", "link.data_symbols", 40),
+        ("guard_carriers = [true, false]", "link.guard_carriers", False),
+        ("cancel_tones = [true, false]", "cancel_tones", False),
+        ("simulation.hops.rayleigh = [true, false]", "simulation", {"hops": {"rayleigh": False}}),
+    ],
+)
+def test_link_radio_and_air_settings_can_be_swept(fake, line, path, last):
+    plan = Plan.model_validate_json(read(f"[sweep]\n{line}").model_dump_json())
+    found = attrgetter(path)(dry_run(plan, fake.check, 1 << 50).points[-1].request)
+    assert found == last
+
+
+def test_no_setting_of_a_capture_is_left_out_of_the_sweep():
+    fixed = {"label", "link", "continuous", "seed", "receivers", "preset"}
+    settings = {*CaptureRequest.model_fields, *LinkSettings.model_fields} - fixed
+    assert settings <= Sweep.model_fields.keys()

@@ -124,9 +124,10 @@ class Captures:
         state: State | None = None,
         campaign_id: str | None = None,
         tag: str | None = None,
+        search: str | None = None,
     ) -> Page[Capture]:
         page = await self._parts.db.run(
-            lambda db: queries.capture_page(db, limit, before, state, campaign_id, tag)
+            lambda db: queries.capture_page(db, limit, before, state, campaign_id, tag, search)
         )
         page.items = [self._with_progress(capture) for capture in page.items]
         return page

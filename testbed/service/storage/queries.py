@@ -96,12 +96,16 @@ def capture_page(
     state: State | None,
     campaign_id: str | None,
     tag: str | None = None,
+    search: str | None = None,
 ) -> Page[Capture]:
     """Pages count down from a capture's number, so that new captures do not shift them."""
     wanted = {"state": state, "campaign_id": campaign_id}
     filters = [captures.c[name] == value for name, value in wanted.items() if value is not None]
     if tag is not None:
         filters.append(captures.c.id.in_(sa.select(tags.c.capture_id).where(tags.c.tag == tag)))
+    if search:
+        found = (captures.c[name].icontains(search, autoescape=True) for name in ("label", "id"))
+        filters.append(sa.or_(*found))
     total = count(db, captures, *filters)
     if before is not None:
         filters.append(captures.c.number < before)

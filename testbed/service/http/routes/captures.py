@@ -66,10 +66,11 @@ async def list_captures(
     state: State | None = None,
     campaign_id: Annotated[str | None, Query(max_length=100)] = None,
     tag: Annotated[str | None, Query(max_length=100)] = None,
+    search: Annotated[str | None, Query(max_length=200, description="In a label or id.")] = None,
 ) -> Page[Capture]:
     """Captures, newest first."""
     before = None if cursor is None else int(cursor)
-    return await service.captures.page(limit, before, state, campaign_id, tag)
+    return await service.captures.page(limit, before, state, campaign_id, tag, search)
 
 
 @router.get("/{capture_id}")

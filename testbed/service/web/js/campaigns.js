@@ -1,6 +1,8 @@
 // Campaigns: a plan's dry run, the one on show with its points, and the list.
 
 import { get, post, request } from "./api.js";
+import { filterCaptures } from "./captures.js";
+import { showCurves } from "./curves.js";
 import { $, $$, badge, el, figure, fill, link, note, onClick, onSubmit, save, setText, table } from "./dom.js";
 import * as format from "./format.js";
 import { Pager } from "./pager.js";
@@ -71,8 +73,13 @@ function draw(campaign) {
     note(campaign.note, state === "failed" ? "bad" : "warn"),
     ...campaign.skipped.map((text) => note(`Skipped ${text}`, "warn")),
     campaign.deleted > 0 && note(`${format.several(campaign.deleted, "counted capture")} deleted by force`, "warn"),
+    ...plan.receivers.map((name) => {
+      const failed = points.reduce((sum, point) => sum + (point.failed_analyses[name] ?? 0), 0);
+      return failed > 0 && note(`${name} failed on ${format.several(failed, "capture")}: the report says why`, "bad");
+    }),
     note(plan.description),
   ]);
+  showCurves(campaign);
   const numbers = ["Captures", "Spoilt", "SNR", ...plan.receivers.map((name) => `${name}: BER, 95% interval`)];
   fill($("#points"), [table(
     [...settingNames(points), ...numbers.map((name) => el("th.number", name)), el("th", "Ended by")],
@@ -151,6 +158,11 @@ for (const button of $$("[data-action]")) {
     return sure && show(post(`/campaigns/${shownId}/${action}`));
   });
 }
+
+onClick($("#its-captures"), () => {
+  $("[data-tab=captures]").click();
+  return filterCaptures({ campaign_id: shownId });
+});
 
 /** Follow a report to its end. The service drops it if this page leaves while it waits. */
 async function makeReport(id) {

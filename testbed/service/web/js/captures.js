@@ -2,7 +2,7 @@
 
 import { post, request } from "./api.js";
 import { closeCapture, isLive, openCapture, shownCapture } from "./capture.js";
-import { $, badge, el, link, notify, onClick, onSubmit, save } from "./dom.js";
+import { $, $$, badge, el, link, notify, onClick, onSubmit, save, setText } from "./dom.js";
 import * as format from "./format.js";
 import { Pager } from "./pager.js";
 
@@ -11,18 +11,31 @@ const pager = new Pager($("#captures"), "/captures", row, shownCapture);
 const tagging = $("#tagging");
 let tagged = null;
 
-/** Show the newest captures, or the newest of those with a tag. */
-export function showNewest(tag) {
-  $("#tag-filter").hidden = !tag;
-  $("#tag-filter").textContent = `${tag} ×`;
-  return pager.toStart(tag ? { tag } : {});
+const filters = $("#filters");
+let filtered = false;
+
+/** Show the newest captures that match `wanted`, which holds query parameters. */
+export function filterCaptures(wanted = {}) {
+  for (const field of $$("[name]", filters)) field.value = wanted[field.name] ?? "";
+  return applyFilters();
 }
+
+async function applyFilters() {
+  const given = [...new FormData(filters)].map(([name, value]) => [name, value.trim()]).filter(([, value]) => value);
+  filtered = given.length > 0;
+  $("button", filters).hidden = !filtered;
+  await pager.toStart(Object.fromEntries(given));
+  showMatches();
+}
+
+const showMatches = () => setText($("span", filters), filtered ? `${format.several(pager.total, "capture")} found` : "");
 
 export async function refreshCaptures(status) {
   const items = await pager.refresh();
-  if (!shownCapture()) $("#no-capture").hidden = items.length > 0;
+  showMatches();
+  if (!shownCapture()) $("#no-capture").hidden = items.length > 0 || filtered;
   // Short captures come and go between two polls, so the newest that ran stands in for them.
-  const started = pager.atStart ? items.find((capture) => capture.state !== "queued") : null;
+  const started = pager.atStart && !filtered ? items.find((capture) => capture.state !== "queued") : null;
   const latest = status.running.at(-1) ?? started?.id ?? (shownCapture() ? null : items[0]?.id);
   const follow = !shownCapture() || ($("#follow").checked && !isLive());
   if (latest && follow && latest !== shownCapture()) openCapture(latest);
@@ -68,7 +81,9 @@ async function remove(id, name) {
   await pager.refresh();
 }
 
-onClick($("#tag-filter"), () => showNewest());
+onClick($("button", filters), () => filterCaptures());
+filters.addEventListener("input", () => applyFilters().catch((error) => notify(error.message)));
+filters.addEventListener("submit", (event) => event.preventDefault());
 tagging.addEventListener("reset", () => tagging.close());
 onSubmit($("form", tagging), async () => {
   const add = $("input", tagging).value.split(",").map((tag) => tag.trim()).filter(Boolean);
@@ -87,7 +102,7 @@ function row({ id, label, created_at, state, recording, result, analyses, tags }
     el(
       "td",
       link(label || id, () => choose(id), "button.link.name"),
-      tags.length > 0 && el("div.tags", tags.map((tag) => link(tag, () => showNewest(tag), "button.badge"))),
+      tags.length > 0 && el("div.tags", tags.map((tag) => link(tag, () => filterCaptures({ tag }), "button.badge"))),
     ),
     el("td", format.moment(created_at)),
     el("td", badge(state), recording?.status === "partial" && badge("partial")),

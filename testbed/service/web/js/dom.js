@@ -38,8 +38,14 @@ export const note = (text, tone = "plain") => text && el(`li.${tone}`, text);
 export const figure = (name, value, detail) =>
   el("div", el("dt", name), el("dd.value", value), el("dd.muted", detail));
 
+/** In a narrow window a row is laid out as a card, where each cell shows its column's heading. */
+export function labelled(row, headings) {
+  [...row.cells].forEach((cell, index) => (cell.dataset.label = headings[index].textContent));
+  return row;
+}
+
 export const table = (headings, rows) =>
-  el("table", el("thead", el("tr", headings)), el("tbody", rows));
+  el("table", el("thead", el("tr", headings)), el("tbody", rows.map((row) => labelled(row, headings))));
 
 export function notify(text, tone = "bad") {
   const notice = $("#notice");

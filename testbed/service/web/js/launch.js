@@ -2,7 +2,7 @@
 
 import { post } from "./api.js";
 import { openCapture } from "./capture.js";
-import { showNewest } from "./captures.js";
+import { filterCaptures } from "./captures.js";
 import { $, $$, el, fill, onSubmit } from "./dom.js";
 import * as format from "./format.js";
 
@@ -34,7 +34,7 @@ async function start(path, body) {
   const capture = await post(path, body);
   $("#follow").checked = true;
   openCapture(capture.id);
-  await showNewest();
+  await filterCaptures();
 }
 
 form.elements.continuous.addEventListener("change", (event) => {

@@ -1,7 +1,7 @@
 // A table that pages through one of the API's lists, newest first.
 
 import { get } from "./api.js";
-import { $, el, fill, setText } from "./dom.js";
+import { $, $$, el, fill, labelled, setText } from "./dom.js";
 
 const PAGE = 8;
 
@@ -16,7 +16,7 @@ export class Pager {
 
   /** `row(item)` makes a table row, and `current()` gives the id of the one to mark. */
   constructor(section, path, row, current) {
-    Object.assign(this, { path, row, current, body: $("tbody", section) });
+    Object.assign(this, { path, row, current, body: $("tbody", section), headings: $$("th", section) });
     $(".pager", section).append(this.#position, this.#newer, this.#older);
     this.#newer.addEventListener("click", () => this.#turn(this.#cursors.slice(0, -1)));
     this.#older.addEventListener("click", () => this.#turn([...this.#cursors, this.#next]));
@@ -47,8 +47,9 @@ export class Pager {
     this.#newer.disabled = this.atStart;
     this.#older.disabled = !next;
     setText(this.#position, `Page ${this.#cursors.length + 1} of ${Math.ceil(total / PAGE) || 1}`);
+    this.total = total;
     fill(this.body, items.map((item) => {
-      const row = this.row(item);
+      const row = labelled(this.row(item), this.headings);
       row.dataset.id = item.id;
       row.setAttribute("aria-current", item.id === this.current());
       return row;

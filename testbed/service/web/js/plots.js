@@ -1,4 +1,4 @@
-// The six plots of a capture's view, on uPlot.
+// Plots on uPlot, and the six of a capture's view.
 
 import { $, el, setText } from "./dom.js";
 import * as format from "./format.js";
@@ -7,11 +7,11 @@ const HEIGHT = 205;
 const FONT = "11px system-ui, sans-serif";
 
 const colour = (name) => () => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-const line = (label, name, more) =>
+export const line = (label, name, more) =>
   ({ label, stroke: colour(name), swatch: `var(--${name})`, width: 1.6, points: { show: false }, ...more });
 // A curve of one point has no line to draw.
 const curve = (label, name, more) => line(label, name, { points: { show: (plot) => plot.data[0].length < 3 }, ...more });
-const dashed = { dash: [5, 4], width: 1.3 };
+export const dashed = { dash: [5, 4], width: 1.3 };
 const ticks = (plot, values) => values.map((value) => uPlot.fmtNum(value).replace("-", "−"));
 
 const axis = (more) => ({
@@ -25,7 +25,7 @@ const atLeast = (span) => (plot, low, high) => {
   return low == null ? [0, span] : [low - pad, high + pad];
 };
 
-const LOGARITHMIC = {
+export const LOGARITHMIC = {
   scale: {
     distr: 3,
     range: (plot, low, high) => low > 0
@@ -43,11 +43,11 @@ const LOGARITHMIC = {
 };
 
 /** A titled plot that follows its box's width. Returns the function that gives it data. */
-function plot(id, title, series, { x = {}, y = {}, ...more }) {
+export function plot(id, title, series, { parent = $("#plots"), x = {}, y = {}, ...more }) {
   const caption = el("span.muted");
   const box = Object.assign(el("figure.blank", el("h3", title, " ", caption)), { id });
   box.dataset.blank = "Nothing to show";
-  $("#plots").append(box);
+  parent.append(box);
   const chart = new uPlot({
     width: 300, height: HEIGHT, padding: [10, 14, 0, 0], series: [{}, ...series],
     cursor: { show: false },
@@ -62,10 +62,12 @@ function plot(id, title, series, { x = {}, y = {}, ...more }) {
     axes: [axis({ size: 22, space: 55, ...x.axis }), axis({ size: 48, space: 28, ...y.axis })],
     ...more,
   }, [[], ...series.map(() => [])], box);
-  new ResizeObserver(() => box.clientWidth && chart.setSize({ width: box.clientWidth, height: HEIGHT })).observe(box);
-  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => chart.redraw(true, true));
+  const resizing = new ResizeObserver(() => box.clientWidth && chart.setSize({ width: box.clientWidth, height: HEIGHT }));
+  resizing.observe(box);
+  const scheme = matchMedia("(prefers-color-scheme: dark)");
+  scheme.onchange = () => chart.redraw(true, true);
 
-  return (text, xs, ...columns) => {
+  const update = (text, xs, ...columns) => {
     const filled = columns.map((column) => xs.map((_, index) => column[index] ?? null));
     const present = filled.map((column) => column.some((value) => value != null));
     setText(caption, text);
@@ -73,6 +75,13 @@ function plot(id, title, series, { x = {}, y = {}, ...more }) {
     box.querySelectorAll(".u-series").forEach((entry, index) => (entry.hidden = !present[index]));
     chart.setData([xs, ...filled]);
   };
+  update.remove = () => {
+    resizing.disconnect();
+    scheme.onchange = null;
+    chart.destroy();
+    box.remove();
+  };
+  return update;
 }
 
 function dots(chart, index) {
