@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 CLIPPED = 1e-4
 """The share of samples on the rails that counts as clipping."""
+_RELAYED_GAINS = "the transmit gains. In mode loopback, lower the relay's receive gain too."
 
 
 def flag(result: Result, totals: "Totals") -> None:
@@ -35,6 +36,7 @@ def flag(result: Result, totals: "Totals") -> None:
 
     hz = measured.doppler_hz
     doppler = f", with an RMS Doppler spread of about {float(f'{hz:.2g}'):g} Hz" if hz else ""
+    trained = "in training" if result.direct else "from the source's training to the relay's"
     repeated, stated = result.packets_repeated, metadata.packets_sent
     played = metadata.relay_mode is None and result.packets_found > 0
     findings: list[tuple[Flag | None, object, str]] = [
@@ -84,13 +86,12 @@ def flag(result: Result, totals: "Totals") -> None:
             "compression",
             totals.tally.compresses() and not totals.clips(),
             f"An amplifier is compressing, by {measured.compression_db or 0:.2f} dB at the "
-            "signal's mean power: lower the transmit gains. In mode loopback, lower the "
-            "relay's receive gain too.",
+            f"signal's mean power: lower {'source_gain_db.' if result.direct else _RELAYED_GAINS}",
         ),
         ("gaps", gaps, f"Samples were lost at {gaps:,} place{'s' * (gaps > 1)}."),
         (
             "no-relay-burst",
-            result.packets_found and not totals.tally.bursts and not jammed,
+            result.packets_found and not (totals.tally.bursts or jammed or result.direct),
             "No relay burst was found, so the two hops cannot be told apart: only the "
             "combined channel is given, with no MSE, bound or SNR for either hop.",
         ),
@@ -118,7 +119,7 @@ def flag(result: Result, totals: "Totals") -> None:
             "drift",
             totals.drifts(),
             f"The channel changed during the capture{doppler}. The bound is for a channel "
-            "that holds still from the source's training to the relay's.",
+            f"that holds still {trained}.",
         ),
         (
             "partial",
@@ -141,6 +142,12 @@ def flag(result: Result, totals: "Totals") -> None:
             None,
             result.packets_found and result.sample_rate_hz is None,
             "No CFO in Hz: the sample rate is not known. Pass --sample-rate.",
+        ),
+        (
+            None,
+            result.shared_clock,
+            "Both ends shared a clock: one radio was the source and the destination. So the "
+            "crystal caused no CFO or clock offset, and two radios may show more phase noise.",
         ),
     ]
     for flag, holds, note in findings:

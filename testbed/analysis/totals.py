@@ -75,7 +75,7 @@ class Totals:
         measured = tally.measurements(rate / self.link.carriers if rate else None)
         snrs = self.accuracy.snrs_db(tally.packets)
         measured.second_hop_snr_db = snrs.second_hop
-        if snrs.first_hop is not None and not self.payload_unknown():
+        if snrs.end_to_end is not None and not self.payload_unknown():
             measured.first_hop_snr_db, measured.snr_db = snrs.first_hop, snrs.end_to_end
         if rate and (doppler := self.accuracy.drift.rate) and self.drifts():
             measured.doppler_hz = doppler * rate
@@ -120,6 +120,8 @@ class Totals:
             measured=measured,
             channels=self.accuracy.channels,
             notes=notes,
+            direct=metadata.relay_mode == "direct",
+            shared_clock=bool(metadata.radios.get("destination", {}).get("one_radio")),
         )
         if self.payload_unknown():  # each of these is measured against the payload
             measured.evm_db = result.channels = None
@@ -130,7 +132,7 @@ class Totals:
         ):
             measured.phase_noise = None
             cause = self._disturbance() or "the interference"
-            hops = " or SNR for either hop" if self._disturbance() else ""
+            hops = " or SNR for either hop" if self._disturbance() and not result.direct else ""
             result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
         if measured.phase_noise is not None and not self.payload_unknown():
             result.phase_spectrum = self.phase_meter.spectrum()
@@ -156,7 +158,8 @@ class Totals:
             view.carriers = self.accuracy.band.carriers[order].tolist()
             view.combined_db = _shape_db(self.channel[link.used_carriers])
         if latest is not None and not self.lacks_estimates:
-            view.h_db, view.g_db = _shape_db(latest.h[order]), _shape_db(latest.g[order])
+            if not self.accuracy.direct:
+                view.h_db, view.g_db = _shape_db(latest.h[order]), _shape_db(latest.g[order])
             view.phase = _rounded(latest.phase, 5)
             if latest.phase_reference is not None:
                 view.phase_reference = _rounded(latest.phase_reference, 5)
@@ -182,7 +185,13 @@ class Totals:
         if (cause := self._disturbance()) and self.accuracy.reference != "truth":
             note = f"No MSE or bound: {cause} spoils the reference, which needs steady, even noise."
             return Errors(), Errors(), Errors(), [note]
-        if distorted and self.accuracy.reference == "data-aided":
+        if distorted and self.accuracy.reference == "data-aided" and self.accuracy.direct:
+            notes.append(
+                f"The MSE may read low: {'clipping' if self.clips() else 'compression'} distorts "
+                "the training alike in every packet, and the reference partly takes that for "
+                "channel. The bound and the SNR count the distortion as noise."
+            )
+        elif distorted and self.accuracy.reference == "data-aided":
             mse.h = mse.g = ratio.h = ratio.g = None
             notes.append(
                 f"No MSE for either hop alone: {'clipping' if self.clips() else 'compression'} "

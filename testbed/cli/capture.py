@@ -30,7 +30,7 @@ def capture(
     label: Annotated[str | None, typer.Option(help="Your own note.")] = None,
     frequency: Annotated[str | None, _hertz('The first hop: 2.42e9, or "2.42 GHz".')] = None,
     offset: Annotated[str | None, _hertz("From the first hop to the second.")] = None,
-    sample_rate: Annotated[str | None, _hertz("Of all three radios.")] = None,
+    sample_rate: Annotated[str | None, _hertz("Of all the radios.")] = None,
     source_gain: Annotated[str | None, typer.Option(metavar="DB", help="Transmit gain.")] = None,
     relay_gain: Annotated[str | None, typer.Option(metavar="DB", help="Transmit gain.")] = None,
     relay_rx_gain: Annotated[str | None, typer.Option(metavar="DB", help="Receive gain.")] = None,
@@ -38,7 +38,7 @@ def capture(
         str | None, typer.Option(metavar="DB", help="Receive gain.")
     ] = None,
     relay_mode: Annotated[
-        str | None, typer.Option(help="loopback, stream, store or external.")
+        str | None, typer.Option(help="loopback, stream, store, external or direct.")
     ] = None,
     added_phase_noise: Annotated[
         float | None, typer.Option(help="Put on the sent waveform: rad² a sample.")

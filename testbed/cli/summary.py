@@ -28,7 +28,11 @@ def print_result(result: "Result") -> None:
     own = result.receiver_hash and result.receiver not in registry.built_in()
     source = f"source {result.receiver_hash}" if own else ""
     lines += _line(
-        "Receiver", result.receiver, source, "on simulated radios" if result.simulated else ""
+        "Receiver",
+        result.receiver,
+        source,
+        "on a direct link" * result.direct,
+        "on simulated radios" * result.simulated,
     )
     lines += _line("Packets", f"{result.packets_found:,} found of {result.packets_sent:,}", *losses)
     if result.ber is not None:
@@ -60,7 +64,9 @@ def _table(result: "Result") -> list[str]:
                 _figure("{:.1f}", getattr(result.hcrlb_taps, name, None)),
                 _figure("{:+.1f} dB", ratio),
             )
-            rows.append(_COLUMNS.format(label, *(cell or "-" for cell in cells)))
+            rows.append(
+                _COLUMNS.format(name if result.direct else label, *(cell or "-" for cell in cells))
+            )
     if not rows:
         return []
     basis = f"MSE/HCRLB (reference: {result.mse_reference}, {result.mse_packets:,} packets)"

@@ -252,3 +252,6 @@ class Status(BaseModel):
     receiver_hashes: dict[str, str] = Field(
         default_factory=dict, description="Of the source of those named with `serve --receiver`."
     )
+    roles: list[Role] = Field(
+        default=["source", "relay", "destination"], description="A direct link has no relay."
+    )

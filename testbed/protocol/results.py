@@ -54,7 +54,7 @@ class Errors(BaseModel):
     h: Figure = None
     g: Figure = None
     phase: Figure = None
-    combined: Figure = Field(default=None, description="The two hops as one channel.")
+    combined: Figure = Field(default=None, description="The whole channel, of two hops or one.")
 
 
 class TapCounts(BaseModel):
@@ -62,6 +62,7 @@ class TapCounts(BaseModel):
 
     h: Figure = None
     g: Figure = None
+    combined: Figure = Field(default=None, description="Of a direct link's one hop.")
 
 
 class Measurements(BaseModel):
@@ -195,6 +196,10 @@ class Result(BaseModel):
         default_factory=list, description="Why a figure is absent or in doubt."
     )
     diagnosis: Diagnosis | None = None
+    direct: bool = Field(
+        default=False, description="There was no relay: MSE and bound give combined and phase."
+    )
+    shared_clock: bool = Field(default=False, description="One radio was both ends of the link.")
     phase_spectrum: PhaseSpectrum | None = None
 
 

@@ -132,4 +132,5 @@ class Service:
             defaults=defaults,
             limits=self.limits,
             warnings=self.warnings,
+            roles=list(self.nodes.on_the_bench()),
         )

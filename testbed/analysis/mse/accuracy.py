@@ -2,6 +2,7 @@
 
 Each hop is scored on its frequency response, scaled to unit power as in the paper, after the common
 phase and the delay that no receiver can know are taken out. The bound goes through the same map.
+A direct link has one hop, which is scored as `combined`.
 """
 
 from dataclasses import dataclass, replace
@@ -63,6 +64,7 @@ class Accuracy:
     def __init__(self, link: Link) -> None:
         self.band = Band(link)
         self.reference: Literal["truth", "data-aided"] | None = None
+        self.direct = False
         self.packets = 0
         self.bursts = 0
         self.drift = Drift(self.band)
@@ -87,6 +89,7 @@ class Accuracy:
 
     def _add(self, run: PacketRun, truth: Truth | None) -> None:
         estimates = Estimates(run, self.band)
+        self.direct = estimates.direct
         if self.reference == "data-aided":
             truth = None
         measured = references.from_data(estimates, run, self.band, references=truth is None)
@@ -118,13 +121,14 @@ class Accuracy:
         )
         self._trials += [len(x) for x in errors]
 
-        places = {pairing.burst.place for pairing in estimates.pairings}
+        places = {burst.place for burst in estimates.bursts}
         self.packets += len(estimates.trials)
         self.bursts += sum(place > self._last_burst for place in places)
-        self._last_burst = max(places)
+        self._last_burst = max(places, default=-1)
         self._keep(run, estimates, measured, reference)
         if run.number % _BOUND_STRIDE == 0:
-            self._checks.check_taps(measured, bound, len(estimates.trials))
+            of_each_hop = np.array([bound[3], np.inf]) if self.direct else bound
+            self._checks.check_taps(measured, of_each_hop, len(estimates.trials))
 
     def figures(
         self, found: int, distorted: bool = False
@@ -135,7 +139,7 @@ class Accuracy:
         """
         mse, bound, ratio = (self._mean(name, found, 4) for name in ("mse", "bound", "ratio"))
         notes, tone = [], None if distorted else self._tone(found)
-        if self.packets and self.snrs_db(found).first_hop is None:
+        if self.packets and not self.direct and self.snrs_db(found).first_hop is None:
             notes.append(
                 "No SNR for the first hop: its noise cannot be told from the destination's. It is "
                 "much weaker, or the relay forwards it during its own training too."
@@ -154,7 +158,7 @@ class Accuracy:
             notes.append(f"The bound does not allow for all the noise: {tone}")
         elif self.reference == "data-aided" and np.isnan(mse[3]):
             notes.append(f"No MSE for the channels: the reference takes {FEWEST_FITS} packets.")
-        elif self.reference == "data-aided" and np.isnan(mse[1]):
+        elif self.reference == "data-aided" and np.isnan(mse[1]) and not self.direct:
             notes.append(
                 f"No MSE for either hop alone: the reference takes {FEWEST_FITS} relay bursts, and "
                 "there were fewer. The combined channel's is given."
@@ -189,13 +193,15 @@ class Accuracy:
     def taps(self, found: int) -> TapCounts:
         """The mean tap counts that the bound is for."""
         h, g = self._mean("taps", found, 2).tolist()
-        return TapCounts(h=h, g=g)
+        return TapCounts(combined=h) if self.direct else TapCounts(h=h, g=g)
 
     def snrs_db(self, found: int) -> Snrs:
         """The measured SNRs on the subcarriers in use."""
         h, g, combined, relay_noise, noise = self._mean("powers", found, 5)
         if not noise > 0:
             return Snrs(None, None, None)
+        if self.direct:
+            return Snrs(None, None, float(10 * np.log10(combined / noise)))
         second = float(10 * np.log10(g / noise))
         if relay_noise * g < _LEAST_RELAY_SHARE * (relay_noise * g + noise):
             return Snrs(None, second, None)
@@ -238,9 +244,12 @@ class Accuracy:
         if run.number % _BOUND_STRIDE and same_taps and not moves:
             return last["bound"], last["taps"]
         rows = np.arange(len(models))
-        if moves and reference.h is not None and reference.g is not None:
+        hs, gs = reference.h, reference.g
+        if self.direct and (hs := reference.combined) is not None:
+            gs = np.ones_like(hs)
+        if moves and hs is not None and gs is not None:
             rows = rows[reference.edge : len(rows) - reference.edge]
-            h, g = reference.h.mean(axis=0), reference.g.mean(axis=0)
+            h, g = hs.mean(axis=0), gs.mean(axis=0)
             parts = [
                 (part, replace(reference, mean_h=h[middle], mean_g=g[middle]))
                 for part in np.array_split(rows, -(-len(rows) // _PACKETS_A_MOVING_BOUND))
@@ -249,7 +258,7 @@ class Accuracy:
         else:
             parts = [(rows, reference)]
         bounds = np.vstack([packet_bounds(estimates, *part, self.band) for part in parts])
-        return np.r_[bounds.mean(axis=0), np.nan], taps
+        return bounds.mean(axis=0), taps
 
     def _keep(
         self, run: PacketRun, estimates: Estimates, measured: Reference, reference: Reference
@@ -268,7 +277,7 @@ class Accuracy:
                 shift=model.shift,
                 relay_power=burst_amplitude**2,
                 cfo=float(np.mean([trial.cfo for trial in run.trials])),
-                relay_cfo=float(np.mean([burst.cfo for burst in run.bursts])),
+                relay_cfo=float(np.mean([burst.cfo for burst in run.bursts] or [0])),
             )
         ramp = (
             2 * np.pi * estimates.trials[0].cfo * np.linspace(0, 1, self.band.link.carriers, False)

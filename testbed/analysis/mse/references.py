@@ -32,6 +32,8 @@ class Estimates:
     def __init__(self, run: PacketRun, band: Band) -> None:
         self.trials = [trial for trial in run.trials if trial.pairing]
         self.pairings = [trial.pairing for trial in run.trials if trial.pairing]
+        self.bursts = [pairing.burst for pairing in self.pairings if pairing.burst]
+        self.direct = not self.bursts
         models = [pairing.model for pairing in self.pairings]
         noise, levels = np.array([(t.noise.mean(), t.phase_noise) for t in self.trials]).T
         self.model = Model(
@@ -41,9 +43,9 @@ class Estimates:
             phase_noise=float(np.mean(levels[undisturbed(noise)])),
         )
         """The run's typical taps and shift, and its measured phase noise."""
-        quiet = undisturbed(noise) & undisturbed(
-            np.array([pairing.burst.noise for pairing in self.pairings])
-        )
+        quiet = undisturbed(noise)
+        if not self.direct:
+            quiet &= undisturbed(np.array([burst.noise for burst in self.bursts]))
         self.typical = min(
             range(len(models)),
             key=lambda row: (
@@ -72,6 +74,7 @@ class Reference:
 
     h, g, combined: two independent references [2, packets, K], or the truth twice.
     mean_h, mean_g: the responses [K] in the middle of the run, on which the bound is worked out.
+        On a direct link they are the whole channel and 1.
     model: with the noise levels for the bound.
     relay_phase_noise: the level in a burst, which meets only the second hop's oscillators.
     burst_share: the part of each subcarrier's noise in a burst that is the destination's, [K].
@@ -104,7 +107,7 @@ def from_truth(
     link, k = band.link, band.carriers
     body = link.training_start + link.cp
     middle, starts = body + link.carriers // 2, [trial.start for trial in estimates.trials]
-    bursts = [pairing.burst.start + middle for pairing in estimates.pairings]
+    bursts = [burst.start + middle for burst in estimates.bursts] or starts
     snapshots = list(filter(None, truth.along([start + middle for start in starts], bursts)))
     tracks = (truth.phase(start + body, link.carriers) for start in starts)
     phases = [track for track in tracks if track is not None]
@@ -115,10 +118,12 @@ def from_truth(
         for name in ("h", "g", "combined")
     )
     row = estimates.typical
-    true = snapshots[row]
+    true, direct = snapshots[row], estimates.direct
+    if direct:
+        h, g = combined, np.ones_like(g)
     return Reference(
-        h=np.stack([h, h]),
-        g=np.stack([g, g]),
+        h=None if direct else np.stack([h, h]),
+        g=None if direct else np.stack([g, g]),
         combined=np.stack([combined, combined]),
         mean_h=align_response(h[row], estimates.h[row], k),
         mean_g=align_response(g[row], estimates.g[row], k),
@@ -142,34 +147,34 @@ def from_data(
 
     Without `references`, those of the first hop and the phase, which cost most, are left out.
     """
+    reference, noise, expected = _whole_channel(estimates, band)
+    if not estimates.direct:
+        reference = _each_hop(estimates, run, band, reference, noise, references)
+    if not references or band.link.carriers > MAX_DENSE_CARRIERS:
+        return reference
+    # Drift takes a packet's own fit away from what its training symbol met.
+    if reference.combined is not None and reference.edge:
+        expected = reference.combined.mean(axis=0)
+    phase, variance = _phase_references(estimates.trials, band, estimates.model, noise, expected)
+    return replace(reference, phase=phase, phase_variance=variance)
+
+
+def _whole_channel(estimates: Estimates, band: Band) -> tuple[Reference, RealArray, ComplexArray]:
+    """The reference for one hop, the noise on each subcarrier [N], and the fits [packets, K]."""
     link, k, model, trials = band.link, band.carriers, estimates.model, estimates.trials
     starts = np.array([trial.start - trials[0].start for trial in trials], float)
-    noises, burst_noises = (
-        np.array([t.noise for t in trials]),
-        np.array([b.noise for b in run.bursts]),
-    )
+    noises, row = np.array([trial.noise for trial in trials]), estimates.typical
     levels = noises[:, k].mean(axis=1)
     noise = noises[undisturbed(levels)].mean(axis=0)
     noise = np.maximum(noise, 1e-3 * np.median(noise[k]))
-
-    def first(combined: ComplexArray, second: ComplexArray) -> ComplexArray:
-        met = band.smooth(second, model.g_taps, model.shift) * band.sounded(model.shift)
-        return first_hop(band, combined, met, noise[k], model.h_taps)
-
-    row, places = estimates.typical, [burst.place for burst in run.bursts]
-    own_bursts = np.array([places.index(pairing.burst.place) for pairing in estimates.pairings])
     packets = in_one_frame(band, np.array([trial.channel[k] for trial in trials]), levels)
     packets = band.smooth(_like(band, packets, row, estimates.combined[row]), model.taps)
-    raw = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
-    raw = _like(band, raw, own_bursts[row], estimates.g[row])
-    bursts = band.smooth(raw, model.g_taps)
 
     # A packet's fit stands for its middle, and the estimate for its training symbol.
     middles, own = starts + link.symbol_starts.mean() + link.carriers, np.arange(len(trials))
     at = starts + link.training_start + link.carriers
     variances = _fit_variances(band, model, levels, packets, model.taps, len(link.symbol_starts))
-    h = g = combined = None
-    mean_combined, mean_g, misfit, edge = packets.mean(axis=0), bursts.mean(axis=0), 0.0, 0
+    combined, mean_combined, misfit, edge = None, packets.mean(axis=0), 0.0, 0
     if len(trials) >= FEWEST_FITS:
         track = ResponseTrack(packets, middles, variances)
         combined, edge = track.twice(own, at), track.edge
@@ -178,14 +183,57 @@ def from_data(
         a, b = track.twice(own[inner], middles[inner]) - packets[inner]
         seen = np.mean(a * b.conj(), axis=1).real / np.mean(np.abs(packets) ** 2)
         misfit = np.average(seen - variances[inner], weights=1 / variances[inner])
-    if combined is not None and len(run.bursts) >= FEWEST_FITS:
+    reference = Reference(
+        h=None,
+        g=None,
+        combined=combined,
+        mean_h=mean_combined,
+        mean_g=np.ones(len(k), complex),
+        model=replace(model, relay_noise=0.0, noise=float(noise[k].mean())),
+        relay_phase_noise=0.0,
+        burst_share=np.ones(len(k)),
+        phase=None,
+        misfit=float(misfit),
+        edge=edge,
+    )
+    if estimates.direct:
+        tones = tone_share(band, noise[k] / noise[k].mean(), packets[:0], 1)
+        reference = replace(reference, tone_share=tones)
+    return reference, noise, packets
+
+
+def _each_hop(
+    estimates: Estimates,
+    run: PacketRun,
+    band: Band,
+    whole: Reference,
+    noise: RealArray,
+    references: bool,
+) -> Reference:
+    """`whole`, with its channel and `noise` [N] split between the hops by the relay's bursts."""
+    link, k, model, trials = band.link, band.carriers, estimates.model, estimates.trials
+    burst_noises = np.array([burst.noise for burst in run.bursts])
+
+    def first(combined: ComplexArray, second: ComplexArray) -> ComplexArray:
+        met = band.smooth(second, model.g_taps, model.shift) * band.sounded(model.shift)
+        return first_hop(band, combined, met, noise[k], model.h_taps)
+
+    row, places = estimates.typical, [burst.place for burst in run.bursts]
+    own_bursts = np.array([places.index(burst.place) for burst in estimates.bursts])
+    raw = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
+    raw = _like(band, raw, own_bursts[row], estimates.g[row])
+    bursts = band.smooth(raw, model.g_taps)
+
+    h, g, mean_g, edge = None, None, bursts.mean(axis=0), whole.edge
+    if whole.combined is not None and len(run.bursts) >= FEWEST_FITS:
+        starts = np.array([trial.start - trials[0].start for trial in trials], float)
         times = np.array([burst.start - trials[0].start for burst in run.bursts], float)
         variances = _fit_variances(band, model, burst_noises, bursts, model.g_taps, BURST_SYMBOLS)
         track = ResponseTrack(bursts, times, variances)
         g = track.twice(own_bursts, np.clip(starts, times[0] - link.burst_start, times[-1]))
         mean_g = g[:, row].mean(axis=0)
         edge = max(edge, track.edge * (len(run.bursts) <= len(trials)))
-        h = first(combined, g) if references else None
+        h = first(whole.combined, g) if references else None
 
     sounded, quiet = band.sounded(model.shift) > 0, undisturbed(burst_noises)
     gain = np.mean(np.abs(band.smooth(bursts[quiet], model.g_taps, model.shift)) ** 2, axis=0)
@@ -195,29 +243,19 @@ def from_data(
         float(burst_noises[quiet].mean()),
         np.mean(np.abs(bursts[quiet]) ** 2, axis=0),
     )
-    model = replace(model, relay_noise=relay_noise, noise=own_noise)
     expected_noise = np.where(sounded, own_noise + relay_noise * gain, noise[k].mean())
-    tones = tone_share(band, noise[k] / expected_noise, raw[quiet], model.g_taps)
-    phase, variance = None, np.zeros(len(trials))
-    if references and link.carriers <= MAX_DENSE_CARRIERS:
-        # Drift takes a packet's own fit away from what its training symbol met.
-        expected = packets if combined is None or not edge else combined.mean(axis=0)
-        phase, variance = _phase_references(trials, band, model, noise, expected)
     relay_phase_noise = np.array([burst.phase_noise for burst in run.bursts])[quiet].mean()
-    return Reference(
+    return replace(
+        whole,
         h=h,
         g=g,
-        combined=combined,
-        mean_h=first(mean_combined, mean_g),
+        mean_h=first(whole.mean_h, mean_g),
         mean_g=mean_g,
-        model=model,
+        model=replace(model, relay_noise=relay_noise, noise=own_noise),
         relay_phase_noise=min(float(relay_phase_noise), model.phase_noise),
         burst_share=share,
-        phase=phase,
-        phase_variance=variance,
-        misfit=float(misfit),
         edge=edge,
-        tone_share=tones,
+        tone_share=tone_share(band, noise[k] / expected_noise, raw[quiet], model.g_taps),
     )
 
 

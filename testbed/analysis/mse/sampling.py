@@ -36,7 +36,8 @@ class Pairing(NamedTuple):
 
     estimate: Estimate
     model: Model
-    burst: Burst
+    burst: Burst | None
+    """None on a direct link."""
 
 
 @dataclass
@@ -116,7 +117,8 @@ class Sampler:
         self._bursts_seen += count
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))
-            if burst := self._bursts.get(int(hops.burst[row])):
+            burst = self._bursts.get(int(hops.burst[row]))
+            if burst or hops.burst[row] < 0:
                 trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
 
     def ready(self, final: bool) -> list[PacketRun]:
@@ -139,7 +141,7 @@ class Sampler:
 
     def _bursts_around(self, run: PacketRun) -> list[Burst]:
         """The run's own bursts and, where its packets share them, the nearest others too."""
-        used = [trial.pairing.burst for trial in run.trials if trial.pairing]
+        used = [t.pairing.burst for t in run.trials if t.pairing and t.pairing.burst]
         bursts = {burst.place: burst for burst in used}
         if len(bursts) < len(used):
             middle = used[len(used) // 2].place

@@ -12,6 +12,7 @@ from scipy.linalg import solveh_banded
 from testbed.analysis.mse.data_aided import Band, fit_taps
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.theory._one_hop import one_hop_bounds
 from testbed.phy.theory.bounds import window_bounds
 from testbed.phy.theory.metrics import response_delay
 from testbed.phy.theory.model import Model
@@ -22,7 +23,7 @@ TAP_RIDGE = 1e-4
 def packet_bounds(
     estimates: Estimates, rows: IntArray, reference: Reference, band: Band
 ) -> RealArray:
-    """The bounds on h, g and the phase for these `rows` of a run, [rows, 3].
+    """The bounds on h, g, the phase and a direct link's channel for `rows` of a run, [rows, 4].
 
     All are worked out at the reference's mean responses.
     """
@@ -43,10 +44,14 @@ def packet_bounds(
         -2j * np.pi * np.outer(delays, np.fft.fftfreq(link.carriers))
     )
     middle, scored = np.argsort(delays)[len(rows) // 2], k[band.sounded(model.shift) > 0]
-    taps = np.hstack([in_h, in_g])
-    bounds = window_bounds(
-        h, g, sources[middle], burst, model, scored, taps, reference.relay_phase_noise
-    )
+    bounds = np.full((len(rows), 4), np.nan)
+    if estimates.direct:
+        bounds[:, [3, 2]] = one_hop_bounds(h, sources[middle], model, in_h)
+    else:
+        taps, relay_phase_noise = np.hstack([in_h, in_g]), reference.relay_phase_noise
+        bounds[:, :3] = window_bounds(
+            h, g, sources[middle], burst, model, scored, taps, relay_phase_noise
+        )
     shares = first_sample_shares(sources, h, g, model)
     bounds[:, 2] += shares - shares[middle]
     return bounds

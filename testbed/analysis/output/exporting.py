@@ -94,7 +94,8 @@ def _received(receptions: list[Reception], link: phy.Link) -> dict[str, Any]:
         arrays["h"][hops.packet] = np.fft.fft(hops.h, link.carriers)
         arrays["g"][hops.packet] = np.fft.fft(hops.g, link.carriers)
         arrays["phase"][hops.packet] = hops.phase
-        arrays["burst_start"][hops.packet] = bursts[hops.burst]
+        relayed = hops.burst >= 0
+        arrays["burst_start"][hops.packet[relayed]] = bursts[hops.burst[relayed]]
     return arrays
 
 

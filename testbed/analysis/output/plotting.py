@@ -32,7 +32,7 @@ def plot(analysis: Analysis | tuple[Result, LiveView], path: str | Path) -> None
     _responses(panels[2], view)
     _phase(panels[3], view, result.mse_reference)
     _ber(panels[4], view.history, result)
-    _mse(panels[5], view.history, result.mse_reference)
+    _mse(panels[5], view.history, result)
     for axes in panels:
         if axes.has_data():
             axes.grid(alpha=0.3)
@@ -58,6 +58,7 @@ def _heading(result: Result) -> str:
         parts.append(f"BER {result.ber:.2e}" if result.ber else f"no error in {result.bits:,} bits")
     if result.measured.snr_db is not None:
         parts.append(f"SNR {result.measured.snr_db:.1f} dB")
+    parts += ["direct link"] * result.direct + ["shared clock"] * result.shared_clock
     parts += ["simulated"] * result.simulated
     below = result.diagnosis.message if result.diagnosis else ", ".join(result.flags)
     return " · ".join(parts) + (f"\n{below}" if below else "")
@@ -107,9 +108,10 @@ def _ber(axes: Axes, history: History, result: Result) -> None:
         axes.ticklabel_format(axis="y", scilimits=(-2, 2))
 
 
-def _mse(axes: Axes, history: History, reference: str | None) -> None:
+def _mse(axes: Axes, history: History, result: Result) -> None:
+    reference = result.mse_reference
     axes.set(title=f"Running MSE ({reference}) and bound", xlabel="Packets found", ylabel="dB")
-    for name in ("h", "g", "phase"):
+    for name in ("combined", "phase") if result.direct else ("h", "g", "phase"):
         for points, style, label in (
             (history.mse, ".-", name),
             (history.hcrlb, "--", f"{name} bound"),

@@ -12,7 +12,7 @@ from testbed.campaigns.tables import Row
 from testbed.phy.arrays import RealArray
 from testbed.protocol.campaigns import Plan, Point
 
-_HOPS = ("hops", "first_hop", "second_hop")
+_HOPS = ("hops", "first_hop", "second_hop", "direct")
 _SNR_AXES = (
     *(f"{role}_gain{kind}_db" for role in ("source", "relay") for kind in ("", "_relative")),
     *(f"simulation.{hop}.{name}" for hop in _HOPS for name in ("snr_db", "loss_db")),

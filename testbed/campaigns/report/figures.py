@@ -1,6 +1,7 @@
 """The report's figures: BER and MSE against the measured SNR and against the swept setting."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,7 +50,7 @@ _QUANTITIES = {
     "mse_h": (r"MSE of $\mathbf{h}$", "MSE of the first hop"),
     "mse_g": (r"MSE of $\mathbf{g}$", "MSE of the second hop"),
     "mse_phase": (r"MSE of CFO and phase noise (rad$^2$)", "MSE of the phase track"),
-    "mse_combined": ("MSE of the two-hop channel", "MSE of both hops as one channel"),
+    "mse_combined": ("MSE of the whole channel", "MSE of the channel from source to destination"),
 }
 _MOST_OVERLAID = 4
 _MOST_SHEETS = 12
@@ -135,7 +136,7 @@ def _axis(name: str) -> tuple[str, float]:
 
 
 def _quantities(points: Sequence[Row]) -> list[str]:
-    """The combined channel stands in where the hops could not be told apart."""
+    """The combined channel stands in where there is one hop, or two that cannot be told apart."""
     apart = all(row["mse_h"] is not None for row in points if row["mse_combined"] is not None)
     return [name for name in _QUANTITIES if name != "mse_combined" or not apart]
 
@@ -149,7 +150,9 @@ def _sheets(points: Sequence[Row], others: Sequence[str]) -> dict[str, list[_Cur
     if len({row["receiver"] for row in points}) == 1 and 1 < len(groups) <= _MOST_OVERLAID:
         return {
             "": [
-                _Curve(title.replace("constellation = ", ""), line_style(n), rows, True)
+                _Curve(
+                    re.sub("(constellation|relay_mode) = ", "", title), line_style(n), rows, True
+                )
                 for n, (title, group) in enumerate(groups.items())
                 for rows in group.values()
             ]

@@ -47,6 +47,7 @@ class _TwinTask:
     channels: Channels
     packets: int
     receivers: tuple[phy.Receiver, ...]
+    direct: bool = False
 
 
 def simulate_twins(
@@ -113,7 +114,9 @@ def _tasks(
             parts = math.ceil(each / max(_MOST_SAMPLES // link.packet_samples, 1))
             for part in range(parts):
                 seed, count = entry.number + (part << 32), (each + part) // parts
-                yield _TwinTask(entry.point, seed, link, result.channels, count, receivers)
+                yield _TwinTask(
+                    entry.point, seed, link, result.channels, count, receivers, result.direct
+                )
         seen[entry.point] += 1
 
 
@@ -136,6 +139,8 @@ def _simulate(task: _TwinTask) -> list[Result]:
     samples = (samples * (_LEVEL / np.std(samples))).astype(np.complex64)
 
     metadata = Metadata(link=link, payload_seed=task.seed, packets_sent=task.packets)
+    if task.direct:
+        metadata = metadata.replace(relay_mode="direct")
     results = []
     for receiver in task.receivers:
         analyser = analysis.Analyser(metadata, receiver=receiver)

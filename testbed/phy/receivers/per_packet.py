@@ -12,6 +12,7 @@ import numpy as np
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.receivers._checked_call import llr_of, own_copy
+from testbed.phy.receivers._direct import estimate_one_hop
 from testbed.phy.receivers._spread import Job, Spread
 from testbed.phy.receivers.estimation import estimate
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
@@ -46,12 +47,12 @@ class PerPacket:
         start: IntArray,
         cfo: RealArray,
         pairs: IntArray,
-        bursts: Fit,
+        bursts: Fit | None,
     ) -> Reception:
         """The front end's reception `found`, with the function's answers in place of its own.
 
         `start` counts in `samples`, and `cfo` is the preambles'. `pairs` gives each packet's row
-        in `bursts` and in `found.hops`, or -1.
+        in `bursts` and in `found.hops`, or -1. A direct link has no `bursts`.
         """
         link, packets, hops = self._link, found.packets, _blank(found.hops)
         symbols = np.empty(found.symbols.shape, np.complex64)
@@ -64,7 +65,8 @@ class PerPacket:
                     samples, start[row], packets.dc[row], packets.image[row], cfo[row]
                 )
                 if (pair := pairs[row]) >= 0:
-                    packet = self._packet(y, bursts.training[pair], found.hops, pair)
+                    y_relay = None if bursts is None else bursts.training[pair]
+                    packet = self._packet(y, y_relay, found.hops, pair)
                 else:
                     packet = self._packet(y, None, self._as_one_hop(take(packets, [row])), 0)
                     if (len(self._held) + 1) * y.size <= _MOST_HELD_SAMPLES:
@@ -137,15 +139,8 @@ class PerPacket:
         """Taps for a packet with no burst: all of them in h, after a g of 1."""
         link = self._link
         taps = link.h_taps + link.g_taps - 1 if link.h_taps and link.g_taps else None
-        wire = np.isin(np.arange(link.carriers), link.used_carriers)[None].astype(complex)
-        burst = replace(
-            packet, channel=wire, training=np.fft.ifft(link.relay_training[None], norm="ortho")
-        )
-        nowhere = np.zeros(1, np.int64)
-        hops = self._receiver.load_front_end().estimate_hops(
-            replace(link, h_taps=taps, g_taps=1), packet, burst, nowhere, nowhere
-        )
-        return replace(hops, relay_noise=np.zeros(1))
+        front_end, number = self._receiver.load_front_end(), np.zeros(1, np.int64)
+        return estimate_one_hop(front_end, replace(link, h_taps=taps), packet, number)
 
 
 @lru_cache(maxsize=64)

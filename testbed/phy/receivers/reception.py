@@ -68,7 +68,8 @@ class Hops:
     packet: IntArray
     """The packet's place among all found so far, from 0. For `receive`, a row of the Reception."""
     burst: IntArray
-    """The burst's place, likewise. Packets that share a burst are not independent trials of g."""
+    """The burst's place, likewise. Packets that share a burst are not independent trials of g.
+    On a direct link it is -1: h is then the whole channel, and g is 1."""
     h: ComplexArray
     g: ComplexArray
     h_taps: IntArray

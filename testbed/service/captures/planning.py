@@ -46,11 +46,12 @@ def resolve(
     if not math.isfinite(plan.frequency_hz + plan.offset_hz):
         raise InputError("frequency_hz and offset_hz are far beyond any radio")
     has_no_relay = defaults.relay_mode == "direct" and not (plan.offset_hz or "relay" in nodes)
-    if has_no_relay and plan.relay_mode != "direct":
-        raise InputError(
-            f"relay_mode is {plan.relay_mode!r}, but this bench is a direct link: give its file "
-            "offset_hz and a [relay] table, and start the relay's agent"
-        )
+    for name in ("relay_mode", "relay_gain_db", "relay_rx_gain_db"):
+        if has_no_relay and (value := getattr(plan, name)) not in (None, "direct"):
+            raise InputError(
+                f"{name} is {value!r}, but this bench is a direct link. For a relay, give its "
+                "file offset_hz and a [relay] table, and start the relay's agent"
+            )
     _check_length(samples_of(plan) or 0, limits)
     check_plan(plan, nodes.values())
     return plan

@@ -43,7 +43,7 @@ async function refresh() {
     if (!token.get()) return;
     showSignedIn(true);
     showStatus(status);
-    showNodes(nodes);
+    showNodes(nodes, status.roles);
     showDefaults(status);
     await REFRESHERS[tab](status);
   } catch (error) {

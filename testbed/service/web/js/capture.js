@@ -64,22 +64,24 @@ function draw(capture, analysis, view) {
   const { progress, settings } = capture;
   const result = analysis ? analysis.result : capture.result ?? progress?.result;
   const simulated = result?.simulated;
+  const direct = result?.direct || settings?.relay_mode === "direct";
   $("#no-capture").hidden = true;
   $("#capture").hidden = false;
   fill($("#capture-title"), [
     el("span", capture.label || capture.id),
     badge(capture.state),
     simulated && badge("simulated"),
+    result?.shared_clock && badge("shared clock"),
     ...(result?.flags ?? []).map((flag) => badge(flag.replaceAll("-", " "), "warn")),
   ]);
   setText($("#capture-facts"), format.facts(
     capture.label && capture.id,
     capture.origin === "upload" && "uploaded",
-    settings?.frequency_hz &&
-      `${format.hertz(settings.frequency_hz)} → ${format.hertz(settings.frequency_hz + settings.offset_hz)}`,
+    settings?.frequency_hz && format.hertz(settings.frequency_hz) +
+      (direct ? "" : ` → ${format.hertz(settings.frequency_hz + settings.offset_hz)}`),
     settings?.sample_rate_hz && format.rate(settings.sample_rate_hz),
     settings?.link?.constellation.toUpperCase(),
-    settings?.relay_mode && `${settings.relay_mode} relay`,
+    direct ? "direct link" : settings?.relay_mode && `${settings.relay_mode} relay`,
     !analysis && capture.request.receivers[0],
   ));
   shown.analysis = analysis;
@@ -111,13 +113,14 @@ function drawAnalyses(capture, analysis) {
 function figures(result) {
   const { measured = {}, mse_over_hcrlb_db: excess = {}, bits, packets_sent: sent } = result ?? {};
   const hops = [measured.first_hop_snr_db, measured.second_hop_snr_db];
-  const parts = excess.h == null && excess.combined != null ? ["combined"] : ["h", "g", "phase"];
+  const parts = result?.direct || (excess.h == null && excess.combined != null) ? ["combined", "phase"] : ["h", "g", "phase"];
   return [
     figure("Bit error rate", format.scientific(result?.ber),
       bits ? `${format.count(result.bit_errors)} of ${format.count(bits)} bits` : "no bits"),
     figure("Packets found", format.count(result?.packets_found),
       result ? `of ${format.count(sent)}, ${format.count(result.packets_missed)} missed` : "none yet"),
-    figure("SNR, end to end", format.decibels(measured.snr_db), `hops ${hops.map(format.decibels).join(", ")}`),
+    figure("SNR, end to end", format.decibels(measured.snr_db),
+      result?.direct ? "one hop" : `hops ${hops.map(format.decibels).join(", ")}`),
     figure("MSE over HCRLB, dB", el("span.several", parts.map((part) => el("span", format.signed(excess[part])))),
       format.facts(parts.join(", "), result?.mse_reference)),
     figure("Frequency offset", format.hertz(measured.cfo_hz, 4), `EVM ${format.decibels(measured.evm_db)}`),
@@ -128,7 +131,7 @@ function figures(result) {
 
 function mseFigures(result) {
   const { mse = {}, mse_low: low = {}, mse_high: high = {}, hcrlb = {}, hcrlb_taps: taps = {} } = result ?? {};
-  const parts = mse.h == null && mse.combined != null ? ["combined", "phase"] : ["h", "g", "phase"];
+  const parts = result?.direct || (mse.h == null && mse.combined != null) ? ["combined", "phase"] : ["h", "g", "phase"];
   return parts.map((part) => figure(`MSE, ${part}`, format.scientific(mse[part]), [
     el("div", low[part] == null ? "no interval" : `95%: ${format.scientific(low[part])} to ${format.scientific(high[part])}`),
     el("div", format.facts(`HCRLB ${format.scientific(hcrlb[part])}`, taps[part] && `${taps[part].toFixed(1)} taps`)),

@@ -1,14 +1,15 @@
-// The three nodes and their health.
+// The nodes and their health.
 
 import { $, badge, el, fill } from "./dom.js";
 import * as format from "./format.js";
 
-const ROLES = ["source", "relay", "destination"];
 const OVERDUE_S = 5;
+let shownRoles = ["source", "relay", "destination"];
 
-/** Show the connected nodes; null when the service cannot be asked. */
-export function showNodes(nodes) {
-  fill($("#nodes"), ROLES.map((role) => {
+/** Show the bench's `roles`, and the nodes that hold them: null when the service cannot be asked. */
+export function showNodes(nodes, roles = shownRoles) {
+  shownRoles = roles;
+  fill($("#nodes"), roles.map((role) => {
     if (!nodes) return item(role, "unknown", "warn", "The service does not answer.");
     const node = nodes.find((candidate) => candidate.role === role);
     if (!node) return item(role, "offline", "bad", `Start it: testbed agent --role ${role}`);
