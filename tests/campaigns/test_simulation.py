@@ -13,7 +13,7 @@ from scipy import special
 from typer.testing import CliRunner
 
 from testbed import phy
-from testbed.campaigns.simulation import Results, Sweep, paper, run_sweep
+from testbed.campaigns.simulation import Results, Sweep, paper, run_sweep, trial
 from testbed.campaigns.simulation.claims import snr_for_ber
 from testbed.campaigns.simulation.output import prepare_folder
 from testbed.campaigns.simulation.plots import draw_sweep
@@ -127,3 +127,13 @@ def test_earlier_results_are_moved_aside_and_other_files_stay(tmp_path):
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         CliRunner().invoke(app, ["simulate", *options.split()], catch_exceptions=False)
+
+
+def test_a_trial_scores_the_bits_that_each_receiver_gives_alone_in_any_batch():
+    sweep = Sweep(seed=3, link=phy.Link.preset("paper", data_symbols=4))
+    together = trial.run_batch(trial.Batch(sweep, 15.0, 1e-3, range(3)))
+    assert together == [trial.run_trial(sweep, 15.0, 1e-3, number) for number in range(3)]
+    draw = trial._Draw(sweep, 15.0, 1e-3, 2)
+    for name in ("joint", "paper", "conventional", "ignore"):
+        wrong = phy.receive(draw._arrival.samples, sweep.link, name).bits != draw._sent.bits
+        assert together[2].outcomes[name].bit_errors == wrong.sum() > 0

@@ -14,7 +14,9 @@ from testbed.campaigns.simulation.trial import Batch, Trial, run_batch
 from testbed.errors import InputError, ReceiverError
 from testbed.phy.receivers import registry
 
-_TRIALS_PER_BATCH = 5
+_MOST_TRIALS_A_BATCH = 20
+_MOST_SAMPLES_A_BATCH = 1 << 18
+_FEWEST_BATCHES = 20  # so that a small sweep still fills the workers
 
 
 def run_sweep(
@@ -75,7 +77,10 @@ def run_sweep(
 
 
 def _batches(sweep: Sweep, receivers: tuple[phy.Receiver, ...]) -> Iterator[Batch]:
+    share = len(sweep.conditions) * sweep.trials // _FEWEST_BATCHES
+    room = _MOST_SAMPLES_A_BATCH // sweep.link.packet_samples
+    size = max(min(share, room, _MOST_TRIALS_A_BATCH), 1)
     for snr_db, phase_noise in sweep.conditions:
-        for first in range(0, sweep.trials, _TRIALS_PER_BATCH):
-            last = min(first + _TRIALS_PER_BATCH, sweep.trials)
+        for first in range(0, sweep.trials, size):
+            last = min(first + size, sweep.trials)
             yield Batch(sweep, snr_db, phase_noise, range(first, last), receivers)

@@ -1,6 +1,9 @@
 """One packet through the paper's channel and every receiver. This is what the workers run."""
 
-from dataclasses import astuple, dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -12,7 +15,10 @@ from testbed.phy.channel.two_hop import TrainingPair
 from testbed.phy.receivers import registry
 from testbed.phy.receivers._checked_call import CheckedCall, llr_of
 from testbed.phy.receivers.paper import genie
+from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
+
+_Call = Callable[[], CheckedCall]  # loading a user's function may fail, so it waits until needed
 
 
 @dataclass(frozen=True)
@@ -49,13 +55,31 @@ class Trial:
     """Why a receiver has no score."""
 
 
-_Found = tuple[BitArray, phy.PacketSamples] | tuple[None, None]
-
-
 def run_batch(batch: Batch) -> list[Trial]:
-    """The batch's trials, in order."""
-    point = batch.sweep, batch.snr_db, batch.phase_noise
-    return [run_trial(*point, number, batch.receivers) for number in batch.numbers]
+    """The batch's trials, in order.
+
+    Each step is taken for every trial before the next, which keeps its code in the processor's
+    cache. A trial's numbers do not depend on the others.
+    """
+    sweep = batch.sweep
+    draws = [_Draw(sweep, batch.snr_db, batch.phase_noise, number) for number in batch.numbers]
+    trials = [Trial(*draw.bounds(), {}) for draw in draws]
+    for receiver in batch.receivers or [
+        registry.find(each, truth=True) for each in sweep.receivers
+    ]:
+        call = cache(partial(CheckedCall, receiver, sweep.link))
+        estimates: dict[_Draw, phy.Estimate | None] = {}
+        for detecting, (draw, trial) in product((False, True), zip(draws, trials, strict=True)):
+            try:
+                if not detecting:
+                    estimates[draw] = draw.estimate(receiver, call)
+                elif draw in estimates:
+                    wrong = draw.bit_errors(receiver, call) if sweep.detect else None
+                    trial.outcomes[receiver.name] = draw.score(estimates[draw], wrong)
+            except ReceiverError as error:
+                where = f"{batch.snr_db:g} dB, phase noise {batch.phase_noise:g}"
+                trial.failures[receiver.name] = f"trial {draw.number} at {where}: {error}"
+    return trials
 
 
 def run_trial(
@@ -65,74 +89,83 @@ def run_trial(
     number: int,
     receivers: tuple[phy.Receiver, ...] = (),
 ) -> Trial:
-    """Trial `number`, whose random draws depend on that and the seed alone.
+    """Trial `number` alone."""
+    return run_batch(Batch(sweep, snr_db, phase_noise, range(number, number + 1), receivers))[0]
+
+
+class _Draw:
+    """One trial's channel and packet, whose random draws depend on its number and the seed alone.
 
     So it is the same on any worker, and every point meets the same channels, which keeps chance
     out of the differences between points.
     """
-    rng = np.random.default_rng([sweep.seed, number])
-    link, model, level = sweep.link, sweep.model(snr_db, phase_noise), amplitude(snr_db)
-    channel = phy.Channel.draw(model, rng)
-    sent = phy.transmit(link, 1, seed=int(rng.integers(1 << 31)))
-    start = link.symbol_samples + int(rng.integers(link.symbol_samples))
-    source, relay = (
-        level * np.pad(stream.astype(np.complex128), (start, 2 * link.symbol_samples))
-        for stream in (sent.source, sent.relay)
-    )
-    arrival = channel.carry(source, relay, link.carriers, rng)
 
-    training = level * link.source_training, level * link.relay_training
-    pair = arrival.training_pair(link, start)
-    estimates: dict[str, phy.Estimate] = {}  # by estimator, since some receivers train alike
+    def __init__(self, sweep: Sweep, snr_db: float, phase_noise: float, number: int) -> None:
+        rng = np.random.default_rng([sweep.seed, number])
+        self.number, self._link = number, sweep.link
+        link, level = sweep.link, amplitude(snr_db)
+        self._model, self._level = sweep.model(snr_db, phase_noise), level
+        self._channel = phy.Channel.draw(self._model, rng)
+        self._sent = sent = phy.transmit(link, 1, seed=int(rng.integers(1 << 31)))
+        self._start = start = link.symbol_samples + int(rng.integers(link.symbol_samples))
+        before, after = np.zeros(start), np.zeros(2 * link.symbol_samples)
+        source, relay = (
+            level * np.concatenate([before, x, after]) for x in (sent.source, sent.relay)
+        )
+        self._arrival = self._channel.carry(source, relay, link.carriers, rng)
+        self._training = level * link.source_training, level * link.relay_training
+        self._pair = self._arrival.training_pair(link, start)
+        # Some receivers train alike, and a front end finds the same for every receiver.
+        self._by_estimator: dict[str, phy.Estimate] = {}
+        self._by_front_end: dict[str, tuple[BitArray, phy.PacketSamples] | None] = {}
 
-    found: dict[str, _Found] = {}  # by front end, since it finds the same for every receiver
+    def bounds(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The tight bound and the paper's."""
+        tight, paper = both_kinds(self._channel.h, self._channel.g, *self._training, self._model)
+        return (tight.h, tight.g, tight.phase), (paper.h, paper.g, paper.phase)
 
-    def detect(receiver: phy.Receiver) -> BitArray | None:
-        """The bits, or None if the packet was missed. Only the genie is told the channel."""
+    def estimate(self, receiver: phy.Receiver, call: _Call) -> phy.Estimate | None:
+        """What the receiver makes of the exactly timed training pair."""
+        pair, model = self._pair, self._model
         if receiver.needs_truth:
-            taps = level * model.combined(channel.h, channel.g, link.carriers)
-            return link.modulation.decide(genie(*arrival.data(link, start), taps, link).ravel())
-        if receiver.front_end not in found:
-            found[receiver.front_end] = _find(receiver, arrival.samples, link)
-        bits, packet = found[receiver.front_end]
-        if packet is None or receiver.function is None:
-            return bits
-        return (llr_of(CheckedCall(receiver, link)(packet, 0), link) < 0).astype(np.uint8)
-
-    def score(receiver: phy.Receiver) -> ReceiverScore:
-        if receiver.needs_truth:
-            estimate: phy.Estimate | None = phy.Estimate(channel.h, channel.g, pair.phase)
-        elif receiver.estimator is None:
-            y_data = arrival.data(link, start)[0]
-            estimate = _estimate_of_function(receiver, pair, y_data, model, level, link)
-        elif (estimate := estimates.get(receiver.estimator)) is None:
-            estimate = estimates[receiver.estimator] = phy.estimate(
-                pair.y_source, pair.y_relay, *training, model, receiver.name
+            return phy.Estimate(self._channel.h, self._channel.g, pair.phase)
+        if receiver.estimator is None:
+            y_data = self._arrival.data(self._link, self._start)[0]
+            return _estimate_of_function(call(), pair, y_data, model, self._level, self._link)
+        if receiver.estimator not in self._by_estimator:
+            self._by_estimator[receiver.estimator] = phy.estimate(
+                pair.y_source, pair.y_relay, *self._training, model, receiver.name
             )
-        bits = detect(receiver) if sweep.detect else None
-        wrong = None if bits is None else int(np.count_nonzero(bits != sent.bits[0]))
+        return self._by_estimator[receiver.estimator]
+
+    def bit_errors(self, receiver: phy.Receiver, call: _Call) -> int | None:
+        """None if the packet was missed. Only the genie is told more than the link."""
+        link, channel = self._link, self._channel
+        if receiver.needs_truth:
+            taps = self._level * self._model.combined(channel.h, channel.g, link.carriers)
+            symbols = genie(*self._arrival.data(link, self._start), taps, link)
+            bits = link.modulation.decide(symbols.ravel())
+        else:
+            if receiver.front_end not in self._by_front_end:
+                self._by_front_end[receiver.front_end] = _find(
+                    receiver, self._arrival.samples, link
+                )
+            if (found := self._by_front_end[receiver.front_end]) is None:
+                return None
+            bits, packet = found
+            if receiver.function is not None:
+                bits = (llr_of(call()(packet, 0), link) < 0).astype(np.uint8)
+        return int(np.count_nonzero(bits != self._sent.bits[0]))
+
+    def score(self, estimate: phy.Estimate | None, bit_errors: int | None) -> ReceiverScore:
         if estimate is None:
-            return ReceiverScore((np.nan,) * 3, 0, wrong)
-        errors = phy.squared_errors(estimate, channel.h, channel.g, pair.phase)
-        return ReceiverScore(astuple(errors), estimate.iterations, wrong)
-
-    outcomes, failures = {}, {}
-    for receiver in receivers or [registry.find(each, truth=True) for each in sweep.receivers]:
-        try:
-            outcomes[receiver.name] = score(receiver)
-        except ReceiverError as error:
-            where = f"trial {number} at {snr_db:g} dB, phase noise {phase_noise:g}"
-            failures[receiver.name] = f"{where}: {error}"
-
-    tight, paper = (
-        astuple(phy.hcrlb(channel.h, channel.g, *training, model, kind))
-        for kind in ("tight", "paper")
-    )
-    return Trial(tight, paper, outcomes, failures)
+            return ReceiverScore((np.nan,) * 3, 0, bit_errors)
+        errors = phy.squared_errors(estimate, self._channel.h, self._channel.g, self._pair.phase)
+        return ReceiverScore((errors.h, errors.g, errors.phase), estimate.iterations, bit_errors)
 
 
 def _estimate_of_function(
-    receiver: phy.Receiver,
+    call: CheckedCall,
     pair: TrainingPair,
     y_data: ComplexArray,
     model: phy.Model,
@@ -160,14 +193,16 @@ def _estimate_of_function(
         # In a function's packet the relay's gain is 1, and so part of h.
         model=replace(model, gain=1.0, relay_noise=model.relay_noise * model.gain**2),
     )
-    own = CheckedCall(receiver, link)(packet, 0).estimate
+    own = call(packet, 0).estimate
     return own and replace(own, h=own.h / model.gain, phase=own.phase + ramp(cfo, n))
 
 
-def _find(receiver: phy.Receiver, samples: ComplexArray, link: phy.Link) -> _Found:
+def _find(
+    receiver: phy.Receiver, samples: ComplexArray, link: phy.Link
+) -> tuple[BitArray, phy.PacketSamples] | None:
     """The bits of the receiver's front end, and the packet as a function gets it."""
     packets: list[phy.PacketSamples] = []
     bare = replace(receiver, function=None)
     reception = phy.Stream(link, bare, on_packet=packets.append).finish(samples)
     rows = np.flatnonzero(reception.index == 0)
-    return (reception.bits[rows[0]], packets[rows[0]]) if len(rows) else (None, None)
+    return (reception.bits[rows[0]], packets[rows[0]]) if len(rows) else None

@@ -25,7 +25,6 @@ class CheckedCall:
 
     def __init__(self, receiver: Receiver, link: Link) -> None:
         self._name, self._function = receiver.name, receiver.load_function()
-        self._file, self._line = _user_code.definition(self._function)
         # A copy has arrays of its own, so a function that writes to them spoils no other's result.
         self._link = replace(link)
         self._shape = link.data_symbols, len(link.data_carriers)
@@ -35,7 +34,7 @@ class CheckedCall:
         try:
             answer = self._function(own_copy(packet), self._link)
         except (Exception, SystemExit) as error:
-            where = _user_code.describe(error, self._file)
+            where = _user_code.describe(error, _user_code.definition(self._function)[0])
             hint = f"It must return symbols of shape {self._shape}."
             if packet.y_relay is None:
                 hint += " This packet has no relay burst, so its y_relay is None."
@@ -43,7 +42,8 @@ class CheckedCall:
         try:
             return self._checked(answer, packet.model)
         except _BadAnswerError as error:
-            raise self._failure(number, f"{self._file}, line {self._line}: {error}") from None
+            file, line = _user_code.definition(self._function)
+            raise self._failure(number, f"{file}, line {line}: {error}") from None
 
     def _failure(self, number: int, why: str) -> ReceiverError:
         return ReceiverError(f"receiver {self._name} failed on packet {number}: {why}")

@@ -54,15 +54,20 @@ def hcrlb(
     """
     if kind not in KINDS:
         raise InputError(f"kind is {kind!r}, but must be one of {', '.join(KINDS)}")
+    return both_kinds(h, g, s_source, s_relay, model)[KINDS.index(kind)]
+
+
+def both_kinds(
+    h: ArrayLike, g: ArrayLike, s_source: ArrayLike, s_relay: ArrayLike, model: Model
+) -> tuple[SquaredErrors, SquaredErrors]:
+    """`hcrlb` of kind `tight` and of kind `paper`, which share nearly all their work."""
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     h, g = h * np.exp(-1j * np.angle(h[0])), g * np.exp(-1j * np.angle(g[0]))
-    covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=kind == "paper")
-    if kind == "paper":
-        return SquaredErrors(
-            float(np.trace(covariance.h)), float(np.trace(covariance.g)), covariance.phase
-        )
-    return SquaredErrors(
-        _on_first_tap(h, covariance.h), _on_first_tap(g, covariance.g), covariance.phase
+    information = _information(h, g, s_source, s_relay, model, model.phase_noise)
+    tight, paper = _covariance(information, model), _with_real_first_taps(information, h, g, model)
+    return (
+        SquaredErrors(_on_first_tap(h, tight.h), _on_first_tap(g, tight.g), tight.phase),
+        SquaredErrors(float(np.trace(paper.h)), float(np.trace(paper.g)), paper.phase),
     )
 
 
@@ -82,7 +87,8 @@ def response_bound(
     that of (36). Given `h_carriers`, signed subcarrier numbers, h is scored on those alone.
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
-    covariance = _covariance(h, g, s_source, s_relay, model, real_first_taps=False)
+    information = _information(h, g, s_source, s_relay, model, model.phase_noise)
+    covariance = _covariance(information, model)
     scored = used_carriers(s_source) if h_carriers is None else np.asarray(h_carriers, np.int64)
     return SquaredErrors(
         _on_response(h, covariance.h, scored, len(s_source), delay),
@@ -108,7 +114,7 @@ def window_bounds(
     symbol has a phase-noise level of its own: it meets only the second hop's oscillators.
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
-    information = _information(h, g, s_source, s_relay, model, relay_phase_noise, False)
+    information = _information(h, g, s_source, s_relay, model, relay_phase_noise)
     in_h, in_g = np.split(fitted, [len(h)], axis=1)
     free = np.hstack([in_h, in_h, in_g, in_g])
     scale = free / np.sqrt(np.abs(np.diag(information.taps)))
@@ -161,24 +167,31 @@ def _response_jacobian(taps: ComplexArray, k: IntArray, size: int, delay: bool) 
     return np.asarray((jacobian - removed @ (removed.T @ jacobian)) / math.sqrt(len(k)))
 
 
-def _covariance(
-    h: ComplexArray,
-    g: ComplexArray,
-    s_source: ComplexArray,
-    s_relay: ComplexArray,
-    model: Model,
-    real_first_taps: bool,
-) -> _Covariance:
-    """Invert the information matrix by blocks: each symbol's phases first, then the taps."""
-    information = _information(h, g, s_source, s_relay, model, model.phase_noise, real_first_taps)
-    free = np.arange(len(information.taps))
-    if real_first_taps:
-        free = np.delete(free, [model.h_taps, 2 * model.h_taps + model.g_taps])
-    taps = np.zeros_like(information.taps)
-    taps[np.ix_(free, free)] = _inverse(information.taps[np.ix_(free, free)])
+def _covariance(information: _Information, model: Model) -> _Covariance:
+    """Finish inverting the information matrix by blocks."""
+    taps = _inverse(information.taps)
     of_h, of_g = slice(2 * model.h_taps), slice(2 * model.h_taps, None)
     phase = information.phase + np.sum((information.leverage @ taps) * information.leverage)
     return _Covariance(taps[of_h, of_h], taps[of_g, of_g], float(phase))
+
+
+def _with_real_first_taps(
+    information: _Information, h: ComplexArray, g: ComplexArray, model: Model
+) -> _Covariance:
+    """The same with the paper's unknowns, which have no Im h₀ or Im g₀.
+
+    Each track's first Wiener step takes the place of one. The source's acts as a turn of h does,
+    and the relay's as a turn of g that h undoes.
+    """
+    turn_h, turn_g = (math.sqrt(model.phase_noise) * _stack(1j * taps) for taps in (h, g))
+    first = [len(h), 2 * len(h) + len(g)]
+    change = np.eye(len(information.taps))
+    change[:, first] = np.transpose([np.append(turn_h, 0 * turn_g), np.append(-turn_h, turn_g)])
+    taps = change.T @ information.taps @ change
+    taps[first, first] += 1  # the steps' prior
+    both = _covariance(_Information(taps, information.phase, information.leverage @ change), model)
+    both.h[len(h)] = both.h[:, len(h)] = both.g[len(g)] = both.g[:, len(g)] = 0
+    return both
 
 
 def _information(
@@ -188,18 +201,16 @@ def _information(
     s_relay: ComplexArray,
     model: Model,
     relay_phase_noise: float,
-    real_first_taps: bool,
 ) -> _Information:
     """Eliminate each symbol's phases from the information matrix.
 
-    Common phase moves freely between the taps and the tracks. Either the first taps are real, or
-    each track starts at zero, which changes nothing that is scored after alignment.
+    Common phase moves freely between the taps and the tracks. Here each track starts at zero,
+    which changes nothing that is scored after alignment.
     """
     n = len(s_source)
     of_g = slice(2 * model.h_taps, None)
     step, relay_step = np.sqrt(np.outer([model.phase_noise, relay_phase_noise], np.ones(n)))
-    if not real_first_taps:
-        step[0] = relay_step[0] = 0.0
+    step[0] = relay_step[0] = 0.0
 
     phase_phase, phase_taps, taps_taps = _source_information(h, g, s_source, model)
     own, cross = _to_innovations(phase_phase, phase_taps, step)
@@ -211,7 +222,6 @@ def _information(
     own, cross = _to_innovations(phase_phase, phase_taps, relay_step)
     information[of_g, of_g] += taps_taps - cross.T @ np.linalg.solve(own, cross)
 
-    step[0] = 0.0  # δ - δ₀ does not hold the first step
     phase = np.trace(_to_track(_to_track(own_inverse, step).T, step))
     return _Information(information, float(phase), _to_track(leverage, step))
 
@@ -245,12 +255,13 @@ def _source_information(
     mirrored = convolution_matrix((g * turn)[::-1].conj(), len(g)) * turn  # ∂r/∂g
     by_lags = model.gain**2 * model.relay_noise * _by_parts(mirrored)
     by_lags = by_lags + by_lags[::-1].conj()
-    padded = np.pad(precision, ((0, 0), (0, len(g))))
+    padded = np.hstack([precision, np.zeros((n, len(g)))])
     diagonals = padded[np.arange(n)[:, None], np.arange(n)[:, None] + lags]  # diag(R⁻¹ Z^k)
     # tr(R⁻¹ Z^k R⁻¹ Z^l) is the two-dimensional autocorrelation of R⁻¹ at (-l, k).
-    size = 16 * math.ceil((n + len(g)) / 16)
-    correlation = np.fft.ifft2(np.abs(np.fft.fft2(precision, (size, size))) ** 2)
-    traces = correlation[-lags[:, None], lags]
+    size = 8 * math.ceil((n + len(g)) / 8)
+    spectrum = np.fft.fft2(precision, (size, size))
+    to_lags = np.exp(1j * ramp(lags.astype(float), size)) / size
+    traces = to_lags.conj() @ (spectrum * spectrum.conj()) @ to_lags.T
     of_g = slice(2 * len(h), None)
     phase_taps[:, of_g] += 2 * (diagonals @ by_lags).imag
     taps_taps[of_g, of_g] += (by_lags.T @ traces @ by_lags).real
@@ -279,9 +290,10 @@ def _to_innovations(
     δ_n = 2π φ n / N + Σ_{k ≤ n} step_k η_k. Unlike Ψ⁻¹, this holds with no phase noise too.
     """
 
+    slope = ramp(1.0, len(step))[None]
+
     def transposed(rows: RealArray) -> RealArray:
-        tails = np.cumsum(rows[::-1], axis=0)[::-1]
-        return np.vstack([ramp(1.0, len(step)) @ rows, step[:, None] * tails])
+        return np.concatenate([slope @ rows, step[:, None] * rows[::-1].cumsum(axis=0)[::-1]])
 
     prior = np.diag(np.concatenate([[0.0], np.ones(len(step))]))
     return transposed(transposed(phase_phase).T) + prior, transposed(phase_taps)

@@ -11,7 +11,7 @@ from testbed.phy.receivers.joint.shared import training as const
 from testbed.phy.receivers.joint.shared.tracker import TAP_MARGIN
 from testbed.phy.receivers.joint.shared.training import PairModels, Responses
 from testbed.phy.receivers.reception import Fit, Hops
-from testbed.phy.theory.matrices import ramp
+from testbed.phy.theory.matrices import ramp, training_matrix
 from testbed.phy.theory.metrics import carrier_power
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
@@ -20,7 +20,7 @@ from testbed.phy.waveform.link import Link
 def _search_cfo(y: ComplexArray, s: ComplexArray, taps: int) -> float:
     """The CFO, within ±N/4 spacings, at which `taps` taps explain most of `y`."""
     n = len(y)
-    basis = np.stack([np.roll(np.fft.ifft(s), tap) for tap in range(min(taps, n // 2))], axis=1)
+    basis = training_matrix(s, min(taps, n // 2))
     spectra = np.fft.fft(np.linalg.qr(basis)[0].conj().T * y, const.CFO_GRID * n)
     cfo = np.fft.fftfreq(const.CFO_GRID * n, 1 / n)
     left = 1 + const.CFO_MISFIT_FLOOR - np.sum(np.abs(spectra) ** 2, axis=0) / np.vdot(y, y).real
