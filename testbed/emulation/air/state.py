@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -194,18 +194,13 @@ class AirState:
             nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
             devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
         if (repeater := self.settings.repeater) is not None:
-            # It has no clock or tuning, so it is worked out on the source's samples.
-            source, offset_hz = devices["source"], repeater.offset_hz * (1 + repeater.ppm / 1e6)
-            # A hop's response is stated about its sender's carrier. For the second hop to be one
-            # channel for both senders, the repeater's band must be centred on the relay radio's.
-            centre_hz = devices["relay"].tx_hz - offset_hz
-            if abs(centre_hz - source.tx_hz) > source.rate_hz / 4:
-                centre_hz = source.tx_hz
+            offset_hz = repeater.offset_hz * (1 + repeater.ppm / 1e6)
+            rate_hz, centre_hz = _repeater_band(devices, offset_hz)
             gain_db = REFERENCE_TX_GAIN_DB + repeater.gain_db
-            devices["repeater"] = replace(
-                source,
+            devices["repeater"] = _Device(
                 flaws=repeater,
                 controls=Controls(tx_gain_db=gain_db, tx_powered=True, loopback=True),
+                rate_hz=rate_hz,
                 rx_hz=centre_hz,
                 tx_hz=centre_hz + offset_hz,
             )
@@ -267,6 +262,28 @@ class AirState:
     def _seed(self, name: str) -> int:
         """A seed for one use, small enough to pass through any JSON reader."""
         return _seed_for(self.settings.seed, name)
+
+
+def _repeater_band(devices: Mapping[str, _Device], offset_hz: float) -> tuple[float, float]:
+    """The width and centre of the part of a repeater's input that is worked out.
+
+    It has no clock or tuning, so that is the source's band. If the destination gets nothing of the
+    source that way, it is the band that the destination does get, which holds only noise.
+    """
+    source, relay, destination = (devices[role] for role in ROLES)
+    reach_hz = (source.rate_hz + destination.rate_hz) / 2
+    passes = abs(source.tx_hz + offset_hz - destination.rx_hz) < reach_hz
+    bypassed = abs(source.tx_hz - destination.rx_hz) < reach_hz
+    left_idle = not source.controls.tx_powered and not math.isclose(
+        source.rate_hz, destination.rate_hz, rel_tol=1e-3
+    )
+    if (left_idle or not passes) and not bypassed:
+        return destination.rate_hz, destination.rx_hz - offset_hz
+    # A hop's response is stated about its sender's carrier. For the second hop to be one channel
+    # for both senders, the repeater's band must be centred on the relay radio's.
+    centre_hz = relay.tx_hz - offset_hz
+    near = abs(centre_hz - source.tx_hz) <= source.rate_hz / 4
+    return source.rate_hz, centre_hz if near else source.tx_hz
 
 
 @lru_cache(maxsize=64)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from testbed.emulation.air import air_settings
+from testbed.emulation.air import Port, air_settings
 from testbed.emulation.air.propagation import draw_rays
 from testbed.emulation.air.settings import HopSettings
 from testbed.errors import InputError
@@ -111,6 +111,19 @@ def test_the_repeater_and_the_relay_radio_meet_one_channel_at_each_true_frequenc
             radio.silence()
     assert levels[0] == pytest.approx(levels[1], abs=0.05)
     assert abs(levels[0] - levels[2]) > 0.3
+
+
+@pytest.mark.parametrize(("source_hz", "rate_hz"), [(0, RATE), (915e6, RATE), (FIRST, RATE / 4)])
+def test_a_repeater_is_as_noisy_wherever_a_silent_source_was_left(source_hz, rate_hz):
+    hops = {"first_hop": {"snr_db": 20}, "second_hop": {"snr_db": 20}}
+    with rig(PERFECT, hops, {"repeater": {"offset_hz": OFFSET}}) as bench:
+        with Port(bench.address, "source") as source:
+            source.set(tx_frequency_hz=source_hz, sample_rate_hz=rate_hz)
+        bench.destination.start_receiving(len(N))
+        spectrum = np.fft.fft(read(bench.destination, len(N)), norm="ortho")
+    # Each hop adds noise 20 dB under the reference level, right across the band.
+    for band in (spectrum[100:3000], spectrum[8000:11000]):
+        assert level_db(band) == pytest.approx(10 * np.log10(2 * 0.2**2 / 100), abs=0.3)
 
 
 def test_drift_stays_within_its_doppler_band():
