@@ -5,6 +5,8 @@ import time
 import numpy as np
 import pytest
 
+from testbed.emulation.air import forwarding
+from testbed.phy.waveform.test_tones import TONES, comb
 from testbed.radios import Tuning, load_profile
 
 WALL = {"wall_clock": True}
@@ -71,3 +73,20 @@ def test_a_host_that_pauses_is_late_until_time_is_virtual_again(make_rig):
         radio.transmit(np.full(1000, 0.1, np.complex64), at, last=True)
         seen.append(kinds(radio.transmit_events()))
     assert seen == [{"late"}, set()]
+
+
+@pytest.mark.parametrize("retuned", [False, True])
+@pytest.mark.parametrize("driver", ["sim", "pluto", "usrp"])
+def test_the_air_does_not_search_an_earlier_jobs_samples(make_rig, monkeypatch, driver, retuned):
+    searches, correlate = [], forwarding._correlate
+    monkeypatch.setattr(forwarding, "_correlate", lambda *a: searches.append(1) or correlate(*a))
+    rig = make_rig(driver)
+    radio = rig.open()
+    radio.start_receiving(8192)
+    radio.receive()
+    radio.stop_receiving()
+    if retuned:
+        radio.configure(rig.settings)
+    radio.transmit_cyclic(comb(TONES, 0.2))
+    radio.silence()
+    assert bool(searches) != retuned

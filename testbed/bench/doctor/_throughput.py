@@ -9,8 +9,7 @@ from testbed.radios import Role
 _NAME = "sample rate"
 _SUSTAIN_S = 2.0  # several times the longest queue that could hide a slow host
 _LEAST_SHARE = 0.75  # the rest may still be in the radio's queue
-# The relay receives last, or a simulated air would stop to search all that it heard for the comb.
-_SENDERS: dict[Role, Role] = {"destination": "relay", "relay": "source"}
+_SENDERS: dict[Role, Role] = {"relay": "source", "destination": "relay"}
 _DIRECT: dict[Role, Role] = {"destination": "source"}
 
 

@@ -80,6 +80,9 @@ class Medium:
         if self.one_radio:
             changed["destination"] = controls.model_copy(update={"tx_powered": False})
         self._clock.change(controls=changed)
+        # A relay that tunes its transmitter has begun another job, such as sending a test signal.
+        if role == "relay" and "tx_frequency_hz" in changes and role not in self._clock.receivers:
+            self._tracer.restart()
 
     def now(self, role: Role) -> int:
         self._clock.expect_command(role)

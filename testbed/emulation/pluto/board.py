@@ -128,6 +128,8 @@ class PlutoBoard:
                 self._dac_source = "adc" if value == "2" else "tones"
             elif attribute[-1] == "raw" and self._dac_source in ("tones", "none"):
                 self._dac_source = "tones" if value == "1" else "none"
+            elif attribute == (*TX_LO, "frequency"):  # the air is told even of the same one
+                self._controls.pop("tx_frequency_hz", None)
             self._apply()
 
     def set_buffer_count(self, device: str, count: int) -> None:
@@ -286,8 +288,8 @@ class PlutoBoard:
             "tone_amplitude": tones * max(number(*tone, "scale") for tone in TONES),
             "tone_hz": number(*TONES[0], "frequency"),
         }
-        if controls != self._controls:
-            self._port.set(**controls)
+        if changes := dict(controls.items() - self._controls.items()):
+            self._port.set(**changes)
             self._controls = controls
 
 
