@@ -77,6 +77,16 @@ def test_an_agent_saves_a_calibration_under_its_own_address_or_says_why_not(tmp_
     assert "cannot be written" in own.adopt(Calibration(relay=figures))[1]
 
 
+def test_agents_that_share_a_bench_file_keep_each_others_figures(tmp_path):
+    bench = write_bench(tmp_path, source={"address": "first"}, relay={"address": "second"})
+    for ppm in (5, 7):
+        figures = {"address": "as another host calls it", "ppm": ppm}
+        for role in ("source", "relay"):
+            calibration = Calibration(measured=f"day {ppm}", source=figures, relay=figures)
+            BenchFile(str(bench), role).adopt(calibration)
+        assert (load_bench(bench).source.ppm, load_bench(bench).relay.ppm) == (ppm, ppm)
+
+
 def test_a_gain_left_out_rises_until_it_is_enough_and_never_past_its_limit(tmp_path):
     air = {"first_hop": FLAT | {"loss_db": -5}, "second_hop": FLAT | {"loss_db": 20}}
     source, relay = {"tx_gain_db": None}, {"tx_gain_db": None, "max_tx_gain_db": -25}
