@@ -49,11 +49,18 @@ def uhd_type(profile: Profile) -> str | None:
     return stated or next(named, None)
 
 
-def uhd_searches_network(arguments: str) -> bool:
-    """Whether UHD must broadcast to find this radio."""
-    pairs = _pairs(arguments)
+def uhd_defaults(profile: Profile) -> str:
+    """The device arguments that a profile adds to an address."""
+    kind, stated = uhd_type(profile), profile.usrp.arguments if profile.usrp else ""
+    return f"type={kind},{stated}" if kind else stated
+
+
+def uhd_searches_network(address: str, profile: Profile) -> bool:
+    """Whether the address names a USRP that UHD can find only by broadcasting."""
+    pairs = _pairs(f"{uhd_defaults(profile)},{address}")
     on_usb = pairs.get("type") in ("b200", "b100", "usrp1")
-    return not on_usb and not any(pairs.get(key) for key in _UHD_PLACES)
+    named, placed = (any(map(pairs.get, keys)) for keys in (_UHD_KEYS, _UHD_PLACES))
+    return named and not placed and not on_usb
 
 
 def _pairs(arguments: str) -> dict[str, str]:

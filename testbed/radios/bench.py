@@ -18,6 +18,8 @@ from testbed.radios.shipped import locate
 
 Role = Literal["source", "relay", "destination"]
 ROLES: tuple[Role, ...] = get_args(Role)
+STREAM_DELAY_S = 0.1
+"""A streaming relay's host may pause for two thirds of its delay."""
 _CALIBRATED = ("ppm", "rx_gain_db", "tx_gain_db")
 _OF_THE_DEVICE = (
     *("profile", "address", "emulated", "firmware"),
@@ -119,7 +121,7 @@ class Bench(Frozen):
     """A direct link needs none."""
     sample_rate_hz: Hertz = Field(gt=0)
     relay_mode: RelayMode = "store"
-    stream_delay_s: float = Field(default=0.02, gt=0, le=1)
+    stream_delay_s: float = Field(default=STREAM_DELAY_S, gt=0, le=1)
     """In mode `stream`, the time from receiving a sample to sending it."""
     link: dict[str, Any] = Field(default_factory=dict)
     """`preset`, and any settings of the link that differ from it."""

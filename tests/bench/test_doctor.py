@@ -156,3 +156,32 @@ def test_a_signal_closes_the_radios_before_the_doctor_ends(monkeypatch, number):
     finally:
         signal.signal(number, before)
     assert closed
+
+
+@pytest.mark.parametrize(
+    ("profile", "address", "status"),
+    [
+        ("usrp-n210", "serial=1", "warning"),
+        ("usrp-n210", "addr=127.0.0.1", "ok"),
+        ("usrp-b210", "serial=1", "ok"),
+        ("usrp-n210", "FILL-IN", "ok"),
+    ],
+)
+def test_an_address_for_which_uhd_would_broadcast_is_flagged(tmp_path, profile, address, status):
+    source = {"profile": profile, "address": address, "emulated": False}
+    bench = load_bench(write_bench(tmp_path, "n210-emulated", source=source))
+    finding = examination._bench_file(bench)  # which opens no radio
+    assert finding.status == status
+    assert ("addr=HOST" in (finding.remedy or "")) == (status == "warning")
+
+
+@pytest.mark.parametrize(
+    ("mode", "delay_s", "status"),
+    [("stream", 0.02, "warning"), ("stream", None, "ok"), ("store", 0.02, "ok")],
+)
+def test_a_streaming_delay_that_a_host_would_miss_is_flagged(tmp_path, mode, delay_s, status):
+    changes = {"relay_mode": mode, "stream_delay_s": delay_s}
+    bench = load_bench(write_bench(tmp_path, "usrp-emulated", air={"wall_clock": True}, **changes))
+    finding = examination._bench_file(bench)
+    assert finding.status == status
+    assert ("stream_delay_s = 0.1" in (finding.remedy or "")) == (status == "warning")

@@ -16,6 +16,8 @@ from testbed.errors import TestbedError
 from testbed.files import format_hertz
 from testbed.phy.receivers import registry as receivers
 from testbed.radios import Bench, Calibration, Role, registry
+from testbed.radios.addresses import uhd_searches_network
+from testbed.radios.bench import STREAM_DELAY_S
 from testbed.radios.registry import check_library
 
 
@@ -84,6 +86,19 @@ def _bench_file(bench: Bench) -> Finding:
             if bench.relay_mode == "direct":
                 remedy += ". If they are one radio, set one_radio = true"
             return Finding("bench file", "warning", f"two radios have address {address!r}", remedy)
+    for role, node in bench.nodes.items():
+        physical_usrp = node.profile.driver == "usrp" and not node.simulated
+        if physical_usrp and uhd_searches_network(node.address, node.profile):
+            problem = f"UHD broadcasts on every network to find the {role} by {node.address!r}"
+            remedy = f'set {role}.address = "addr=HOST", as uhd_find_devices lists it'
+            return Finding("bench file", "warning", f"{detail}; {problem}", remedy)
+    waits = bench.relay is None or (bench.relay.simulated and not bench.air.get("wall_clock"))
+    if bench.relay_mode == "stream" and bench.stream_delay_s < STREAM_DELAY_S / 2 and not waits:
+        problem = (
+            f"the relay is late if its host pauses for {bench.stream_delay_s * 2e3 / 3:.0f} ms"
+        )
+        remedy = f"set stream_delay_s = {STREAM_DELAY_S:g}, unless its captures are never late"
+        return Finding("bench file", "warning", f"{detail}; {problem}", remedy)
     return Finding("bench file", "ok", detail)
 
 

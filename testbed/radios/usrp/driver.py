@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from testbed.errors import InputError
-from testbed.radios.addresses import uhd_arguments, uhd_searches_network, uhd_type
+from testbed.radios.addresses import uhd_arguments, uhd_defaults, uhd_searches_network
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_uhd
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
@@ -36,10 +36,9 @@ class UsrpRadio:
     def __init__(self, node: Node, classes: DeviceClasses | None = None) -> None:
         assert node.profile.usrp is not None
         self._node, self._options = node, node.profile.usrp
-        kind = uhd_type(node.profile)
-        defaults = f"type={kind},{self._options.arguments}" if kind else self._options.arguments
+        defaults = uhd_defaults(node.profile)
         arguments = uhd_arguments(node.address, self._options.master_clock_hz, defaults)
-        if uhd_searches_network(arguments):
+        if uhd_searches_network(node.address, node.profile):
             _log.warning('UHD will broadcast to find %s: give it as "addr=HOST"', node.address)
         self._uhd = uhd = load_uhd()
         classes = classes or DeviceClasses(
