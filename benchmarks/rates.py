@@ -7,6 +7,7 @@ import argparse
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +18,15 @@ from testbed import phy, recordings
 from testbed.bench.local import LocalTestbed
 from testbed.errors import TestbedError
 from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES
+from testbed.protocol.results import Result
 from testbed.radios import ROLES
 
 # Each divides every USRP's master clock, and a Pluto can make it.
 RATES_HZ = (0.625e6, 1e6, 2e6, 2.5e6, 4e6, 5e6, 10e6)
-_FIRST_TRIED = RATES_HZ.index(1e6)
+_FIRST_TRIED = RATES_HZ.index(2e6)  # the long run at 1 MS/s needs no short one before it
 _PACKET_SAMPLES = phy.Link().packet_samples
 _HOST_FAULTS = ("gaps", "late", "underflow", "partial")
+_LEAST_SHARE = 0.99
 
 
 class Case(NamedTuple):
@@ -84,16 +87,31 @@ def _capture(testbed: LocalTestbed, case: Case, rate_hz: float, packets: int) ->
         seed=0,
         simulation={"wall_clock": True},
     )
+    fault = None
+    for update in testbed.client.watch(launched.id, interval=1.0):
+        result = update.capture.result
+        if result is not None and (fault := _host_faults(result, packets)):
+            break
+    if fault and not update.capture.ended:  # the rest of the minute could not mend it
+        with suppress(TestbedError):  # it has ended since
+            testbed.client.cancel(launched.id)
     capture = testbed.client.wait(launched.id)
     if capture.recording is not None:  # a minute is gigabytes
         recordings.data_path(testbed.data / capture.recording.path).unlink(missing_ok=True)
+    if fault:
+        return fault
     if capture.state != "done":
         return f"failed: {capture.error[:60]}"
-    result = capture.result
+    found = capture.result.packets_found
+    return f"{found} of {packets} packets" if found < _LEAST_SHARE * packets else None
+
+
+def _host_faults(result: Result, packets: int) -> str:
+    """What already shows that a capture of this many packets has not held its rate."""
     faults = [flag for flag in _HOST_FAULTS if flag in result.flags]
-    if not faults and result.packets_found < 0.99 * packets:
-        faults.append(f"{result.packets_found} of {packets} packets")
-    return ", ".join(faults) or None
+    if not faults and result.packets_missed > (1 - _LEAST_SHARE) * packets:
+        faults.append("missed packets")
+    return ", ".join(faults)
 
 
 def highest(testbed: LocalTestbed, case: Case, seconds: float, search_s: float) -> list[str]:
@@ -125,9 +143,9 @@ def _rows(cases: Sequence[Case], seconds: float, search_s: float) -> Iterator[li
                 yield [bench, "not run", str(error).splitlines()[-1], ""]
 
 
-def run(seconds: float = 60, search_s: float = 4, only: str = "") -> None:
+def run(seconds: float = 60, search_s: float = 4, only: Sequence[str] = ("",)) -> None:
     columns = ["bench and mode", "MS/s held", "what stopped it", "cores: agents, service, air"]
-    cases = [case for case in CASES if only in str(case)]
+    cases = [case for case in CASES if any(words in str(case) for words in only)]
     show(f"Rates held for {seconds:g} s", columns, _rows(cases, seconds, search_s))
 
 
@@ -135,5 +153,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seconds", type=float, default=60, help="for which a rate must hold")
     parser.add_argument("--search-s", type=float, default=4, help="of each run of the search")
-    parser.add_argument("--only", default="", help='rows with this in their name, as "stream"')
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help='rows with any of these in their name, as "stream"'
+    )
     run(**vars(parser.parse_args()))
