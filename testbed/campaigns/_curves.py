@@ -56,7 +56,7 @@ def finish_axes(ax: Axes, ceiling: float = np.inf) -> None:
             cut, foot = ~(low >= floor)[shown], np.fmax(low, floor)[shown]
             x, top, colour = x[shown], high[shown], line.get_color()
             ax.vlines(x, foot, top, color=colour, linewidth=0.6)
-            ends = {"color": colour, "markersize": 3, "markeredgewidth": 0.6}
+            ends: dict[str, Any] = {"color": colour, "markersize": 3, "markeredgewidth": 0.6}
             ax.plot(np.r_[x, x[~cut]], np.r_[top, foot[~cut]], "_", **ends)
             ax.plot(x[cut], foot[cut], "v", **ends)
             levels = np.r_[levels, foot, top]

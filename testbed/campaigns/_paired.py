@@ -92,7 +92,7 @@ def snr_gain(snr_db: RealArray, ours: RealArray, theirs: RealArray, at_ber: floa
 
     def gain(groups: RealArray) -> float:
         mine, other = (
-            _crossing(snr_db[order], *x[:, order] @ groups, at_ber) for x in (ours, theirs)
+            _crossing(snr_db[order], x[:, order] @ groups, at_ber) for x in (ours, theirs)
         )
         return other - mine
 
@@ -131,7 +131,7 @@ def in_words(row: dict[str, Any], name: str) -> str:
     shown = "∞" if value is None else format(value, form)
     first = "-∞" if low is None else format(low, form)
     last = "∞" if high is None else format(high, form)
-    return f"{shown} ({first} to {last})" + " *" * significant
+    return f"{shown} ({first} to {last})" + (" *" if significant else "")
 
 
 def _columns(name: str) -> list[str]:
@@ -147,8 +147,9 @@ def _odds(share: float) -> float:
     return float(share / (1 - share)) if share < 1 else math.inf
 
 
-def _crossing(snr_db: RealArray, errors: RealArray, bits: RealArray, at_ber: float) -> float:
+def _crossing(snr_db: RealArray, sums: RealArray, at_ber: float) -> float:
     """Where log BER first falls through `at_ber`, between two points that both have errors."""
+    errors, bits = sums
     snr_db, ber = snr_db[bits > 0], errors[bits > 0] / bits[bits > 0]
     for n in np.flatnonzero((ber[:-1] > at_ber) & (ber[1:] <= at_ber) & (ber[1:] > 0)):
         part = math.log(ber[n] / at_ber) / math.log(ber[n] / ber[n + 1])

@@ -57,7 +57,7 @@ class PhaseSpectrumMeter:
         steps = self._length // _BLOCK - 1
         # The lowest bins lose power to the fitted CFO, and the highest gain it by aliasing.
         bins = np.arange(2, steps // 4 + 1)
-        frequency = bins / (steps * _BLOCK)
+        frequency: RealArray = bins.astype(float) / (steps * _BLOCK)
         turn = np.pi * frequency * _BLOCK
         response = (2 * np.sin(turn) ** 2 / turn) ** 2  # of the differencing and the block's mean
         floor, total = np.mean(self._periodograms, axis=0)[:, bins] / response

@@ -55,8 +55,8 @@ def draw_spectrum(summary: Summary, points: Sequence[Row]) -> Figure | None:
     ticks = [t for e in range(-3, 5) for m in (1, 2, 5) if low <= (t := m * 10.0**e) <= high]
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.tick_params(which="minor", labelbottom=False)
-    for label, dashes in (("Wiener model", "-"), ("noise floor", ":")):
-        handles.append(Line2D([], [], color="0.3", linestyle=dashes, label=label))
+    handles.append(Line2D([], [], color="0.3", label="Wiener model"))
+    handles.append(Line2D([], [], color="0.3", linestyle=":", label="noise floor"))
     figure.legend(
         handles=handles, loc="outside lower center", ncols=1 if keys else 3, frameon=False
     )

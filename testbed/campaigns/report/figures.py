@@ -248,7 +248,7 @@ def _draw(
     low = np.where(np.isnan(high), np.nan, np.nan_to_num(column(f"{y}_low")))
     line = {"linestyle": "-" if joined else "", "label": curve.label}
     draw_estimates(ax, at, value, low, high, **curve.style, **line)
-    twin = {"linestyle": "--" if joined else "", "marker": "+", "linewidth": 0.7}
+    twin: dict[str, Any] = {"linestyle": "--" if joined else "", "marker": "+", "linewidth": 0.7}
     mark("twin" if y == "ber" else "twin (data-aided)", column(f"twin_{y}"), **twin)
     bound = BOUND if joined and len(rows) > 1 else {"marker": "_", "markersize": 9}
     if y == "ber":

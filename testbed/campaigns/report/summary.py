@@ -80,7 +80,8 @@ class Summary:
         self.counted[entry.point] += 1
         self.results.update(entry.results.keys())
         first = entry.results[self.campaign.points[entry.point].request.receivers[0]]
-        predicted = first.channels and predicted_ber(first.channels, self._links[entry.point])
+        link = self._links[entry.point]
+        predicted = predicted_ber(first.channels, link) if first.channels else None
         self.first_failure = self.first_failure or entry.reason
         for name, result in entry.results.items():
             self.pools[entry.point, name].add(result, predicted)
