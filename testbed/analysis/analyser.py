@@ -21,6 +21,7 @@ from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.cleaning import ToneCanceller
+from testbed.phy.receivers.front_end import held_samples
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
@@ -184,8 +185,7 @@ class Analyser:
         elif self._recent:
             first = self._recent[-1][0] + len(self._recent[-1][1])
         self._recent.append((first, samples))
-        # The receiver holds back about two packets.
-        needed = first - 4 * self._link.packet_samples - 8192
+        needed = first - held_samples(self._link) - 8192
         while self._recent[0][0] + len(self._recent[0][1]) < needed:
             self._recent.popleft()
         return samples

@@ -62,6 +62,13 @@ def diagnose(link: Link, levels: Levels, seen: Counter[str], loudest: ComplexArr
             return Diagnosis(stage="header", cause="wrong-link", message=message)
         message = f"{found} The signal is too weak or distorted: raise the transmit gains."
         return Diagnosis(stage="header", cause="weak-signal", message=message)
+    if seen["bursts"] and _contrast(loudest) < 8:
+        return Diagnosis(
+            stage="sync",
+            cause="weak-signal",
+            message=f"The relay's training was heard {seen['bursts']:,} times, barely above the "
+            "noise, and no packet was: raise the transmit gains, and check the source.",
+        )
     if seen["bursts"]:
         return Diagnosis(
             stage="sync",

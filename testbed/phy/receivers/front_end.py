@@ -11,6 +11,9 @@ from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, Real
 from testbed.phy.receivers.reception import Fit, Hops
 from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
+MOST_EMPTY_SLOTS = 6
+"""After this many packet periods with nothing in them, a sender is taken to have stopped."""
+
 
 @dataclass(frozen=True)
 class Preambles:
@@ -23,6 +26,26 @@ class Preambles:
     """The preamble and training are the source's."""
     index: IntArray
     """The packet's sequence number, or -1 where the header does not check."""
+
+
+@dataclass(frozen=True)
+class Examination:
+    """What a close look shows at one place where a packet or burst may be."""
+
+    evidence: float
+    """The log-likelihood ratio of the sender's preamble and training against noise."""
+    is_disturbed: bool
+    """Some of the symbols are far louder than others."""
+    start: int
+    cfo: float
+    index: int
+    """The likeliest sequence number, or -1 for a burst."""
+    certainty: float
+    """The log of its odds against the next likeliest."""
+    scores: RealArray
+    """Each codeword's log-likelihood ratio against noise, in each header block, [blocks, 64]."""
+    paths: RealArray
+    """The chance of a path at each delay from the `start` that was given, modulo N, [N]."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +68,12 @@ class FrontEnd:
 
     find_preambles: Callable[[ComplexArray, Link, int, int], Preambles]
     """(samples, link, low, high): the candidates whose rough position lies from low up to high."""
+    find_faint: Callable[[ComplexArray, Link, int, int], Preambles]
+    """Likewise, but any that could be the source's. It may read `held_packets` periods back."""
+    examine: Callable[[ComplexArray, Link, int, float, bool, RealArray | None], Examination]
+    """(samples, link, start, cfo, from_relay, paths): test for one packet or burst about there."""
+    match_pilots: Callable[[ComplexArray, Link, int, float], float]
+    """(samples, link, start, cfo): a packet's evidence from its data symbols' pilots alone."""
     track_data: Callable[[ComplexArray, Link, IntArray, RealArray, IntArray], Tracked]
     """(samples, link, start, cfo, index): measure these packets, and detect their data."""
     fit_bursts: Callable[[ComplexArray, Link, IntArray, RealArray], Fit]
@@ -78,6 +107,16 @@ def block_samples(link: Link) -> int:
 def span_blocks(link: Link) -> int:
     """How many of those steps one window of the search covers."""
     return PREAMBLE_SYMBOLS * link.symbol_samples // block_samples(link) - 2
+
+
+def held_packets(link: Link) -> int:
+    """How far back weak packets are sought, and how many may wait for their numbers."""
+    return max(2, min((1 << 20) // link.packet_samples, 24))
+
+
+def held_samples(link: Link) -> int:
+    """At most how far behind the samples searched a packet can begin that is yet to be reported."""
+    return (held_packets(link) + MOST_EMPTY_SLOTS + 3) * link.packet_samples
 
 
 def reach(link: Link) -> tuple[int, int]:

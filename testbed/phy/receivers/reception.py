@@ -21,7 +21,7 @@ class Search:
     marks: int = 0
     """Those of them that match the source's preamble and training."""
     bad_headers: int = 0
-    """Preambles whose header failed its check."""
+    """Preambles whose header failed its check at first. Their neighbours may have saved them."""
     cut: tuple[int, ...] = ()
     """Sequence numbers of packets that ran past the end of the samples, or into a gap."""
     broken: tuple[int, ...] = ()

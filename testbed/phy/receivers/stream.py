@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
+from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
 from testbed.phy.receivers.cleaning import Tone, ToneCanceller
 from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint import forms
-from testbed.phy.receivers.joint.packet_checks import is_broken, is_false
+from testbed.phy.receivers.joint.packet_checks import is_broken
 from testbed.phy.receivers.per_packet import PerPacket
 from testbed.phy.receivers.reception import Fit, PacketSamples, Reception, Search
 from testbed.phy.receivers.registry import AnyReceiver
@@ -31,6 +32,8 @@ class Stream:
     Each call returns what has become complete. Positions, `hops.packet` and `hops.burst` count from
     the stream's start. A packet pairs with the last relay burst before its data, or else with the
     stream's first burst, in which case its row of `hops` may come in a later call.
+
+    A weak packet may wait for later ones to vouch for its number, for up to 24 packets.
 
     `on_packet` is shown each packet's windows, exactly as a receiver's function gets them.
 
@@ -60,6 +63,7 @@ class Stream:
         self._pending = self._front_end.find_preambles(
             self._samples, link, 0, 0
         )  # packets not yet complete
+        self._restart_flywheels()
         self._bursts = self._front_end.fit_bursts(
             self._samples, link, self._pending.start, self._pending.cfo
         )
@@ -78,6 +82,7 @@ class Stream:
         """Say that the next samples do not continue these, and that `lost` lie between."""
         reception = self.finish()
         self._origin += lost
+        self._restart_flywheels()
         return reception
 
     def finish(self, samples: ArrayLike = _NOTHING) -> Reception:
@@ -90,23 +95,34 @@ class Stream:
         behind, ahead = reach(link)
         frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
         preambles = self._front_end.find_preambles(samples, link, self._searched, frontier)
-        bursts = self._take_bursts(samples, preambles)
+        new_bursts, new_packets = (
+            self._follow(flywheel, samples, take(preambles, rows), frontier, final)
+            for flywheel, rows in (
+                (self._burst_flywheel, preambles.is_burst),
+                (self._packet_flywheel, preambles.index >= 0),
+            )
+        )
+        bursts = self._take_bursts(samples, new_bursts)
+        next_burst = self._burst_flywheel.needed(self._origin + frontier) - self._origin
 
-        found = join([self._pending, take(preambles, preambles.index >= 0)])
+        found = join([self._pending, new_packets])
         # A window may overrun a little, since it can lie a few samples later than the first path.
         end = found.start + (link.packet_samples - link.gap)
         whole = end <= (len(samples) + link.cp // 4 if final else frontier)
+        whole &= final | (found.start + link.data_start <= next_burst)
         ready, rest = take(found, whole), take(found, ~whole)
+        faint = self._packet_flywheel.faint
         search = Search(
-            candidates=len(preambles.start),
-            marks=int(preambles.is_source.sum()),
+            candidates=len(preambles.start) + faint,
+            marks=int(preambles.is_source.sum()) + faint,
             bad_headers=int(np.sum(preambles.is_source & (preambles.index < 0))),
             cut=tuple(rest.index.tolist()) if final else (),
         )
         reception = self._detect(samples, ready, bursts, search, with_hops)
 
         block = block_samples(link)
-        needed = int(np.min(rest.start, initial=frontier)) - behind
+        undecided = min(next_burst, self._packet_flywheel.needed() - self._origin)
+        needed = int(np.min(rest.start, initial=undecided)) - behind
         done = len(samples) if final else max(needed // block * block, 0)
         self._samples, self._origin = as_samples(samples[done:].copy()), self._origin + done
         self._searched = frontier - done
@@ -114,7 +130,27 @@ class Stream:
         old = max(int(np.searchsorted(self._bursts.start, self._origin)) - 1, 0)
         self._bursts = take(self._bursts, np.arange(old, len(self._bursts.start)))
         self._bursts_dropped += old
+        if final:
+            self._restart_flywheels()
         return replace(reception, tones=tuple(tones)) if tones else reception
+
+    def _restart_flywheels(self) -> None:
+        """Nothing before a gap says where to look after it."""
+        self._burst_flywheel = BurstFlywheel(self._link, self._front_end)
+        self._packet_flywheel = PacketFlywheel(self._link, self._front_end, self._origin)
+
+    def _follow(
+        self,
+        flywheel: BurstFlywheel | PacketFlywheel,
+        samples: ComplexArray,
+        found: Preambles,
+        frontier: int,
+        final: bool,
+    ) -> Preambles:
+        origin = self._origin
+        found = replace(found, start=found.start + origin)
+        found = flywheel.advance(samples, origin, found, frontier + origin, final)
+        return replace(found, start=found.start - origin)
 
     def _extended(self, chunk: ComplexArray, final: bool) -> tuple[ComplexArray, list[Tone]]:
         """The samples in hand and those that `chunk` adds, and the tones taken out of those."""
@@ -128,7 +164,7 @@ class Stream:
 
     def _take_bursts(self, samples: ComplexArray, preambles: Preambles) -> Fit:
         whole = preambles.start + self._link.burst_samples <= len(samples) + self._link.cp // 4
-        new = take(preambles, preambles.is_burst & whole)
+        new = take(preambles, whole)
         bursts = self._front_end.fit_bursts(samples, self._link, new.start, new.cfo)
         bursts = replace(bursts, start=bursts.start + self._origin)
         self._bursts = join([self._bursts, bursts])
@@ -144,9 +180,8 @@ class Stream:
     ) -> Reception:
         link = self._link
         tracked = self._front_end.track_data(samples, link, ready.start, ready.cfo, ready.index)
-        false = is_false(tracked, link)
-        broken = is_broken(tracked, link) & ~false
-        keep = ~(false | broken) if np.any(false | broken) else slice(None)
+        broken = is_broken(tracked, link)
+        keep = ~broken if broken.any() else slice(None)
         local = take(tracked.fit, keep)
         packets = replace(local, start=local.start + self._origin)
         numbers = self._packet_count + np.arange(len(packets.start))
@@ -170,11 +205,7 @@ class Stream:
             packets=packets,
             bursts=bursts,
             hops=hops,
-            search=replace(
-                search,
-                bad_headers=search.bad_headers + int(false.sum()),
-                broken=tuple(ready.index[broken].tolist()),
-            ),
+            search=replace(search, broken=tuple(ready.index[broken].tolist())),
         )
         if self._per_packet is not None:
             pairs = np.where(paired, np.cumsum(paired) - 1, -1)

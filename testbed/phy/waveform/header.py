@@ -33,11 +33,11 @@ def _remainder(index: IntArray) -> IntArray:
 _LOW, _HIGH = (_remainder(np.arange(1 << 12, dtype=np.int64) << shift) for shift in (0, 12))
 
 
-def _crc(index: IntArray) -> IntArray:
-    """The remainder is linear in the bits, so each half of them looks up its share."""
+def crc(index: IntArray) -> IntArray:
+    """Each number's check. It is linear in the bits, so each half of them looks up its share."""
     index = index ^ 0xA5C396  # so that an all-zero word is not valid
-    crc: IntArray = _LOW[index & 0xFFF] ^ _HIGH[(index >> 12) & 0xFFF]
-    return crc
+    check: IntArray = _LOW[index & 0xFFF] ^ _HIGH[(index >> 12) & 0xFFF]
+    return check
 
 
 def cells(link: Link) -> tuple[IntArray, IntArray]:
@@ -47,16 +47,22 @@ def cells(link: Link) -> tuple[IntArray, IntArray]:
     return block // per_symbol, link.header_carriers[chip * per_symbol + block % per_symbol]
 
 
-def encode(index: IntArray) -> ComplexArray:
-    """Sequence numbers [packets] to chips [packets, blocks, chips]. Numbers wrap at 2²⁴."""
+def codewords(index: IntArray) -> IntArray:
+    """Sequence numbers to each block's codeword number, [..., blocks]. Numbers wrap at 2²⁴."""
     index = index % (1 << INDEX_BITS)
-    word = (index << _CRC_BITS) | _crc(index)
-    chips: ComplexArray = CODEWORDS[(word[:, None] >> _SHIFTS) & 63] * SCRAMBLER
+    word = (index << _CRC_BITS) | crc(index)
+    numbers: IntArray = (word[..., None] >> _SHIFTS) & 63
+    return numbers
+
+
+def encode(index: IntArray) -> ComplexArray:
+    """Sequence numbers [packets] to chips [packets, blocks, chips]."""
+    chips: ComplexArray = CODEWORDS[codewords(index)] * SCRAMBLER
     return chips
 
 
-def decode(codewords: IntArray) -> tuple[IntArray, BoolArray]:
+def decode(numbers: IntArray) -> tuple[IntArray, BoolArray]:
     """Each block's codeword number [packets, blocks] to sequence numbers and their validity."""
-    word = np.sum(codewords << _SHIFTS, axis=1)
+    word = np.sum(numbers << _SHIFTS, axis=1)
     index = word >> _CRC_BITS
-    return index, _crc(index) == word % (1 << _CRC_BITS)
+    return index, crc(index) == word % (1 << _CRC_BITS)

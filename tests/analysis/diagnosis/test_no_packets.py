@@ -45,7 +45,7 @@ CASES = {
         "no-signal",
         "second hop works",
     ),
-    "faint": (lambda: simulate(20, snr_db=-1)[0], None, "weak-signal", "raise the transmit"),
+    "faint": (lambda: simulate(20, snr_db=-3)[0], None, "weak-signal", "raise the transmit"),
     "headers": (spoilt_headers, "header", "weak-signal", "preambles were found"),
 }
 

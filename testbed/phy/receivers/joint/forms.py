@@ -6,7 +6,7 @@ from typing import Any, Protocol, cast
 
 from testbed.phy._simd.fallback import compiling, fast_or_plain
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.front_end import Tracked
+from testbed.phy.receivers.front_end import Examination, Tracked
 from testbed.phy.receivers.joint.shared.sync import Identities
 from testbed.phy.receivers.joint.shared.tracker import Frame
 from testbed.phy.receivers.joint.shared.training import PairFits, PairModels, Responses
@@ -19,6 +19,7 @@ class Form(Protocol):
     repetition: Callable[[ComplexArray, int, int], tuple[RealArray, ComplexArray]]
     peaks: Callable[[RealArray, float, int], IntArray]
     identify: Callable[[ComplexArray, Link, IntArray, RealArray], Identities]
+    examine: Callable[[ComplexArray, Link, int, float, bool, RealArray | None], Examination]
     track: Callable[
         [ComplexArray, Frame, IntArray, RealArray, ComplexArray, IntArray, float], Tracked
     ]

@@ -1,18 +1,21 @@
-"""Telling whole packets from broken and false ones, by their pilots alone.
+"""Telling by its pilots alone whether a packet is there, and whether it is whole.
 
 Only overwhelming evidence counts: dropping packets that are merely noisy would flatter the BER.
 """
 
 import numpy as np
 
-from testbed.phy.arrays import BoolArray
+from testbed.phy.arrays import BoolArray, ComplexArray
 from testbed.phy.receivers.front_end import Tracked
-from testbed.phy.theory.metrics import carrier_power
 from testbed.phy.waveform.link import Link
 
 
 def is_broken(tracked: Tracked, link: Link) -> BoolArray:
-    """Whether the pilots are clear up to some data symbol and lost from there to the end."""
+    """Whether the pilots are clear up to some data symbol and lost from there to the end.
+
+    Other samples in a packet's place leave an error of about twice the pilots' power. Far more
+    is a burst of noise, under which the packet goes on.
+    """
     data = tracked.row_fit[:, :, -link.data_symbols :]
     broken = np.asarray(np.any(data[:, 0] > 0.5 * data[:, 1], axis=1))  # the rest cannot be
     error, strength = tracked.row_fit[broken, 0], tracked.row_fit[broken, 1]
@@ -20,14 +23,24 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     before = np.cumsum(error, axis=1)[:, -link.data_symbols - 1 : -1] / (rows - left)
     after, expected = (np.cumsum(x[:, ::-1], axis=1)[:, left - 1] / left for x in (error, strength))
     lost = (after > 0.5 * expected) & (after > 8 * before) & (error[:, -1:] > 4 * before)
-    broken[broken] = np.any(lost & (left * link.pilots >= 4), axis=1)
+    lost &= left * link.pilots >= 4
+    swamped = np.any(lost & (after > 4 * expected), axis=1)
+    broken[broken] = np.any(lost, axis=1) & ~swamped
     return broken
 
 
-def is_false(tracked: Tracked, link: Link) -> BoolArray:
-    """Whether no symbol matches what is known of it, as when data passes the CRC by chance."""
-    error, strength = np.mean(tracked.row_fit[:, :, -link.data_symbols :], axis=2).T
-    false = np.asarray(error > 2.5 * strength)
-    signal = carrier_power(tracked.fit.channel[false], len(link.used_carriers))
-    false[false] = tracked.row_fit[false, 0, 0] > signal
-    return false
+def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> float:
+    """How well the data symbols' pilots match. Anything else passes x about once in eˣ.
+
+    With p a received pilot over the one sent, the product d = pᵣ₊₁ conj(pᵣ) of two in turn has one
+    phase whatever the channel. Each is cut to unit size, so that no loud few decide:
+
+        |Σ d|² / Σ|d|²
+    """
+    n, rows, bins = link.carriers, slice(-link.data_symbols, None), link.pilot_carriers
+    y = samples.take(start + link.symbol_starts[rows, None] + link.cp + np.arange(n), mode="clip")
+    y = (y - y.mean(dtype=complex)) * np.exp(-2j * np.pi * cfo * np.arange(n) / n)
+    pilots = np.fft.fft(y)[:, bins] * link.known[rows, bins].conj()
+    products = pilots[1:] * pilots[:-1].conj()
+    units = np.exp(1j * np.angle(products[products != 0]))
+    return float(np.abs(units.sum()) ** 2 / max(len(units), 1))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.two_hops import capture
+from benchmarks.two_hops import capture, gaussian
 from testbed import phy
 from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint import definition, kernels, sync, tracking, training
@@ -49,6 +49,20 @@ def test_sync(scene):
     )
     assert a.concentration == pytest.approx(b.concentration, abs=1e-4)
     assert a.coherence == pytest.approx(b.coherence, abs=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 20], ids=["strong", "weak"])
+def test_examination(scene, noise):
+    link, samples, found = scene
+    samples = as_samples(samples + noise * gaussian(np.random.default_rng(0), len(samples)))
+    paths = None
+    for row in np.flatnonzero(found.is_source | found.is_burst):
+        place = found.start[row] + 1, found.cfo[row] + 0.1, found.is_burst[row], paths
+        plain, fast = (form.examine(samples, link, *place) for form in (definition, kernels))
+        for name, value in vars(plain).items():
+            assert getattr(fast, name) == pytest.approx(value, rel=1e-6, abs=1e-9), name
+        assert noise or (plain.index == found.index[row] and plain.evidence > 18)
+        paths = plain.paths
 
 
 @pytest.mark.parametrize("rounds", [0, 1, 4], ids=["acquisition", "one round", "four rounds"])

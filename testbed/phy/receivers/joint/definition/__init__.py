@@ -3,6 +3,7 @@
 Read the files in this order. The tracker's model heads `shared/tracker.py`.
 
     sync           finds preambles, and gives each its sender, CFO, timing and header
+    examination    tests one place for a packet too weak for that, and reads its number
     acquisition    gives every unknown of a packet its first value
     refinement     improves them all in rounds, with the data's soft decisions as pilots
     smoothing      fits the channel through its taps, and the phase through its Wiener prior
@@ -12,8 +13,9 @@ Read the files in this order. The tracker's model heads `shared/tracker.py`.
 """
 
 from testbed.phy.receivers.joint.definition.detection import track
+from testbed.phy.receivers.joint.definition.examination import examine
 from testbed.phy.receivers.joint.definition.sync import identify, peaks, repetition
 from testbed.phy.receivers.joint.definition.tap_selection import select_taps
 from testbed.phy.receivers.joint.definition.training import fit_pairs
 
-__all__ = ["fit_pairs", "identify", "peaks", "repetition", "select_taps", "track"]
+__all__ = ["examine", "fit_pairs", "identify", "peaks", "repetition", "select_taps", "track"]

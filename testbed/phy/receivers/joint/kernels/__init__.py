@@ -6,9 +6,10 @@ Lanes never mix, so a packet's result does not depend on which others it is proc
 """
 
 from testbed.phy.receivers.joint.kernels.detection import track
+from testbed.phy.receivers.joint.kernels.examination import examine
 from testbed.phy.receivers.joint.kernels.identification import identify
 from testbed.phy.receivers.joint.kernels.preamble import peaks, repetition
 from testbed.phy.receivers.joint.kernels.tap_selection import select_taps
 from testbed.phy.receivers.joint.kernels.training import fit_pairs
 
-__all__ = ["fit_pairs", "identify", "peaks", "repetition", "select_taps", "track"]
+__all__ = ["examine", "fit_pairs", "identify", "peaks", "repetition", "select_taps", "track"]
