@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from testbed.emulation.soapy._bridge import build
 from testbed.radios import RadioError
 from testbed.radios.libraries import check_library
 
@@ -20,6 +21,8 @@ def needs(radio):
     for driver in {"sim": [], "n210": ["usrp"], "mixed": ["pluto", "usrp"]}.get(kind, [kind]):
         try:
             check_library(driver)
+            if driver == "soapy":
+                build()
         except RadioError as error:
             _go_without(str(error))
 

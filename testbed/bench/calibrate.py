@@ -1,5 +1,6 @@
 """Measures each radio's crystal against the destination's, and finds gains that do not clip."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -133,17 +134,25 @@ def _next_gains(
     error_db = min(TARGET_DBFS - reading.level_dbfs, 2 * _STEP_DB)
     if reading.clipped:
         error_db = min(error_db, -_BACK_OFF_DB)
-    if abs(error_db) > _LEVEL_TOLERANCE_DB:
+    if abs(error_db) > _tolerance_db(asked):
         wanted_db = rx_gains.clip(round(reading.hop.rx.gain_db + error_db))
         if (wanted_db - rx_db) * error_db > 0:
             return tx_db, wanted_db
         if error_db < 0:
             return tx_gains.clip(round(reading.hop.tx.gain_db + error_db)), rx_db
     # The receiver can do no more, so the transmitter makes up any lack of level or of SNR.
+    if abs(error_db) <= _tolerance_db(asked):
+        error_db = 0.0
     lack_db = _STEP_DB if reading.cfo_hz is None else max(error_db, _WANTED_SNR_DB - reading.snr_db)
     if lack_db > _LEVEL_TOLERANCE_DB:
         return tx_gains.clip(round(tx_db + min(lack_db, _STEP_DB))), rx_db
     return tx_db, rx_db
+
+
+def _tolerance_db(hop: Hop) -> float:
+    """How near the target a level must come. A receiver with coarse steps cannot come as near."""
+    step_db = hop.rx_limits.rx_gain_step_db if hop.rx_limits else 1.0
+    return max(_LEVEL_TOLERANCE_DB, (step_db + _LEVEL_TOLERANCE_DB) / 2)
 
 
 def _require_usable(prober: Prober, bench: Bench, reading: Reading) -> None:
@@ -151,7 +160,7 @@ def _require_usable(prober: Prober, bench: Bench, reading: Reading) -> None:
     hop = reading.hop
     gains = f"{hop.tx.gain_db:g} dB of transmit gain and {hop.rx.gain_db:g} dB of receive gain"
     if reading.clipped or reading.level_dbfs > LOUDEST_DBFS:
-        excess_db, exact = _excess_db(prober, reading)
+        excess_db, exact = _excess_db(prober, reading, bench.node(hop.sender).profile.limits.bits)
         remedy = (
             f"add {'' if exact else 'more than '}{excess_db} dB of attenuation, with an attenuator "
             "before its RX port"
@@ -171,13 +180,13 @@ def _require_usable(prober: Prober, bench: Bench, reading: Reading) -> None:
         )
 
 
-def _excess_db(prober: Prober, reading: Reading) -> tuple[int, bool]:
+def _excess_db(prober: Prober, reading: Reading, dac_bits: int) -> tuple[int, bool]:
     """How far a hop is above the target level, and whether that is exact or only the least.
 
     Clipping hides the level, so the comb is sent with smaller samples until it no longer clips.
     """
-    backoff_db = 0.0
-    while reading.clipped and reading.noise_dbfs < LOUDEST_DBFS and backoff_db < _MOST_BACKOFF_DB:
+    backoff_db, most_db = 0.0, _MOST_BACKOFF_DB - 6 * max(12 - dac_bits, 0) - _STEP_DB
+    while reading.clipped and reading.noise_dbfs < LOUDEST_DBFS and backoff_db <= most_db:
         backoff_db += _STEP_DB
         reading = measure(prober, reading.hop, backoff_db)
     return round(reading.level_dbfs + backoff_db - TARGET_DBFS), not reading.clipped
@@ -196,7 +205,7 @@ def _shortcomings(reading: Reading) -> list[str]:
             f"the {hop.name} has only {reading.snr_db:.1f} dB of SNR: take out some attenuation, "
             f"or allow the {hop.sender} more transmit gain"
         )
-    if (excess_db := round(reading.level_dbfs - TARGET_DBFS)) > _LEVEL_TOLERANCE_DB:
+    if (excess_db := round(reading.level_dbfs - TARGET_DBFS)) > math.ceil(_tolerance_db(hop)):
         warnings.append(
             f"the {hop.name} is loud for the {hop.receiver}'s least gain: add {excess_db} dB of "
             "attenuation before its RX port"

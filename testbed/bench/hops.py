@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.bench.probes import End, Prober
 from testbed.phy.waveform.test_tones import find_comb
-from testbed.radios import Bench, Role, Samples, Settings, Tuning
+from testbed.radios import Bench, Limits, Role, Samples, Settings, Tuning
 from testbed.radios.radio import CLIPPING_LEVEL
 
 GOOD_SNR_DB = 15.0
@@ -30,6 +30,8 @@ class Hop:
     sample_rate_hz: float
     tx_ppm: float
     rx_ppm: float
+    rx_limits: Limits | None = None
+    """The receiver's, from its profile."""
 
     @classmethod
     def between(cls, bench: Bench, sender: Role, receiver: Role) -> "Hop":
@@ -40,7 +42,8 @@ class Hop:
         name = "second hop" if sender == "relay" else "first hop"
         if (sender, receiver) == ("source", "destination"):
             name = "direct link" if bench.relay_mode == "direct" else "external repeater"
-        return cls(name, sender, receiver, tx.tx, rx.rx, bench.sample_rate_hz, tx.ppm, rx.ppm)
+        rate_hz, limits = bench.sample_rate_hz, bench.node(receiver).profile.limits
+        return cls(name, sender, receiver, tx.tx, rx.rx, rate_hz, tx.ppm, rx.ppm, limits)
 
     def with_gains(self, *, tx_db: float | None = None, rx_db: float | None = None) -> "Hop":
         """The same hop with other gains."""
@@ -104,11 +107,12 @@ def measure(prober: Prober, hop: Hop, backoff_db: float = 0.0) -> Reading:
         rx_ppm=loud.heard.ppm,
     )
     shift = find_comb(loud.samples)
+    top = hop.rx_limits.clipping_level if hop.rx_limits else CLIPPING_LEVEL
     return Reading(
         hop=actual,
         level_dbfs=level_dbfs(loud.samples),
         noise_dbfs=level_dbfs(quiet.samples),
-        clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= CLIPPING_LEVEL),
+        clipped=bool(np.abs(loud.samples.view(np.float32)).max() >= top),
         cfo_hz=None if shift is None else shift * loud.heard.sample_rate_hz,
         broken=broken,
     )

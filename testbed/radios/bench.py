@@ -186,6 +186,11 @@ class Bench(Frozen):
                 )
         both = self.settings("source").model_copy(update={"rx": self.settings("destination").rx})
         source.profile.limits.check(both)
+        if not source.profile.limits.full_duplex:
+            raise InputError(
+                f"one_radio needs a full-duplex radio, but the {source.profile.name} cannot "
+                "receive while it transmits: use a second radio as the destination"
+            )
 
     @property
     def roles(self) -> tuple[Role, ...]:

@@ -31,7 +31,8 @@ class Ranges(Frozen):
     sample_rate_hz: HertzRange
     bandwidth_hz: HertzRange
     rx_gain_db: GainRange
-    tx_gain_db: GainRange
+    tx_gain_db: GainRange | None = None
+    """A radio that can only receive has none."""
 
 
 class PlutoOptions(Frozen):
@@ -101,12 +102,13 @@ class Profile(Frozen):
     def limits(self) -> Limits:
         """What this model can do, as far as is known without opening one."""
         driver = registry.find(self.driver)
-        return Limits(
-            name=self.name,
-            timestamps=driver.timestamps,
-            loopback=driver.loopback,
-            **dict(self.ranges),
-        )
+        fields: dict[str, Any] = dict(self.ranges)
+        fields |= {"timestamps": driver.timestamps, "loopback": driver.loopback}
+        if driver.limits:
+            fields |= driver.load("limits")(self.options)
+        if self.ranges.tx_gain_db is None:
+            fields |= {"tx_gain_db": Range(0, 0), "transmits": False}
+        return Limits(name=self.name, **fields)
 
 
 def load_profile(name: str | Path, beside: Path = Path()) -> Profile:

@@ -47,9 +47,11 @@ class Driver:
     emulator: Emulator | str | None = None
     """A context manager of (node, role, the air's address). It puts a device on the simulated air,
     and yields what connects the driver to that device."""
+    limits: Callable[[Any], dict[str, Any]] | str | None = None
+    """Gives fields of `Limits` from a profile's options, if they differ from model to model."""
 
     def load(self, part: str) -> Any:
-        """One of `open`, `check_library`, `options` and `emulator`, imported if need be."""
+        """One of the fields that hold code, imported if need be."""
         code = getattr(self, part)
         return pkgutil.resolve_name(code) if isinstance(code, str) else code
 
@@ -65,6 +67,7 @@ _BUILT_IN: dict[str, Driver | str] = {
     ),
     "pluto": "testbed.radios.pluto:DRIVER",
     "usrp": "testbed.radios.usrp:DRIVER",
+    "soapy": "testbed.radios.soapy:DRIVER",
 }
 
 

@@ -1,8 +1,8 @@
 """What a radio is told, and what it can do."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from testbed.errors import InputError
 from testbed.files import Tolerant, format_hertz, missing_unit
@@ -76,6 +76,9 @@ def _show(key: str, value: float) -> str:
     return format_hertz(value) if key.endswith("_hz") else f"{value:.10g}"
 
 
+_NEWER_LIMITS = ("transmits", "full_duplex", "bits", "rx_gain_step_db", "tx_gain_step_db")
+
+
 class Limits(Frozen):
     """A radio's ranges and abilities."""
 
@@ -92,21 +95,43 @@ class Limits(Frozen):
     shared_time: bool = False
     """Its clock counts from the Unix epoch and was set on a PPS edge, like its peers' clocks."""
     loopback: bool = False
+    transmits: bool = True
+    full_duplex: bool = True
+    bits: int = Field(default=12, ge=2, le=24)
+    """Of its converters."""
+    rx_gain_step_db: float = 1.0
+    """The widest step between two gains. A gain that is asked for is rounded to the nearest."""
+    tx_gain_step_db: float = 1.0
+    """Likewise, but a transmit gain is rounded down."""
+
+    @model_serializer(mode="wrap")
+    def _for_any_service(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """An older service refuses fields that it does not know, so these go only if they must."""
+        fields = type(self).model_fields
+        usual = {key for key in _NEWER_LIMITS if getattr(self, key) == fields[key].default}
+        return {key: value for key, value in dump(self).items() if key not in usual}
+
+    @property
+    def clipping_level(self) -> float:
+        """The top code of its converters."""
+        return 1 - 2.0 ** (1 - self.bits)
 
     @property
     def relay_modes(self) -> tuple[RelayMode, ...]:
         """The ways in which this radio can be the relay."""
         able: dict[RelayMode, bool] = {
             "loopback": self.loopback,
-            "stream": self.timestamps,
-            "store": True,
-            "external": True,
+            "stream": self.timestamps and self.full_duplex,
+            "store": self.transmits,
+            "external": self.transmits,
         }
         return tuple(mode for mode, can in able.items() if can)
 
     def check(self, settings: Settings) -> None:
         """Raise `InputError` for the first setting that is out of range."""
         radio = f"the {self.name}"
+        if settings.tx is not None:
+            self._require_transmitter()
         self.sample_rate_hz.require("sample_rate_hz", settings.sample_rate_hz, radio)
         if settings.bandwidth_hz is not None:
             self.bandwidth_hz.require("bandwidth_hz", settings.bandwidth_hz, radio)
@@ -119,11 +144,17 @@ class Limits(Frozen):
     def check_relay_mode(self, mode: RelayMode) -> None:
         """Raise `InputError` unless this radio can relay in `mode`."""
         if mode != "direct" and mode not in self.relay_modes:
-            need = "an AD936x's loopback" if mode == "loopback" else "timestamps"
+            self._require_transmitter()
+            need = "timestamps" if self.full_duplex else "a full-duplex radio with timestamps"
+            need = "an AD936x's loopback" if mode == "loopback" else need
             raise InputError(
                 f"relay_mode is {mode!r}, which needs {need}, but the {self.name} can only do "
                 + ", ".join(self.relay_modes)
             )
+
+    def _require_transmitter(self) -> None:
+        if not self.transmits:
+            raise InputError(f"the {self.name} can only receive, so it can only be the destination")
 
 
 def check_offset(offset_hz: float, sample_rate_hz: float) -> None:

@@ -17,7 +17,6 @@ from testbed.errors import InputError
 from testbed.files import format_hertz
 from testbed.radios.bench import Node
 from testbed.radios.radio import (
-    CLIPPING_LEVEL,
     Block,
     Event,
     Radio,
@@ -70,7 +69,7 @@ class SupervisedRadio:
             raise
         self._keyed = False
         actual = self._insist(lambda driver: driver.configure(settings))
-        _confirm(settings, actual, f"the {self._limits.name}")
+        _confirm(settings, actual, self._limits)
         self._settings = settings
         return actual
 
@@ -88,7 +87,7 @@ class SupervisedRadio:
     def receive(self) -> Block:
         block = self._insist(self._receive_patiently)
         events, self._rx_events = [*self._rx_events, *block.events], []
-        clipped = _count_clipped(block.samples, CLIPPING_LEVEL)
+        clipped = _count_clipped(block.samples, self._limits.clipping_level)
         if clipped and not any(event.kind == "clipping" for event in events):
             events.append(Event("clipping", clipped, block.time))
         return replace(block, events=tuple(events))
@@ -258,18 +257,23 @@ def _count_clipped(samples: Samples, level: float) -> int:
     return int(np.count_nonzero(over[0::2] | over[1::2]))
 
 
-def _confirm(wanted: Settings, actual: Settings, radio: str) -> None:
+def _confirm(wanted: Settings, actual: Settings, limits: Limits) -> None:
     """Radios round what they are given. Refuse where that would spoil a capture."""
+    radio = f"the {limits.name}"
     if not math.isclose(actual.sample_rate_hz, wanted.sample_rate_hz, rel_tol=1e-5):
         raise InputError(
             f"sample_rate_hz is {format_hertz(wanted.sample_rate_hz)}, but the nearest that "
             f"{radio} can make is {format_hertz(actual.sample_rate_hz)}: choose a rate that "
             "divides its master clock"
         )
-    for chain, asked, got in (("RX", wanted.rx, actual.rx), ("TX", wanted.tx, actual.tx)):
+    for chain, asked, got, rounding_db in (
+        ("RX", wanted.rx, actual.rx, limits.rx_gain_step_db / 2),
+        ("TX", wanted.tx, actual.tx, limits.tx_gain_step_db),
+    ):
         if asked is None or got is None:
             continue
-        if abs(got.frequency_hz - asked.frequency_hz) > 100 or abs(got.gain_db - asked.gain_db) > 1:
+        wrong_gain = abs(got.gain_db - asked.gain_db) > max(rounding_db, 1) + 1e-6
+        if wrong_gain or abs(got.frequency_hz - asked.frequency_hz) > 100:
             raise RadioError(
                 f"{radio} was set to {chain} at {format_hertz(asked.frequency_hz)} and "
                 f"{asked.gain_db:g} dB, but reads back {format_hertz(got.frequency_hz)} and "

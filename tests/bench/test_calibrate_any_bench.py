@@ -15,6 +15,8 @@ ENDS = {"first_hop": ("source", "relay"), "second_hop": ("relay", "destination")
 # The receive gains that each has at 2.4 GHz, from the data sheets.
 RX_GAINS = {"sim": (-3, 71), "pluto-emulated": (-3, 71), "usrp-emulated": (0, 76)}
 RX_GAINS["n210-emulated"] = (0, 38)
+# On soapy-emulated, each hop's receiver has its own gains, and its widest step between them.
+SOAPY_RECEIVERS = {"first_hop": ((0, 116), 2), "second_hop": ((0, 49.6), 4)}
 
 
 def attenuation_asked(message):
@@ -25,7 +27,9 @@ def check_against_the_budget(folder, name, hop, loss_db, snr_db, free):
     """At a shipped bench's gains and attenuation, a hop has `snr_db`, and a level of -14 dBFS."""
     needs(name)
     shipped = load_bench(name)
+    rx_gains, step_db = SOAPY_RECEIVERS[hop] if name == "soapy-emulated" else (RX_GAINS[name], 1)
     sender, receiver = (shipped.node(role) for role in ENDS[hop])
+    bits = receiver.profile.limits.bits
     own_loss_db = shipped.air.get(hop, {}).get("loss_db", 0)
     air = {hop: {"taps": 1, "loss_db": own_loss_db + loss_db, "snr_db": snr_db}}
     changes = {ENDS[hop][0]: {"tx_gain_db": None}} if free else {}
@@ -38,7 +42,7 @@ def check_against_the_budget(folder, name, hop, loss_db, snr_db, free):
     least_db, most_db = sender.profile.limits.tx_gain_db.low, sender.max_tx_gain_db
     if not free:
         least_db = most_db = sender.tx_gain_db
-    softest_dbfs = level_dbfs(least_db, RX_GAINS[name][0])
+    softest_dbfs = level_dbfs(least_db, rx_gains[0])
     best_snr_db = snr_db - loss_db + most_db - sender.tx_gain_db
     try:
         saved, refusal = calibrate(bench), None
@@ -52,16 +56,16 @@ def check_against_the_budget(folder, name, hop, loss_db, snr_db, free):
         return "loud"
     if refusal:
         assert re.search(f"the {ENDS[hop][1]} does not hear.*check the cable", refusal)
-        assert best_snr_db < -15 or level_dbfs(most_db, RX_GAINS[name][1]) < -75
+        assert best_snr_db < -15 or level_dbfs(most_db, rx_gains[1]) < -75 + 6 * (12 - bits)
         return "dead"
     assert softest_dbfs < -10.5
     assert best_snr_db > -25
     tuned = load_bench(bench)
     tx_db, rx_db = tuned.node(ENDS[hop][0]).tx_gain_db, tuned.node(ENDS[hop][1]).rx_gain_db
     assert least_db <= tx_db <= most_db
-    assert RX_GAINS[name][0] <= rx_db <= RX_GAINS[name][1]
-    target_dbfs = np.clip(-16, softest_dbfs, level_dbfs(most_db, RX_GAINS[name][1]))
-    assert level_dbfs(tx_db, rx_db) == pytest.approx(target_dbfs, abs=1.5)
+    assert rx_gains[0] <= rx_db <= rx_gains[1]
+    target_dbfs = np.clip(-16, softest_dbfs, level_dbfs(most_db, rx_gains[1]))
+    assert level_dbfs(tx_db, rx_db) == pytest.approx(target_dbfs, abs=1 + step_db / 2)
     assert best_snr_db - (most_db - tx_db) > min(best_snr_db, 30) - 1.5
     if best_snr_db < 14:
         assert any("dB of SNR" in warning for warning in saved["warnings"])
@@ -99,6 +103,16 @@ def test_any_bench_is_calibrated_or_explained(tmp_path, seed):
     losses_db = [(-60, -30), (-30, 50), (50, 100)][seed // 8]
     loss_db, snr_db = float(rng.integers(*losses_db)), float(rng.integers(10, 80))
     check_against_the_budget(tmp_path, name, hop, loss_db, snr_db, free=rng.random() < 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_eight_bit_radios_with_coarse_gains_are_calibrated_or_explained(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    losses_db = [(-60, -30), (-30, 50), (50, 100)][seed // 2]
+    loss_db, snr_db = float(rng.integers(*losses_db)), float(rng.integers(10, 80))
+    case = (list(ENDS)[seed % 2], loss_db, snr_db, rng.random() < 0.5)
+    check_against_the_budget(tmp_path, "soapy-emulated", *case)
 
 
 @pytest.mark.slow

@@ -27,7 +27,15 @@ def running(pid):
 
 
 @pytest.mark.timeout(600)  # the first run also compiles the receiver
-@pytest.mark.parametrize("radio", ["sim", "pluto-emulated", "usrp-emulated"])
+@pytest.mark.parametrize(
+    "radio",
+    [
+        "sim",
+        "pluto-emulated",
+        "usrp-emulated",
+        pytest.param("soapy-emulated", marks=pytest.mark.slow),
+    ],
+)
 def test_the_demo_gives_a_result_a_recording_and_a_plot(radio, tmp_path):
     needs(radio)
     done = demo("--radio", radio, "--data", tmp_path, "--packets", 30, "--json")

@@ -44,13 +44,14 @@ def test_every_promised_file_ships_and_validates():
 def test_shipped_benches_stay_in_the_ism_band_at_low_power(name):
     bench = load_bench(name)
     for node in filter(None, (bench.source, bench.relay)):
-        assert node.bands_hz == ((2.4e9, 2.4835e9),)
+        # An RTL-SDR does not reach 2.4 GHz.
+        assert node.bands_hz == ((902e6, 928e6) if "soapy" in name else (2.4e9, 2.4835e9),)
         assert node.tx_gain_db <= node.profile.limits.tx_gain_db.high - 30
     assert bench.destination.bands_hz == ()
     assert files.validate(files.parse(files.dump_toml(bench), name), Bench, name) == bench
 
 
-@pytest.mark.parametrize("name", ["plutos", "usrps", "mixed"])
+@pytest.mark.parametrize("name", ["plutos", "usrps", "mixed", "soapy"])
 def test_shipped_addresses_must_be_filled_in(name):
     for node in load_bench(name).nodes.values():
         with pytest.raises(InputError, match="address is 'FILL-IN': set it in the bench file"):

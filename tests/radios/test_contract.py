@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from testbed.errors import InputError
 from testbed.radios import RadioError
@@ -20,10 +21,15 @@ def noise(count, seed=0):
 
 def locate(pattern, samples):
     """Where `pattern` lies in `samples`, its gain there, and the share of power left over."""
-    place = int(np.argmax(np.abs(np.correlate(samples, pattern))))
+    place = int(np.argmax(np.abs(signal.correlate(samples, pattern, "valid"))))
     found = samples[place : place + len(pattern)]
     gain = np.vdot(pattern, found) / np.vdot(pattern, pattern)
     return place, abs(gain), np.sum(abs(found - gain * pattern) ** 2) / np.sum(abs(found) ** 2)
+
+
+def exact(radio):
+    """The misfit of `noise` that rounding explains. Eight bits leave 2.4e-4."""
+    return 1e-4 if radio.limits.bits >= 12 else 3e-4
 
 
 def take(radio, count):
@@ -59,6 +65,15 @@ def test_settings_are_read_back(rig):
         if wanted is not None:
             assert got.frequency_hz == pytest.approx(wanted.frequency_hz, abs=10)
             assert got.gain_db == pytest.approx(wanted.gain_db, abs=0.5)
+
+
+def test_a_radio_that_cannot_transmit_says_so(rig):
+    radio = rig.open()
+    if radio.limits.transmits:
+        assert "store" in radio.limits.relay_modes
+        return
+    with pytest.raises(InputError, match="can only receive"):
+        radio.configure(rig.settings.model_copy(update={"tx": rig.settings.rx}))
 
 
 def test_a_setting_out_of_range_is_refused_not_clipped(rig):
@@ -164,18 +179,20 @@ def test_received_samples_are_those_on_the_air_from_the_first(rig):
     radio.start_receiving(BLOCK)
     blocks, samples = take(radio, 6 * BLOCK)
     place, gain, misfit = locate(samples[: 5 * BLOCK], np.tile(cycle, 22))
-    assert (gain, misfit) == (pytest.approx(1, abs=0.01), pytest.approx(0, abs=1e-4)), place
+    assert (gain, misfit) == (pytest.approx(1, abs=0.01), pytest.approx(0, abs=exact(radio))), place
     assert not any(block.events for block in blocks)
 
 
 def test_no_sample_from_before_a_change_is_delivered(rig):
     rig.play(noise(1000))
-    radio, levels = rig.open(), []
-    for gain_db in (rig.settings.rx.gain_db, rig.settings.rx.gain_db - 20):
-        radio.configure(changed(rig.settings, "rx", gain_db=gain_db))
+    radio, levels, gains_db = rig.open(), [], []
+    drop_db = 20 if radio.limits.bits >= 12 else 10  # or rounding would add to the level
+    for gain_db in (rig.settings.rx.gain_db, rig.settings.rx.gain_db - drop_db):
+        gains_db.append(radio.configure(changed(rig.settings, "rx", gain_db=gain_db)).rx.gain_db)
         radio.start_receiving(BLOCK)
         levels.append(np.std(radio.receive().samples))
-    assert levels[0] / levels[1] == pytest.approx(10, rel=0.03)
+    assert gains_db[0] - gains_db[1] == pytest.approx(drop_db, abs=radio.limits.rx_gain_step_db / 2)
+    assert levels[0] / levels[1] == pytest.approx(10 ** (-np.diff(gains_db)[0] / 20), rel=0.03)
 
 
 def test_samples_are_never_joined_across_a_gap(rig):
@@ -183,12 +200,18 @@ def test_samples_are_never_joined_across_a_gap(rig):
     rig.play(cycle)
     radio = rig.open()
     radio.start_receiving(BLOCK)
-    before = radio.receive()
+    early = [radio.receive()]
     rig.air.lose("relay", 777)
-    after, samples = take(radio, 3 * BLOCK)
+    while not (block := radio.receive()).after_gap:
+        early.append(block)
+        assert sum(len(each.samples) for each in early) <= rig.read_ahead
+    before, joined = early[-1], np.concatenate([each.samples for each in early])
+    assert locate(joined, np.tile(cycle, len(joined) // 1000 + 2))[2] < exact(radio)
+    after, samples = take(radio, 2 * BLOCK)
+    after, samples = [block, *after], np.concatenate([block.samples, samples])
     assert [block.after_gap for block in after] == [True] + [False] * (len(after) - 1)
     assert after[0].events[0].kind == "overflow"
-    assert locate(samples, np.tile(cycle, 20))[2] < 1e-4
+    assert locate(samples, np.tile(cycle, 20))[2] < exact(radio)
     if radio.limits.timestamps:
         assert after[0].events[0].samples == 777
         assert after[0].time == before.time + len(before.samples) + 777
@@ -201,26 +224,31 @@ def test_clipping_is_counted(rig):
     radio.start_receiving(BLOCK)
     block = radio.receive()
     rails = np.maximum(abs(block.samples.real), abs(block.samples.imag))
-    assert [(e.kind, e.samples) for e in block.events] == [("clipping", np.sum(rails > 0.9995))]
+    top = {8: 0.992, 12: 0.9995}[radio.limits.bits]
+    assert [(e.kind, e.samples) for e in block.events] == [("clipping", np.sum(rails > top))]
     assert not block.after_gap
 
 
 def test_a_cycle_repeats_exactly_at_the_set_gain(rig):
     assert rig.silent
-    cycle = noise(1001)
-    rig.open().transmit_cyclic(cycle.astype(np.complex128))
+    radio, cycle = radio_with(rig, "tx"), noise(1001)
+    radio.transmit_cyclic(cycle.astype(np.complex128))
     _, gain, misfit = locate(np.tile(cycle, 38), rig.hear(40_000))
-    assert (gain, misfit) == (pytest.approx(1, abs=0.05), pytest.approx(0, abs=1e-4))
+    assert (gain, misfit) == (pytest.approx(1, abs=0.05), pytest.approx(0, abs=exact(radio)))
 
 
 def test_a_burst_arrives_whole_and_leaves_the_radio_silent(rig):
     assert rig.silent
-    radio, burst = rig.open(), noise(30_000)
+    radio, burst = radio_with(rig, "tx"), noise(30_000)
     rig.destination.start_receiving(rig.destination.now())
     radio.transmit(burst[:10_001])
-    radio.transmit(burst[10_001:], last=True)
+    with ThreadPoolExecutor() as pool:
+        # The air waits for a listener that has fallen this far behind.
+        zeros = pool.submit(rig.hear, rig.start_delay, started=True, stop=False)
+        radio.transmit(burst[10_001:], last=True)
+    assert np.abs(zeros.result()).max(initial=0) < 0.002
     heard = rig.hear(32_000, started=True)
-    assert locate(burst, np.pad(heard, 100))[2] < 1e-4
+    assert locate(burst, np.pad(heard, 100))[2] < exact(radio)
     assert radio.transmit_events() == []
     radio.silence()
     assert rig.silent
@@ -241,17 +269,17 @@ def test_a_timed_burst_starts_on_its_sample_and_a_late_one_is_marked(rig):
 
 def test_a_burst_that_runs_dry_is_marked(rig):
     rig.air.override({"patience_s": 0.01})
-    radio = rig.open()
-    radio.transmit(noise(20_000))
-    rig.hear(40_000)
-    radio.transmit(noise(20_000))
+    radio, count = radio_with(rig, "tx"), max(20_000, rig.read_ahead)
+    radio.transmit(noise(count))
+    rig.hear(rig.start_delay + 2 * count)
+    radio.transmit(noise(count))
     assert "underflow" in [event.kind for event in radio.transmit_events()]
 
 
 def test_loopback_forwards_even_after_a_transmission(rig):
     cycle = noise(1000)
     rig.play(cycle)
-    radio = rig.open()
+    radio = radio_with(rig, "tx")
     radio.transmit_cyclic(noise(64, seed=1))
     if not radio.limits.loopback:
         with pytest.raises(InputError, match="loopback"):
@@ -266,7 +294,7 @@ def test_loopback_forwards_even_after_a_transmission(rig):
 @pytest.mark.parametrize("ending", ["silence", "configure", "close", "bad samples", "bad settings"])
 def test_it_goes_silent(rig, ending):
     assert rig.silent
-    radio = rig.open()
+    radio = radio_with(rig, "tx")
     assert rig.silent
     radio.transmit_cyclic(noise(1000))
     assert np.std(rig.hear(2000)) > 0.1
@@ -290,7 +318,7 @@ def test_opening_silences_what_a_dead_program_left_on(rig):
 
 def test_silence_from_another_thread_releases_a_blocked_sender(rig):
     rig.destination.start_receiving()  # and never reads, so the radio's queue fills
-    radio = rig.open()
+    radio = radio_with(rig, "tx")
 
     def send_until_silenced():
         radio.transmit(noise(1 << 20))
@@ -312,11 +340,11 @@ def test_silence_from_another_thread_releases_a_blocked_sender(rig):
 def test_a_known_crystal_error_is_corrected(rig):
     rig.air.override({"relay": {"ppm": 20}})
     rig.play(np.full(100, 0.3))
-    radio, offsets_hz = rig.open(), []
+    radio, offsets_hz, rate_hz = rig.open(), [], rig.settings.sample_rate_hz
     for ppm in (0, 20):
         actual = radio.configure(rig.settings.model_copy(update={"ppm": ppm}))
         radio.start_receiving(BLOCK)
         tone = take(radio, BLOCK)[1]
-        offsets_hz.append(np.angle(np.vdot(tone[:-1], tone[1:])) / (2 * np.pi) * 1e6)
+        offsets_hz.append(np.angle(np.vdot(tone[:-1], tone[1:])) / (2 * np.pi) * rate_hz)
         assert actual.ppm == pytest.approx(ppm, abs=0.03)
-    assert offsets_hz == pytest.approx([-20e-6 * 2.41e9, 0], abs=20)
+    assert offsets_hz == pytest.approx([-20e-6 * rig.settings.rx.frequency_hz, 0], abs=20)

@@ -37,6 +37,10 @@ class Controls(Frozen):
     """No sample reaches the host before the last of its packet has been received."""
     latency_s: float = Field(default=0.0, ge=0)
     """The way to the host and back, all charged to reception."""
+    bits: int = Field(default=24, ge=2, le=24)
+    """The most that this model's converters have, whatever the bench gives them."""
+    dc_dbfs: float | None = Field(default=None, le=0)
+    """This model's DC offset, unless the bench gives another."""
 
 
 @dataclass(frozen=True)

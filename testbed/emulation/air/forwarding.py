@@ -40,10 +40,12 @@ class Tracer:
         self._failures = 0
         self._oldest = 0
         self._unexplained = 0  # samples sent since the last that was forwarded
+        self._latest: _Match | None = None
+        self._period = 0  # of a stored waveform that the host repeats, or a multiple of it
 
     def restart(self) -> None:
         """Note that reception starts afresh: what came before it will not be forwarded."""
-        self._oldest = self._history.end
+        self._oldest, self._latest, self._period = self._history.end, None, 0
         self._match, self._failures = None, 0
 
     def tags(self, start: int, samples: Samples, *, timed: bool) -> list[tuple[int, Tag]]:
@@ -56,15 +58,16 @@ class Tracer:
             fits = self._fits(self._match, start, samples)
             if timed and not len(fits) and self._may_be_its_burst(start, samples):
                 return tags
-            self._unexplained = 0
+            self._unexplained, before = 0, self._latest
             if not len(fits) or fits[0] > _LONGEST_BURST:
-                self._match = self._search(start, samples) or (self._match if len(fits) else None)
+                found = self._search(start, samples) if timed else self._repeat(start, samples)
+                self._match = found or (self._match if len(fits) else None)
                 fits = self._fits(self._match, start, samples)
             if self._match is None or not len(fits):
                 return tags or [(start, Tag())]
             if not timed and fits[0] > _LONGEST_BURST:
-                tags.append((start, Tag()))
                 skip = int(fits[0]) * _WINDOW
+                tags += self._skipped(start, samples[:skip], before)
                 start, samples, fits = start + skip, samples[skip:], fits - fits[0]
             length = int(fits[-1] + 1) * _WINDOW
             if timed or len(samples) - length <= _LONGEST_BURST * _WINDOW:
@@ -78,10 +81,33 @@ class Tracer:
 
     def cyclic_tag(self, start: int, samples: Samples) -> Tag:
         """What a repeating waveform forwards, if that is one unbroken stretch."""
-        self._match, self._failures = None, 0
+        self._match, self._latest, self._period, self._failures = None, None, 0, 0
         found = {tag for _, tag in self.tags(start, samples, timed=False) if tag.origin}
         tag = found.pop() if len(found) == 1 else Tag()
         return Tag(start, tag.origin, tag.gain, tag.lag)
+
+    def _repeat(self, start: int, samples: Samples) -> _Match | None:
+        """The next repeat of a stored waveform, which needs no search once its period is known."""
+        latest = self._latest
+        found = latest and _Match(latest.offset - self._period, latest.gain)
+        if not self._period or len(self._fits(found, start, samples)) <= _LONGEST_BURST:
+            found = self._search(start, samples)
+        if found and latest and (step := latest.offset - found.offset) > 0:
+            self._period = min(self._period or step, step)
+        self._latest = found or latest
+        return found
+
+    def _skipped(
+        self, start: int, samples: Samples, before: _Match | None
+    ) -> list[tuple[int, Tag]]:
+        """What lies before a match. With few bits, a later repeat can chance to fit best."""
+        if np.count_nonzero(_power(_windows(samples))) <= 2 * _LONGEST_BURST:
+            return [(start, Tag())]
+        kept = self._match, self._latest, self._failures
+        self._match, self._latest = None, before
+        tags = self.tags(start, samples, timed=False)
+        self._match, self._latest, self._failures = kept
+        return tags
 
     def _may_be_its_burst(self, start: int, samples: Samples) -> bool:
         """A short block can hold nothing but the relay's burst, which changes no gain or delay."""

@@ -98,6 +98,11 @@ class AirState:
 
     def describe(self, role: str, tick: int) -> tuple[Composition, float]:
         """What `role` hears at `tick`, and the time until which that is known to hold."""
+        rate_hz = self.controls[role].sample_rate_hz
+        senders = (sender for sender, receiver in self._paths if receiver == role)
+        rates_hz = (self.controls.get(s, self.controls["source"]).sample_rate_hz for s in senders)
+        if any(abs(other_hz / rate_hz - 1) > 0.01 for other_hz in rates_hz):
+            return Composition(), math.inf  # an agent resamples, by a filter unknown to the air
         time_s = tick / self.rate_hz(role)
         source, until_s = self._tag("source", time_s)
         if role != "destination":
@@ -190,6 +195,7 @@ class AirState:
         for role in ROLES:
             flaws, knobs = getattr(self.settings, role), self.controls[role]
             ppm = self.settings.source.ppm if self.settings.radios == 1 else flaws.ppm
+            flaws = _with_its_own(flaws, knobs)
             fast = (1 + (0 if knobs.locked else ppm) / 1e6) / (1 + knobs.correction_ppm / 1e6)
             nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
             devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
@@ -284,6 +290,12 @@ def _repeater_band(devices: Mapping[str, _Device], offset_hz: float) -> tuple[fl
     centre_hz = relay.tx_hz - offset_hz
     near = abs(centre_hz - source.tx_hz) <= source.rate_hz / 4
     return source.rate_hz, centre_hz if near else source.tx_hz
+
+
+def _with_its_own(flaws: Hardware, knobs: Controls) -> Hardware:
+    """The bench's flaws, and those that an emulated model of radio always has."""
+    dc_dbfs = knobs.dc_dbfs if flaws.dc_dbfs is None else flaws.dc_dbfs
+    return flaws.model_copy(update={"bits": min(flaws.bits, knobs.bits), "dc_dbfs": dc_dbfs})
 
 
 @lru_cache(maxsize=64)

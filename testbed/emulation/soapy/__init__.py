@@ -1,0 +1,1 @@
+"""Emulated HackRF, LimeSDR, bladeRF and RTL-SDR, behind the real SoapySDR library."""
