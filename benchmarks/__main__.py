@@ -15,6 +15,7 @@ PARTS = {
     "accuracy": "joint against the bound and the genie, false alarms, and real Wi-Fi if present",
     "real_air": "joint against the genie under spurs, motion, noise bursts and weak signals",
     "capture_mse": "a capture's MSE against its bound, and the coverage of its interval",
+    "direct_link": "the same for one hop, against the one-hop bound",
     "streaming": "a minute at 5 MS/s from agent to database, catching up, and replay's memory",
     "rates": "the highest rate that each driver and relay mode holds, by the wall clock",
     "response": "short captures a second on simulated radios, and `testbed --help`",

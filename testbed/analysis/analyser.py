@@ -70,8 +70,13 @@ class Analyser:
         self._seed = metadata.payload_seed or 0
         self._recording = recording
         self._on_reception = on_reception
+        self._direct = metadata.relay_mode == "direct"
         self._stream = phy.Stream(
-            link, replace(receiver, needs_truth=False), on_packet=on_packet, cancel_tones=False
+            link,
+            replace(receiver, needs_truth=False),
+            on_packet=on_packet,
+            cancel_tones=False,
+            direct=self._direct,
         )
         self._front_end = receiver.load_front_end()
         self._accounting = PacketAccounting(link, _in_order(metadata))
@@ -220,7 +225,7 @@ class Analyser:
             report.accuracy.add(run, self._accounting.metadata.truth)
             if (end := run.number * RUN_PACKETS + len(run.trials)) > found:
                 report.add_history(end, int(running_errors[end - found - 1]))
-        if not self._seen["bursts"] and not final:
+        if not (self._seen["bursts"] or self._direct or final):
             report.add_history(report.tally.packets, report.tally.errors)
 
     def _count(self, reception: Reception) -> IntArray:

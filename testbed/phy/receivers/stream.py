@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray
 from testbed.phy.receivers import registry
+from testbed.phy.receivers._direct import estimate_one_hop
 from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
 from testbed.phy.receivers.cleaning import Tone, ToneCanceller
 from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
@@ -39,6 +40,8 @@ class Stream:
 
     Tones are taken out before the receiver, which holds back up to 18,432 more samples. With
     `cancel_tones` false, the receiver gets the samples as they are.
+
+    With `direct` there is no relay. Each packet's row of `hops` then has the one hop as h.
     """
 
     def __init__(
@@ -48,11 +51,13 @@ class Stream:
         *,
         on_packet: Callable[[PacketSamples], None] | None = None,
         cancel_tones: bool = True,
+        direct: bool = False,
     ) -> None:
         if not isinstance(link, Link):
             raise InputError(f"link is a {type(link).__name__}, but must be a phy.Link")
         entry = registry.find(receiver)
         self._link, self._front_end = link, entry.load_front_end()
+        self._direct = direct
         self._per_packet = (
             PerPacket(entry, link, on_packet) if entry.function or on_packet else None
         )
@@ -188,12 +193,15 @@ class Stream:
         self._packet_count += len(numbers)
 
         before = np.searchsorted(self._bursts.start, packets.start + link.data_start) - 1
-        paired = (before >= 0) & with_hops
-        partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
+        paired, partners = (self._direct | (before >= 0)) & with_hops, None
         own = packets if paired.all() else take(packets, paired)
-        hops = self._front_end.estimate_hops(
-            link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
-        )
+        if self._direct:
+            hops = estimate_one_hop(self._front_end, link, own, numbers[paired])
+        else:
+            partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
+            hops = self._front_end.estimate_hops(
+                link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
+            )
         symbols = tracked.symbols[keep].reshape(
             len(numbers), link.data_symbols, len(link.data_carriers)
         )
@@ -212,6 +220,8 @@ class Stream:
             reception = self._per_packet.detect(
                 reception, samples, local.start, ready.cfo[keep], pairs, partners
             )
+        if self._direct:
+            return reception
         return self._pair_early(reception, take(packets, (before < 0) & (numbers < _MOST_WAITING)))
 
     def _pair_early(self, reception: Reception, packets: Fit) -> Reception:
@@ -242,15 +252,21 @@ def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:
 
 
 def receive(
-    samples: ArrayLike, link: Link, receiver: AnyReceiver = "joint", *, cancel_tones: bool = True
+    samples: ArrayLike,
+    link: Link,
+    receiver: AnyReceiver = "joint",
+    *,
+    cancel_tones: bool = True,
+    direct: bool = False,
 ) -> Reception:
     """Find every packet in `samples`, estimate both hops and detect the data.
 
     `receiver` is a name, `FILE.py:FUNCTION` or a function of (`PacketSamples`, `Link`) that returns
     a `PacketEstimate`. It is told nothing else: no timing, level, noise variance or payload.
-    Tones are taken out of the samples first, unless `cancel_tones` is false.
+    Tones are taken out of the samples first, unless `cancel_tones` is false. With `direct` there is
+    no relay, and `hops.h` is the one hop.
     """
-    return Stream(link, receiver, cancel_tones=cancel_tones).finish(samples)
+    return Stream(link, receiver, cancel_tones=cancel_tones, direct=direct).finish(samples)
 
 
 def is_compiled() -> bool:
