@@ -18,7 +18,7 @@ from testbed.analysis.packets.bit_errors import Scores
 from testbed.analysis.packets.repeats import RepeatFinder
 from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.cleaning import ToneCanceller
 from testbed.phy.receivers.front_end import held_samples
@@ -42,7 +42,8 @@ class Analyser:
     It works in blocks of its own, so the numbers do not depend on how the samples were divided.
     `on_reception` is shown everything that the receiver returns, and `on_packet` each packet's
     windows, as a receiver's function gets them. With `cancel_tones` false, tones are reported but
-    left in the samples.
+    left in the samples. `on_errors` is given the number of each run of packets that is sampled for
+    MSE, and those packets' squared errors in h, g, the phase and the combined channel.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Analyser:
         on_reception: Callable[[Reception], None] | None = None,
         on_packet: Callable[[PacketSamples], None] | None = None,
         cancel_tones: bool = True,
+        on_errors: Callable[[int, list[RealArray]], None] | None = None,
     ) -> None:
         receiver = registry.find(receiver, truth=True)
         if metadata.link is None:
@@ -82,6 +84,7 @@ class Analyser:
         self._accounting = PacketAccounting(link, _in_order(metadata))
         self._report = Totals(link, receiver, self._accounting, Accuracy(link))
         self._report.cancel_tones = cancel_tones
+        self._report.accuracy.on_errors = on_errors
         self._canceller = ToneCanceller(link)  # ours, since scoring needs its samples too
         self._cleaned = 0  # samples that have left the canceller
         self._sampler = Sampler(link)

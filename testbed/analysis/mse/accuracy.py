@@ -5,6 +5,7 @@ phase and the delay that no receiver can know are taken out. The bound goes thro
 A direct link has one hop, which is scored as `combined`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -70,6 +71,7 @@ class Accuracy:
         self.drift = Drift(self.band)
         self.channels: Channels | None = None
         self.latest: Latest | None = None
+        self.on_errors: Callable[[int, list[RealArray]], None] | None = None
         self._checks = ModelChecks(self.band)
         self._averages = RunAverages()
         self._last_burst = -1
@@ -103,6 +105,8 @@ class Accuracy:
         self.reference = "data-aided" if reference is measured else "truth"
 
         errors = _errors(estimates, reference, self.band)
+        if self.on_errors is not None:
+            self.on_errors(run.number, errors)
         mse = np.array([x.mean() if len(x) else np.nan for x in errors])
         # One packet shows no scatter. A squared error scatters by about its mean at most.
         variance = [x.var(ddof=1) / len(x) if len(x) > 1 else np.sum(x**2) for x in errors]
