@@ -4,11 +4,11 @@ All of it follows from the plan and the captures so far, so a restart only has t
 """
 
 import hashlib
+import itertools
 import statistics
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from itertools import pairwise
 
 from testbed.campaigns.intervals import Tally, pooled_ber
 from testbed.campaigns.points import capture_caps
@@ -94,7 +94,7 @@ def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entr
         outcome, reason = "spoilt", "it had no result in time, and was made again"
     return Entry(
         number=number,
-        point=int(capture.label.rpartition(_POINT_MARK)[2]),
+        point=_point_of(capture),
         capture_id=capture.id,
         outcome=outcome,
         reason=reason,
@@ -103,6 +103,10 @@ def entry_of(number: int, capture: Capture, *, made_again: bool = False) -> Entr
         results=results if outcome == "counted" else {},
         seed=capture.request.seed,
     )
+
+
+def _point_of(labelled: Capture | CaptureRequest) -> int:
+    return int(labelled.label.rpartition(_POINT_MARK)[2])
 
 
 class _MeanErrors:
@@ -173,20 +177,34 @@ class Progress:
             if point.ended == "max_failures":
                 point.ended = None
 
-    def next_request(self) -> CaptureRequest | None:
-        """The capture to make next; None once every point has ended."""
-        waiting = [point for point in self.points if not point.ended]
+    def next_request(self, under_way: Sequence[CaptureRequest] = ()) -> CaptureRequest | None:
+        """The capture to make next; None once every point has ended.
+
+        Captures `under_way` are assumed to count, and to meet no target.
+        """
+        ahead = Counter(map(_point_of, under_way))
+        waiting = [
+            count.point
+            for count in self._counts
+            if not count.point.ended and count.point.captures + ahead[count.point.index] < count.cap
+        ]
         if not waiting:
             return None
-        point = waiting[0] if self._plan.order == "sequential" else min(waiting, key=self._turn)
-        # Every point's n-th capture has one seed, so points differ in their settings alone, and a
-        # spoilt capture is replaced by the very one that it would have been.
-        # A deleted one is replaced likewise, so that no seed is ever counted twice.
-        count = self._counts[point.index]
-        while (seed := _draw(self._plan.seed, count.draws)) in count.seeds:
-            count.draws += 1
+        point = waiting[0]
+        if self._plan.order != "sequential":
+            point = min(waiting, key=lambda each: self._turn(each, ahead[each.index]))
         label = f"{self._plan.name}{_POINT_MARK}{point.index}"
+        seed = self._seed(point.index, ahead[point.index])
         return point.request.model_copy(update={"seed": seed, "label": label})
+
+    def wants(self, request: CaptureRequest, before: Sequence[CaptureRequest]) -> bool:
+        """Whether a capture under way is still due, if those `before` it count.
+
+        It is not once its point has ended, or has an earlier capture to make again.
+        """
+        index = _point_of(request)
+        ahead = sum(_point_of(earlier) == index for earlier in before)
+        return not self._counts[index].point.ended and request.seed == self._seed(index, ahead)
 
     def summary(self, campaign: Campaign) -> Campaign:
         """`campaign` with these totals."""
@@ -195,7 +213,8 @@ class Progress:
         if campaign.state == "cancelled":
             left = 0
         # The median, since a pause or an outage says nothing of the pace.
-        steps = [(later - earlier).total_seconds() for earlier, later in pairwise(self.starts)]
+        starts = itertools.pairwise(self.starts)
+        steps = [(later - earlier).total_seconds() for earlier, later in starts]
         totals = {
             "points": points,
             "points_ended": sum(point.ended is not None for point in points),
@@ -206,9 +225,20 @@ class Progress:
         }
         return campaign.model_copy(update=totals)
 
-    def _turn(self, point: Point) -> tuple[int, int]:
+    def _seed(self, index: int, ahead: int) -> int:
+        """The seed of a point's next capture, or of the one that many after it."""
+        # Every point's n-th capture has one seed, so points differ in their settings alone, and a
+        # spoilt capture is replaced by the very one that it would have been.
+        # A deleted one is replaced likewise, so that no seed is ever counted twice.
+        count = self._counts[index]
+        while _draw(self._plan.seed, count.draws) in count.seeds:
+            count.draws += 1
+        draws = (_draw(self._plan.seed, number) for number in itertools.count(count.draws))
+        return next(itertools.islice((s for s in draws if s not in count.seeds), ahead, None))
+
+    def _turn(self, point: Point, ahead: int) -> tuple[int, int]:
         """Each round has its own order: in a fixed one, a point would always follow the same."""
-        round_ = point.captures + point.failures
+        round_ = point.captures + ahead + point.failures
         return round_, _draw(self._plan.seed, round_, point.index)
 
     def _count(self, entry: Entry) -> None:

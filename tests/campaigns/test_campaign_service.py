@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from itertools import pairwise
 
 import pytest
 
@@ -109,6 +110,23 @@ def test_pause_resume_stop_and_cancel(testbed, campaigns):
     assert all(capture.ended for capture in testbed.client.captures(campaign_id=campaign_id))
     with pytest.raises(ServiceError, match="is cancelled, so it cannot be resumed"):
         campaigns.resume(campaign_id)
+
+
+def test_overlap_counts_what_one_by_one_would(testbed, campaigns):
+    """Any `interval_s` makes each capture wait for the result before it."""
+    stop = {"errors": 1, "min_captures": 3, "max_captures": 50}
+    plan = PLAN | {"sweep": {"source_gain_relative_db": [-25, -20]}, "order": "sequential"}
+    made = []
+    for interval_s in (0, 1e-6):
+        launched = campaigns.launch(plan | {"stop": stop, "interval_s": interval_s})
+        ended = campaigns.wait(launched.id, 200)
+        assert [(point.captures, point.ended) for point in ended.points] == [(3, "errors")] * 2
+        captures = list(testbed.client.captures(campaign_id=ended.id))[::-1]
+        made.append([(c.label, c.request.seed, c.state) for c in captures])
+        overlapped = any(b.created_at < a.finished_at for a, b in pairwise(captures))
+        assert overlapped == (not interval_s)
+    assert made[0] == made[1]
+    assert len(made[0]) == 6
 
 
 def test_refusals_launch_nothing(testbed, campaigns):

@@ -1,4 +1,4 @@
-"""One campaign under way: it launches a capture, counts it, and decides on the next."""
+"""One campaign under way: it launches captures, counts them in order, and decides on the next."""
 
 import asyncio
 import contextlib
@@ -10,23 +10,27 @@ from typing import Any
 
 from testbed.campaigns.progress import Progress, entry_of
 from testbed.errors import InputError
-from testbed.protocol.api import Capture
+from testbed.protocol.api import CaptureRequest
 from testbed.protocol.campaigns import Campaign, CampaignState, Entry
 from testbed.service.campaigns import store
 from testbed.service.core import Service
-from testbed.service.errors import ConflictError, LowDiskError, NotFoundError, UnavailableError
+from testbed.service.errors import ConflictError, LowDiskError, UnavailableError
 from testbed.service.storage.queries import now
-from testbed.service.waiting import in_thread, settle
+from testbed.service.waiting import first_of, in_thread, settle
 
 log = logging.getLogger(__name__)
 
 FINAL: tuple[CampaignState, ...] = ("done", "cancelled")
 _RETRY_S = 2.0
+_MOST_OPEN = 3  # one in analysis, one on the air and one queued
 _LONGEST_BACKOFF_S = 60.0
 
 
 class CampaignRun:
-    """At most one of a campaign's captures is open at a time."""
+    """The radios make the next capture while the last is analysed.
+
+    What counts is what would have counted had each capture waited for the result before it.
+    """
 
     def __init__(self, service: Service, stored: store.StoredCampaign) -> None:
         self.stored = stored
@@ -38,8 +42,10 @@ class CampaignRun:
         self._service = service
         self._progress: Progress | None = None
         self._launch_key = ""
-        self._open: str | None = None
+        self._open: dict[str, CaptureRequest] = {}
+        """Launched and not yet counted, oldest first."""
         self._more_open = False
+        """A rebuilt index has opened old captures again: it counts afresh after each."""
         self._backed_off_after: str | None = None
         self._waiting_for: str | None = None
         self._changed = asyncio.Event()
@@ -55,31 +61,33 @@ class CampaignRun:
         campaign = self.stored.campaign
         if self._progress is not None:
             campaign = self._progress.summary(campaign)
-        note = campaign.note
+        note, oldest = campaign.note, next(iter(self._open), None)
         if self.state == "running":
-            run = self._service.captures.runs.get(self._open or "")
+            run = self._service.captures.runs.get(oldest or "")
             note = self._waiting_for or (run.progress().note if run else None)
-        return campaign.model_copy(update={"capture_id": self._open, "note": note})
+        return campaign.model_copy(update={"capture_id": oldest, "note": note})
 
     async def recount(self) -> None:
         """Work out where the campaign stands from its captures alone."""
         campaign = self.stored.campaign
         progress = Progress(campaign.plan, campaign.points, self.stored.forgiven)
-        open_: list[str] = []
+        rest: list[str] = []
 
         def ended() -> Iterator[Entry]:
-            # Past an open capture nothing is counted yet: the count is taken again once it ends.
+            # Captures count in the order of their launch, so none does past an open one.
             for entry in store.all_entries(self._service.db, self.id):
-                if entry.outcome == "open" or open_:
-                    open_.append(entry.capture_id)
+                if rest or entry.outcome == "open" or entry.capture_id in self._open:
+                    rest.append(entry.capture_id)
                 else:
                     yield entry
-                if len(open_) > 1:
+                if len(rest) > _MOST_OPEN:
                     return
 
         await in_thread(lambda: progress.add(ended()), "count")
-        self._progress, self._open = progress, next(iter(open_), None)
-        self._more_open, self._launch_key = len(open_) > 1, secrets.token_hex(16)
+        self._more_open = len(rest) > _MOST_OPEN
+        held = rest[:1] if self._more_open else rest
+        self._open = {each: (await self._service.captures.get(each)).request for each in held}
+        self._progress, self._launch_key = progress, secrets.token_hex(16)
 
     async def live(self) -> None:
         """Run until the campaign is done or cancelled."""
@@ -87,7 +95,7 @@ class CampaignRun:
             self._changed.clear()
             try:
                 await self._step()
-            except UnavailableError as error:
+            except (ConflictError, UnavailableError) as error:
                 await self._wait(_RETRY_S, str(error))
             except Exception as error:
                 if not isinstance(error, InputError):
@@ -101,8 +109,10 @@ class CampaignRun:
             try:
                 await self._change("paused", note=note)
             finally:
-                if self._open and (await self._service.captures.get(self._open)).state == "queued":
-                    await self._service.captures.cancel(self._open, "its campaign was paused")
+                captures = self._service.captures
+                runs = (captures.runs.get(capture_id) for capture_id in self._open)
+                if queued := [run for run in runs if run is not None and run.queued]:
+                    await captures.cancel_all(queued, "its campaign was paused")
 
     async def resume(self) -> None:
         async with self._lock:
@@ -117,12 +127,12 @@ class CampaignRun:
         async with self._lock:
             self._require("cancelled", "running", "paused", "failed", "cancelled")
             if self.state != "cancelled":
-                # The capture first: after a crash, none must be left to a campaign that has ended.
-                if self._open:
-                    captures = self._service.captures
-                    capture = await captures.cancel(self._open, "its campaign was cancelled")
-                    if capture.ended:
-                        await self._count(capture)
+                # The captures first: after a crash, none must be left to a campaign that has ended.
+                captures = self._service.captures
+                if runs := [captures.runs[each] for each in self._open if each in captures.runs]:
+                    await captures.cancel_all(runs, "its campaign was cancelled")
+                with contextlib.suppress(ConflictError, LowDiskError):  # `live` tries again
+                    await self._count_ended()
                 await self._change("cancelled", note=None, finished_at=now())
 
     async def delete(self, capture_id: str, force: bool) -> None:
@@ -137,6 +147,7 @@ class CampaignRun:
                     "change: to delete it all the same, use force"
                 )
             await service.captures.delete(capture_id)
+            self._open.pop(capture_id, None)
             self.stored.forgiven -= entry.number < self.stored.forgiven
             self.stored.campaign.deleted += entry.outcome == "counted"
             await self.recount()
@@ -147,7 +158,7 @@ class CampaignRun:
         try:
             await self.recount()
             before, found = self.stored.campaign.captures, self.snapshot().captures
-            if found < before and self._open is None:
+            if found < before and not self._open:
                 note = (
                     f"it had counted {before} captures, but only {found} are left: put their "
                     "folders back and restart the service, or resume to make them again"
@@ -159,17 +170,8 @@ class CampaignRun:
     async def _step(self) -> None:
         if self._progress is None:
             await self._count_first()
-        elif (capture_id := self._open) is not None:
-            try:
-                capture = await self._service.captures.wait(capture_id)
-            except NotFoundError:  # deleted as it ended, and `delete` counts again
-                await self._wait(_RETRY_S)
-                return
-            if not capture.ended:  # the service is closing
-                await self._wait(_RETRY_S)
-                return
-            async with self._lock:
-                await self._count(capture)
+        elif self._open:
+            await self._step_while_open(self._progress)
         elif self.state != "running":
             await self._changed.wait()
         elif (delay := self._delay(self._progress)) is not None:
@@ -180,29 +182,80 @@ class CampaignRun:
                 if self.state == "running":
                     await self._launch(self._progress)
 
-    async def _launch(self, progress: Progress) -> None:
-        if (request := progress.next_request()) is None:
-            await self._finish(progress)
-            return
+    async def _step_while_open(self, progress: Progress) -> None:
+        """Count what has ended, keep one capture queued, and wait for either to change."""
+        service = self._service
+        stored = service.inbox.changed.next()  # by then the next capture has left the queue
+        async with self._lock:
+            await self._count_ended()
+            if self._progress is not progress or not self._open:
+                return
+            if self._may_launch_ahead(progress) and await self._launch(progress):
+                return
+            first = service.captures.runs.get(next(iter(self._open)))
+        if first is None:  # the service is closing
+            await self._wait(_RETRY_S)
+        else:
+            await first_of(first.ended, stored, timeout_s=_RETRY_S)
+
+    def _may_launch_ahead(self, progress: Progress) -> bool:
+        """After a failure, or with a pace to keep, a capture waits until the last has counted."""
+        runs = [self._service.captures.runs.get(capture_id) for capture_id in self._open]
+        return (
+            self.state == "running"
+            and len(runs) < _MOST_OPEN
+            and not any(run is not None and run.queued for run in runs)
+            and not (self._more_open or progress.failures or self.stored.campaign.plan.interval_s)
+        )
+
+    async def _launch(self, progress: Progress) -> bool:
+        """False if there is nothing to launch."""
+        if (request := progress.next_request(list(self._open.values()))) is None:
+            if not self._open:
+                await self._finish(progress)
+            return False
         for name, source_hash in self.stored.campaign.receiver_hashes.items():
             if self._service.analyses.receivers.find(name).source_hash != source_hash:
                 raise InputError(
                     f"receiver {name} has been edited since the launch, and its results would be "
                     "mixed with the old ones. Serve the old source again, or launch the plan afresh"
                 )
-        # The key lasts until the next count, so a second try can only find the same capture.
+        # The key lasts until it has worked, so a second try can only find the same capture.
         key = f"campaign/{self.id}/{self._launch_key}"
-        self._open = (await self._service.captures.submit(request, key, self.id)).id
+        self._launch_key = (await self._service.captures.submit(request, key, self.id)).id
+        self._open[self._launch_key] = request
+        return True
 
-    async def _count(self, capture: Capture) -> None:
-        if self._open == capture.id and self._progress is not None:
+    async def _count_ended(self) -> None:
+        """Count the oldest captures, as far as they have ended."""
+        captures = self._service.captures
+        while self._progress is not None:
+            if not self._more_open:
+                await self._discard_unwanted(self._progress)
+            if (capture_id := next(iter(self._open), None)) is None:
+                return
+            if (run := captures.runs.get(capture_id)) is not None and not run.ended.done():
+                return
+            if not (capture := await captures.get(capture_id)).ended:
+                return
+            del self._open[capture_id]
             if self._more_open:
                 await self.recount()
             else:
                 self._progress.add([entry_of(self._progress.entries, capture)])
-                self._launch_key, self._open = capture.id, None
             if self.state != "running":
                 await self._change(self.state)
+
+    async def _discard_unwanted(self, progress: Progress) -> None:
+        """Delete captures launched ahead that a campaign going one by one would not have made."""
+        captures, wanted = self._service.captures, []
+        for capture_id, request in list(self._open.items()):
+            if progress.wants(request, wanted):
+                wanted.append(request)
+            else:
+                await captures.cancel(capture_id, "its campaign no longer needs it")
+                await captures.delete(capture_id)
+                del self._open[capture_id]
 
     async def _finish(self, progress: Progress) -> None:
         aside = sum(point.ended == "max_failures" for point in progress.points)
