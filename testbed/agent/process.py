@@ -23,6 +23,7 @@ from testbed.agent.simulation import Simulation
 from testbed.agent.spool import Spool
 from testbed.agent.station import Station
 from testbed.agent.upload import Uploader
+from testbed.emulation.air.settings import air_settings
 from testbed.emulation.opening import open_radio
 from testbed.errors import InputError
 from testbed.protocol.agent_plan import CapturePlan, Defaults, Node, Safety
@@ -126,6 +127,8 @@ async def _serve(
         found["libraries"] = registry.check_library(driver)[:200]
     radio = open_radio(bench, role, air=air)
     found |= {"radio": radio.description[:200], "limits": radio.limits}
+    if getattr(radio, "integer_samples", False):
+        found["integer_samples"] = air is None or air_settings(bench.air).destination.bits <= 16
     chains = split(radio, bench.settings(role).ppm) if bench.one_radio else (radio,)
     stations, connections = [], []
     for node, chain, (cast, uploader) in zip(nodes, chains, casts, strict=True):

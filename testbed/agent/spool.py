@@ -2,7 +2,7 @@
 
 Each is a folder named after its capture:
 
-    samples.cf32    the samples, as they arrived
+    samples.cf32    the samples, as they arrived; or samples.ci16, if they are integers
     marks.jsonl     one `Annotation` a line, written before the samples that it concerns
     truth.json      on a simulated radio, the truth so far
     finished.json   the `Finished` message, once the recording has ended
@@ -23,22 +23,39 @@ from pydantic import JsonValue, ValidationError
 
 from testbed.errors import TestbedError
 from testbed.files import Flusher, write_atomic
-from testbed.protocol.agent import SAMPLE_BYTES, Annotation, Finished
+from testbed.protocol.agent import Annotation, Finished
 from testbed.protocol.agent_chunk import CAPTURE_ID_PATTERN, CHUNK_BYTES
+from testbed.protocol.agent_plan import DATATYPE_BYTES, Datatype
 from testbed.radios import Samples
 
 log = logging.getLogger(__name__)
 
 RESERVE_BYTES = 64 << 20
 _MOST_NAMED = 1000
-_SAMPLES, _ANNOTATIONS = "samples.cf32", "marks.jsonl"
-_TRUTH, _FINISHED = "truth.json", "finished.json"
+_SAMPLES: dict[Datatype, str] = {"cf32_le": "samples.cf32", "ci16_le": "samples.ci16"}
+_ANNOTATIONS, _TRUTH, _FINISHED = "marks.jsonl", "truth.json", "finished.json"
+
+
+def _encode(samples: Samples, datatype: Datatype) -> memoryview:
+    """The bytes to store. It never rounds."""
+    values = np.ascontiguousarray(samples, "<c8").view("<f4")
+    if datatype == "cf32_le":
+        return values.view(np.uint8).data
+    scaled = values * np.float32(32768)
+    with np.errstate(invalid="ignore"):
+        counts = scaled.astype("<i2")
+    if not np.array_equal(counts, scaled):
+        raise TestbedError(
+            "the destination's driver sets integer_samples, but gave a sample that is no 16-bit "
+            "integer over 32768: mend its scale, or set integer_samples to False"
+        )
+    return counts.view(np.uint8).data
 
 
 class Spooled:
     """One recording. One thread adds to it while another reads what is there."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, datatype: Datatype = "cf32_le") -> None:
         self.folder = folder
         self.capture_id = folder.name
         self.size_bytes = 0
@@ -47,7 +64,8 @@ class Spooled:
         self.finished: Finished | None = None
         self.changed: Callable[[], None] = lambda: None
         self._hash = hashlib.sha512()
-        self._flusher = Flusher(folder / _SAMPLES)
+        self._datatype, self._samples = datatype, folder / _SAMPLES[datatype]
+        self._flusher = Flusher(self._samples)
 
     def annotate(self, annotation: Annotation) -> None:
         with (self.folder / _ANNOTATIONS).open("a", encoding="utf-8") as file:
@@ -60,8 +78,8 @@ class Spooled:
 
     def append(self, samples: Samples) -> None:
         """If the write fails, the recording stays as it was."""
-        data = np.ascontiguousarray(samples, "<c8").view(np.uint8).data
-        with (self.folder / _SAMPLES).open("r+b") as file:
+        data = _encode(samples, self._datatype)
+        with self._samples.open("r+b") as file:
             file.seek(self.size_bytes)
             file.write(data)
         self._hash.update(data)
@@ -72,7 +90,7 @@ class Spooled:
     def finish(self, partial: str | None, unattended: bool) -> None:
         finished = self._summary(partial, unattended)
         try:
-            with (self.folder / _SAMPLES).open("r+b") as file:
+            with self._samples.open("r+b") as file:
                 file.truncate(self.size_bytes)
                 self._flusher.wait()
                 os.fsync(file.fileno())
@@ -85,7 +103,7 @@ class Spooled:
 
     def read(self, offset: int, limit: int) -> bytes:
         """One chunk's worth from `offset`, and nothing past `limit`."""
-        with (self.folder / _SAMPLES).open("rb") as file:
+        with self._samples.open("rb") as file:
             file.seek(offset)
             data = file.read(min(CHUNK_BYTES, limit - offset))
         if not data:
@@ -94,7 +112,8 @@ class Spooled:
 
     def recover(self) -> None:
         """Read back what an earlier process left."""
-        self.size_bytes = (self.folder / _SAMPLES).stat().st_size // SAMPLE_BYTES * SAMPLE_BYTES
+        size = self._samples.stat().st_size
+        self.size_bytes = size - size % DATATYPE_BYTES[self._datatype]
         with suppress(FileNotFoundError, ValidationError):  # a crash can cut the last line
             for line in (self.folder / _ANNOTATIONS).read_bytes().splitlines():
                 self.annotations.append(Annotation.model_validate_json(line))
@@ -146,14 +165,14 @@ class Spool:
                 f"{(size_bytes + RESERVE_BYTES) >> 20} MiB: make room, or move it with --spool"
             )
 
-    def create(self, capture_id: str) -> Spooled:
+    def create(self, capture_id: str, datatype: Datatype = "cf32_le") -> Spooled:
         folder = self.folder / capture_id
         if folder.exists():
             raise TestbedError(f"the spool already holds a recording {folder}")
         self._known.add(capture_id)
         folder.mkdir()
-        (folder / _SAMPLES).touch()
-        return Spooled(folder)
+        (folder / _SAMPLES[datatype]).touch()
+        return Spooled(folder, datatype)
 
     def names(self) -> tuple[str, ...] | None:
         """The captures that it holds; None if they cannot be read, or are too many to tell."""
@@ -167,12 +186,15 @@ class Spool:
     def left_over(self) -> list[Spooled]:
         """The recordings of earlier processes that this one has not yet seen."""
         found = []
-        for path in sorted(self.folder.glob(f"*/{_SAMPLES}")):
+        held = (
+            (path, kind) for kind in _SAMPLES for path in self.folder.glob(f"*/{_SAMPLES[kind]}")
+        )
+        for path, datatype in sorted(held):
             name = path.parent.name
             if name in self._known or not re.fullmatch(CAPTURE_ID_PATTERN, name):
                 continue
             self._known.add(name)
-            recording = Spooled(path.parent)
+            recording = Spooled(path.parent, datatype)
             try:
                 recording.recover()
             except OSError as error:
@@ -184,7 +206,7 @@ class Spool:
     def remove(self, recording: Spooled) -> None:
         """Delete our own files, and the folder if nothing else is in it."""
         with suppress(OSError):
-            for name in (_SAMPLES, _ANNOTATIONS, _TRUTH, _FINISHED):
+            for name in (*_SAMPLES.values(), _ANNOTATIONS, _TRUTH, _FINISHED):
                 (recording.folder / name).unlink(missing_ok=True)
             recording.folder.rmdir()
             self._known.discard(recording.capture_id)

@@ -22,6 +22,8 @@ from testbed.radios import (
 class SimRadio:
     """A `Radio` with a Pluto's gain scales and loopback, and a USRP's timestamps."""
 
+    integer_samples = True
+
     def __init__(self, address: str, role: Role, profile: Profile) -> None:
         self._profile = profile
         self._port = Port(address, role)

@@ -25,6 +25,9 @@ __all__ = [
 Action = Literal["send", "pause", "train", "store", "forward", "record_training", "record"]
 Name = Annotated[str, Field(max_length=200)]
 
+Datatype = Literal["cf32_le", "ci16_le"]
+DATATYPE_BYTES: dict[Datatype, int] = {"cf32_le": 8, "ci16_le": 4}
+
 MAX_CYCLE_SAMPLES = 1 << 22
 _TRAINING_BURSTS = 8
 
@@ -67,6 +70,8 @@ class CapturePlan(WireModel):
     """Changes to the simulated air, for this capture alone."""
     added_cfo_hz: float = 0.0
     """The source is tuned this far above `frequency_hz`."""
+    datatype: Datatype = "cf32_le"
+    """Of the recording, in the spool, on the wire and in the data folder."""
 
     @property
     def roles(self) -> tuple[Role, ...]:
@@ -166,6 +171,8 @@ class Node(WireModel):
     """It obeys `Calibrate`."""
     takes_added_cfo: bool = False
     """It obeys a plan's `added_cfo_hz`, which an older agent would ignore."""
+    integer_samples: bool = False
+    """`ci16_le` holds its radio's samples exactly, and it obeys a plan's `datatype`."""
     takes_direct: bool = False
     """It knows relay mode `direct`."""
     one_radio: bool = False

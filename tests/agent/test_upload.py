@@ -8,9 +8,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from testbed import errors
 from testbed.agent import spool, upload
 from testbed.agent.spool import Spool
 from testbed.agent.upload import Uploader
@@ -140,6 +142,26 @@ def test_what_a_killed_agent_left_is_uploaded_as_partial(tmp_path):
     assert service.finished.sha512 == hashlib.sha512(service.data).hexdigest()
     assert "died" in service.finished.partial
     assert service.finished.truth == {"spans": [1]}
+
+
+def test_integers_survive_a_killed_agent_exactly(tmp_path):
+    counts = np.arange(-32768, 32768, 16, dtype="<i2")[:-2]
+    recording = Spool(tmp_path).create("c", "ci16_le")
+    recording.append((counts / np.float32(32768)).view(np.complex64))
+    with (recording.folder / "samples.ci16").open("ab") as file:
+        file.write(b"abc")
+    service = drain(tmp_path)
+    assert service.data == counts.tobytes()
+    assert service.finished.sha512 == hashlib.sha512(service.data).hexdigest()
+    assert not recording.folder.exists()
+
+
+@pytest.mark.parametrize("value", [0.1, 1.0, -1.5, np.nan])
+def test_a_sample_that_integers_cannot_hold_is_never_rounded(tmp_path, value):
+    recording = Spool(tmp_path).create("c", "ci16_le")
+    with pytest.raises(errors.TestbedError, match="no 16-bit integer"):
+        recording.append(np.array([0.5, value], np.complex64))
+    assert recording.size_bytes == 0
 
 
 def test_a_declined_recording_is_kept_and_not_offered_again(tmp_path):

@@ -11,8 +11,8 @@ from testbed.agent.job import JobContext, Part
 from testbed.agent.simulation import Simulation
 from testbed.agent.spool import RESERVE_BYTES, Spool, Spooled
 from testbed.errors import TestbedError
-from testbed.protocol.agent import SAMPLE_BYTES, Annotation, Recorded
-from testbed.protocol.agent_plan import Action, CapturePlan
+from testbed.protocol.agent import Annotation, Recorded
+from testbed.protocol.agent_plan import DATATYPE_BYTES, Action, CapturePlan
 from testbed.radios import Block, Samples
 
 
@@ -28,7 +28,8 @@ class Destination(Part):
         simulation: Simulation | None,
     ) -> None:
         super().__init__(context, plan)
-        spool.require_room((plan.training_samples + (plan.window_samples or 0)) * SAMPLE_BYTES)
+        samples = plan.training_samples + (plan.window_samples or 0)
+        spool.require_room(samples * DATATYPE_BYTES[plan.datatype])
         self._spool, self._upload = spool, upload
         self._truth_recorder = None if simulation is None else simulation.begin(plan)
         self._recording: Spooled | None = None
@@ -40,7 +41,7 @@ class Destination(Part):
     def start(self, action: Action) -> None:
         with self._blaming_the_spool():
             if self._recording is None:
-                self._recording = self._spool.create(self.context.capture_id)
+                self._recording = self._spool.create(self.context.capture_id, self.plan.datatype)
                 self._upload(self._recording)
             if action == "record_training":
                 self._take(self._recording, Block(self.take(self.plan.training_samples)))

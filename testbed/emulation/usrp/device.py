@@ -184,16 +184,16 @@ class _Chain:
         return self._gain_db
 
     def get_stream(self, args: Any, /) -> RxStreamer | TxStreamer:
-        if typed(args, self._board.uhd.usrp.StreamArgs).cpu_format != "fc32":
-            raise RuntimeError("ValueError: the stand-in converts to fc32 only")
+        host = typed(args, self._board.uhd.usrp.StreamArgs).cpu_format
+        if host != "fc32" and (host, self._name) != ("sc16", "rx"):
+            raise RuntimeError("ValueError: the stand-in takes fc32, and gives fc32 or sc16")
         self._board.streamers_made += 1
         if self._board.streamers_made > _MOST_STREAMERS:
             raise RuntimeError("RuntimeError: no stream endpoint is left")
         if self._name == "tx":
             return TxStreamer(self._board)
-        return RxStreamer(
-            self._board, int(args.args.to_dict().get("spp", self._board.family.packet))
-        )
+        packet = int(args.args.to_dict().get("spp", self._board.family.packet))
+        return RxStreamer(self._board, packet, integers=host == "sc16")
 
     def _range(self, ends: Range, step: float) -> Any:
         return self._types.MetaRange(float(ends.low), float(ends.high), step)

@@ -41,8 +41,9 @@ class AsyncMetadata:
 class RxStreamer:
     """Continuous reception. It opens with a transient, and every third count is short."""
 
-    def __init__(self, board: UsrpBoard, packet: int) -> None:
+    def __init__(self, board: UsrpBoard, packet: int, integers: bool = False) -> None:
         self._board, self._codes = board, board.types.RXMetadataErrorCode
+        self._integers = integers
         self._packet, family = packet, board.family
         # On USB each packet takes a whole frame, however short it is.
         room = family.rx_buffer // family.packet * packet if family.on_usb else family.rx_buffer
@@ -75,7 +76,16 @@ class RxStreamer:
             board.rx_errors.appendleft("late")
 
     def recv(self, np_array: Any, metadata: Any, timeout: float = 0.1) -> int:
-        board, buffer = self._board, _memory(np_array)
+        if not self._integers:
+            return self._receive(_memory(np_array), metadata, timeout)
+        samples = np.empty(np_array.size, np.complex64)
+        count = self._receive(samples, metadata, timeout)
+        counts = np.rint(samples[:count].view(np.float32) * 32768).clip(-32768, 32767)
+        np_array.reshape(-1).view(np.int16)[: 2 * count] = counts
+        return count
+
+    def _receive(self, buffer: Samples, metadata: Any, timeout: float) -> int:
+        board = self._board
         vars(typed(metadata, RxMetadata)).update(vars(RxMetadata(self._codes.none)))
         if self._in_flight:  # sent before the stop, and there until somebody reads them
             count = min(self._in_flight, len(buffer))

@@ -33,6 +33,8 @@ _CONNECTION_REMEDIES = {
 class PlutoRadio:
     """An AD936x. It has no timestamps, so a gap is known to be there but not how long it is."""
 
+    integer_samples = True
+
     def __init__(self, node: Node) -> None:
         self._uri = iio_uri(node.address)
         self._profile = node.profile

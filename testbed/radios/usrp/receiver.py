@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.radios.radio import Block, Event, RadioError, StalledError
 
@@ -18,9 +19,9 @@ _TIE_BREAK_S = 1e-11
 _LOST = "lost packets: a slow host, a small net.core.rmem_max or a bad cable"
 
 
-def stream_arguments(uhd: Any, options: str = "") -> Any:
-    """UHD's `StreamArgs` for complex64 on the first channel."""
-    arguments = uhd.usrp.StreamArgs("fc32", "sc16")
+def stream_arguments(uhd: Any, options: str = "", integers: bool = False) -> Any:
+    """UHD's `StreamArgs` for complex64, or for the radio's own integers, on the first channel."""
+    arguments = uhd.usrp.StreamArgs("sc16" if integers else "fc32", "sc16")
     arguments.channels, arguments.args = [0], options
     return arguments
 
@@ -28,10 +29,13 @@ def stream_arguments(uhd: Any, options: str = "") -> Any:
 class RxStream:
     """Owns the RX streamer. Timestamps, not error codes, say how much a gap has swallowed."""
 
-    def __init__(self, uhd: Any, usrp: Any, metadata: Any, timeout_s: float) -> None:
+    def __init__(
+        self, uhd: Any, usrp: Any, metadata: Any, timeout_s: float, integers: bool = False
+    ) -> None:
         self.rate_hz = 1.0
+        self._integers = integers
         self._uhd, self._types, self._usrp = uhd, uhd.types, usrp
-        self._streamer = usrp.get_rx_stream(stream_arguments(uhd))
+        self._streamer = usrp.get_rx_stream(stream_arguments(uhd, "", integers))
         self._packet = self._largest_packet = int(self._streamer.get_max_num_samps())
         self._metadata, self._timeout_s = metadata, timeout_s
         self._lock = threading.RLock()
@@ -51,7 +55,7 @@ class RxStream:
             self.rate_hz = rate_hz
             if packet != self._packet:
                 self._streamer, self._packet = None, 0  # a channel has one streamer at a time
-                arguments = stream_arguments(self._uhd, f"spp={packet}")
+                arguments = stream_arguments(self._uhd, f"spp={packet}", self._integers)
                 self._streamer, self._packet = self._usrp.get_rx_stream(arguments), packet
 
     def start(self, block_samples: int, at: int | None) -> None:
@@ -80,8 +84,7 @@ class RxStream:
                 self._issue_stop()
 
     def _poll(self) -> Block | None:
-        # Any other type than complex64 would be filled with garbage.
-        buffer = np.empty((1, self._settling or self._block_samples), np.complex64)
+        buffer = self._buffer(self._settling or self._block_samples)
         count = self._streamer.recv(buffer, self._metadata, _POLL_S)
         if not self._note(self._metadata.error_code) or count == 0:
             return None
@@ -98,7 +101,14 @@ class RxStream:
             lost = start - self._next if start > self._next else None
             events[0] = replace(events[0], samples=lost, time=self._next)
         self._next = start + count
-        return Block(buffer[0, :count], start, tuple(events))
+        samples = buffer[0, :count]
+        if self._integers:
+            samples = (samples.view(np.int16) * np.float32(1 / 32768)).view(np.complex64)
+        return Block(samples, start, tuple(events))
+
+    def _buffer(self, samples: int) -> NDArray[Any]:
+        """UHD checks no type, and writes a sample for each item. A uint32 holds an I and a Q."""
+        return np.empty((1, samples), np.uint32 if self._integers else np.complex64)
 
     def _note(self, code: Any) -> bool:
         """Deal with an error code. False if the samples that came with it are worthless."""
@@ -140,7 +150,7 @@ class RxStream:
     def _issue_stop(self) -> None:
         self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
         # Whatever is still on its way would open the next capture.
-        scrap = np.empty((1, 1 << 16), np.complex64)
+        scrap = self._buffer(1 << 16)
         deadline = time.monotonic() + self._timeout_s
         while time.monotonic() < deadline:
             self._streamer.recv(scrap, self._metadata, _POLL_S)

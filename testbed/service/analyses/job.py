@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from testbed import recordings
 from testbed.errors import TestbedError
 from testbed.phy.receivers.registry import Receiver
@@ -72,7 +70,7 @@ class AnalysisJob:
             self._running(intake.metadata, receiver) as analyser,
             recordings.data_path(intake.path).open("rb", buffering=0) as file,
         ):
-            drained = False
+            drained, sample_bytes = False, recordings.sample_bytes(intake.metadata.datatype)
             while True:
                 self.check()
                 intake.grew.clear()
@@ -82,9 +80,12 @@ class AnalysisJob:
                 if intake.rewritten:
                     return None
                 if length > self.samples:
-                    samples = np.fromfile(file, "<c8", min(length - self.samples, _READ_SAMPLES))
-                    if not len(samples) and not intake.rewritten:
+                    size = min(length - self.samples, _READ_SAMPLES) * sample_bytes
+                    if len(data := file.read(size)) < size:
+                        if intake.rewritten:
+                            return None
                         raise OSError(f"{file.name} has been cut short")
+                    samples = recordings.decode(data, metadata.datatype)
                     analyser.update(metadata)
                     self._take(analyser, analyser.feed(samples), len(samples))
                 elif sealed:

@@ -7,8 +7,15 @@ from typing import Any
 
 from testbed.emulation.air.settings import air_settings
 from testbed.errors import InputError
-from testbed.protocol.agent import SAMPLE_BYTES
-from testbed.protocol.agent_plan import ROLES, CapturePlan, Node, Role, check_plan
+from testbed.protocol.agent_plan import (
+    DATATYPE_BYTES,
+    ROLES,
+    CapturePlan,
+    Datatype,
+    Node,
+    Role,
+    check_plan,
+)
 from testbed.protocol.api import CaptureRequest, Check, ServiceLimits
 from testbed.protocol.api_request import DEFAULT_PACKETS
 from testbed.radios.settings import check_offset
@@ -41,6 +48,7 @@ def resolve(
         added_phase_noise=request.added_phase_noise,
         added_cfo_hz=request.added_cfo_hz,
         air=request.simulation,
+        datatype=_datatype(request, nodes.get("destination")),
         **values,
     )
     if not math.isfinite(plan.frequency_hz + plan.offset_hz):
@@ -80,7 +88,7 @@ def samples_of(plan: CapturePlan) -> int | None:
 
 def bytes_of(plan: CapturePlan) -> int:
     """The disk space that is sure to be needed."""
-    return (samples_of(plan) or 0) * SAMPLE_BYTES
+    return (samples_of(plan) or 0) * DATATYPE_BYTES[plan.datatype]
 
 
 def describe(plan: CapturePlan, nodes: Mapping[Role, Node]) -> Check:
@@ -93,6 +101,15 @@ def describe(plan: CapturePlan, nodes: Mapping[Role, Node]) -> Check:
         seconds=None if samples is None else passes * samples / plan.sample_rate_hz,
         disk_bytes=None if samples is None else bytes_of(plan),
     )
+
+
+def _datatype(request: CaptureRequest, destination: Node | None) -> Datatype:
+    """Integers take half the room, and are used wherever they lose nothing."""
+    if destination is None or not destination.integer_samples:
+        return "cf32_le"
+    converter = request.simulation.get("destination")
+    bits = converter.get("bits") if isinstance(converter, dict) else None
+    return "ci16_le" if bits is None or bits in range(17) else "cf32_le"
 
 
 def _check_length(samples: int, limits: ServiceLimits) -> None:

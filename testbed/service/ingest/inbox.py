@@ -12,7 +12,7 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import DamagedChunkError
 from testbed.protocol.api import RecordingInfo
-from testbed.recordings import Metadata, Writer, data_path, read_metadata
+from testbed.recordings import Metadata, Writer, data_path, read_metadata, sample_bytes
 from testbed.service import logs
 from testbed.service.config import Config
 from testbed.service.ingest import provenance
@@ -174,7 +174,7 @@ class Inbox:
             raise TestbedError("it is not in the index")
         metadata = await asyncio.to_thread(read_metadata, path)
         if metadata.status == "whole" or metadata.context.get("received"):
-            held = summary(self._folder, path, metadata).samples * wire.SAMPLE_BYTES
+            held = summary(self._folder, path, metadata).samples * sample_bytes(metadata.datatype)
             if isinstance(piece, wire.Finished):
                 return _receipt(name, piece.sha512 == metadata.sha512)
             return wire.Ack(capture_id=name, offset=held, resend=True)

@@ -12,7 +12,7 @@ from testbed.errors import TestbedError
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_chunk import Chunk
 from testbed.protocol.api import RecordingInfo
-from testbed.recordings import Gap, Metadata, Writer, data_path
+from testbed.recordings import Gap, Metadata, Writer, data_path, sample_bytes
 from testbed.service.errors import LowDiskError
 from testbed.service.ingest import provenance
 from testbed.service.ingest.provenance import CaptureContext
@@ -35,7 +35,7 @@ def summary(folder: DataFolder, path: Path, metadata: Metadata) -> RecordingInfo
     return RecordingInfo(
         path=folder.relative(path),
         status=metadata.status,
-        samples=data.stat().st_size // wire.SAMPLE_BYTES if data.exists() else 0,
+        samples=data.stat().st_size // sample_bytes(metadata.datatype) if data.exists() else 0,
         partial_reason=metadata.partial_reason,
     )
 
@@ -61,6 +61,7 @@ class Intake:
         """Why its metadata still says `recording`, though it has been sealed."""
         self.disk_failed = False
         self._data = data_path(writer.path)
+        self._sample_bytes = sample_bytes(writer.metadata.datatype)
         self._opened = self._data.stat()
         self._last_changes: dict[str, Any] = {}
         self._writer, self._folder, self._metrics = writer, folder, metrics
@@ -94,7 +95,7 @@ class Intake:
         return None if resend is None else self.ack(piece.capture_id, resend)
 
     def ack(self, name: str, resend: bool) -> wire.Ack:
-        return wire.Ack(capture_id=name, offset=self.length * wire.SAMPLE_BYTES, resend=resend)
+        return wire.Ack(capture_id=name, offset=self.length * self._sample_bytes, resend=resend)
 
     async def describe(self, truth: dict[str, Any] | None = None, **changes: Any) -> None:
         """Add to the metadata."""
@@ -156,8 +157,8 @@ class Intake:
         return True
 
     async def _take_chunk(self, chunk: Chunk) -> bool:
-        held = self.length * wire.SAMPLE_BYTES
-        aligned = chunk.offset % wire.SAMPLE_BYTES == len(chunk.data) % wire.SAMPLE_BYTES == 0
+        held = self.length * self._sample_bytes
+        aligned = chunk.offset % self._sample_bytes == len(chunk.data) % self._sample_bytes == 0
         if chunk.offset > held or not aligned:
             self._metrics.chunks.labels("out_of_order").inc()
             # The rest of the window is on its way too. Asking for each would multiply the traffic.
@@ -167,7 +168,7 @@ class Intake:
         self._metrics.chunks.labels("written" if fresh else "duplicate").inc()
         if fresh:
             await asyncio.to_thread(self._append, fresh)
-            self._metrics.samples.inc(len(fresh) // wire.SAMPLE_BYTES)
+            self._metrics.samples.inc(len(fresh) // self._sample_bytes)
         return False
 
     def _append(self, data: memoryview) -> None:
@@ -199,7 +200,7 @@ class Intake:
         return {"truth": truth} if longer else {}
 
     async def _take_end(self, finished: wire.Finished) -> bool | None:
-        held = self.length * wire.SAMPLE_BYTES
+        held = self.length * self._sample_bytes
         if finished.size_bytes > held:
             return True
         if finished.size_bytes == held and finished.sha512 != self._writer.sha512:
@@ -220,7 +221,7 @@ class Intake:
         end, checksum = self.finished, self.metadata.sha512
         if end is None or checksum is None or self.unclosed:
             return False
-        return end.sha512 == checksum or end.size_bytes < self.length * wire.SAMPLE_BYTES
+        return end.sha512 == checksum or end.size_bytes < self.length * self._sample_bytes
 
     def _rewind(self) -> None:
         self._writer.close()

@@ -102,7 +102,7 @@ def opening(
     if radios["destination"][0].one_radio:
         identity.add("one_radio")
     return Metadata(
-        datatype=wire.DATATYPE,
+        datatype=plan.datatype,
         sample_rate_hz=heard.sample_rate_hz,
         frequency_hz=heard.rx.frequency_hz if heard.rx else None,
         started_at=now(),
