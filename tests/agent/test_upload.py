@@ -145,7 +145,7 @@ def test_what_a_killed_agent_left_is_uploaded_as_partial(tmp_path):
 
 
 def test_integers_survive_a_killed_agent_exactly(tmp_path):
-    counts = np.arange(-32768, 32768, 16, dtype="<i2")[:-2]
+    counts = np.linspace(-32768, 32767, 1002).astype("<i2")
     recording = Spool(tmp_path).create("c", "ci16_le")
     recording.append((counts / np.float32(32768)).view(np.complex64))
     with (recording.folder / "samples.ci16").open("ab") as file:
