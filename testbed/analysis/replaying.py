@@ -1,11 +1,13 @@
 """The analysis of a whole file."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from testbed import recordings
+from testbed._pace import LONG_S, Pace, roughly
 from testbed.analysis._signal_search import centred
 from testbed.analysis.analyser import BLOCK_SAMPLES, Analyser
 from testbed.analysis.link_file import LinkFile
@@ -13,6 +15,8 @@ from testbed.errors import InputError
 from testbed.phy.receivers.reception import PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.protocol.results import LiveView, PacketRows, Result
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -108,10 +112,14 @@ def replay(
         on_packet=on_packet,
         cancel_tones=cancel_tones,
     )
-    done = 0
+    done, pace, warned = 0, Pace(), False
     for block in recording.blocks(BLOCK_SAMPLES):
         rows = analyser.feed(block)
         done += len(block)
+        pace.advance(done)
+        if not warned and (left_s := pace.left_s(recording.length)) > LONG_S:
+            log.warning("%s: this analysis will take %s", path, roughly(left_s))
+            warned = True
         if on_rows is not None and len(rows):
             on_rows(rows)
         if on_progress is not None:

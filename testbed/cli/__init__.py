@@ -3,6 +3,7 @@
 Each command module imports its libraries inside the function, so that `--help` answers at once.
 """
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -88,3 +89,5 @@ def main() -> None:
     except TestbedError as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(1) from None
+    finally:
+        gc.freeze()  # or Python would walk every library several times on its way out

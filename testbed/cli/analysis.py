@@ -1,7 +1,7 @@
 """`testbed replay`, `testbed export` and `testbed waveform`."""
 
+import gc
 import json
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from testbed.cli._receivers import choices
+from testbed.cli._waiting import waiting
 from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
 from testbed.cli.summary import print_result
@@ -63,9 +64,9 @@ def replay(
     cancel_tones: CancelTones = True,
 ) -> None:
     """Analyse a recording: BER, and MSE against the bound. Needs no service."""
+    _collect_less()
     from testbed import analysis
 
-    _announce_compile()
     with ExitStack() as stack:
         analysed = analysis.replay(
             file,
@@ -75,7 +76,7 @@ def replay(
             hide_truth=hide_truth,
             cancel_tones=cancel_tones,
             on_rows=stack.enter_context(_csv(packets, file)) if packets else None,
-            on_progress=stack.enter_context(_progress()) if sys.stderr.isatty() else None,
+            on_progress=stack.enter_context(waiting("Analysing")),
             **_reader_options(context),
         )
     if as_json:
@@ -83,7 +84,8 @@ def replay(
     else:
         print_result(analysed.result)
     if plot is not None:
-        analysis.plot(analysed, plot)
+        with waiting("Drawing"):
+            analysis.plot(analysed, plot)
 
 
 def export(
@@ -107,11 +109,21 @@ def export(
     cancel_tones: CancelTones = True,
 ) -> None:
     """Write a capture's samples, bits, symbols and estimates for NumPy or MATLAB."""
+    _collect_less()
     from testbed import analysis
 
-    _announce_compile()
     options = _reader_options(context) | {"cancel_tones": cancel_tones}
-    result = analysis.export(file, out, receiver, link=link, seed=seed, samples=samples, **options)
+    with waiting("Exporting") as update:
+        result = analysis.export(
+            file,
+            out,
+            receiver,
+            link=link,
+            seed=seed,
+            samples=samples,
+            on_progress=update,
+            **options,
+        )
     print(f"Wrote {out}: {result.packets_found:,} of {result.packets_sent:,} packets were found.")
 
 
@@ -160,21 +172,9 @@ def _reader_options(context: typer.Context) -> dict[str, Any]:
     }
 
 
-def _announce_compile() -> None:
-    from testbed import phy
-
-    if not phy.is_compiled():
-        print("Compiling the receiver. This happens once, and takes a minute.", file=sys.stderr)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task("Analysing", total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
+def _collect_less() -> None:
+    """Loading the libraries makes little garbage, and looking for it slows the start by a tenth."""
+    gc.set_threshold(100_000)
 
 
 @contextmanager

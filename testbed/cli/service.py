@@ -120,10 +120,12 @@ def reindex(data: Data = Path("captures"), as_json: AsJson = False) -> None:
     import dataclasses
     import json
 
+    from testbed.cli._waiting import waiting
     from testbed.service.reindex import reindex
 
     try:
-        report = reindex(data)
+        with waiting("Reading the data folder"):
+            report = reindex(data)
     except KeyboardInterrupt:
         raise TestbedError(
             "interrupted, so the index may still lack captures: run this again, or start the "

@@ -1,7 +1,9 @@
 """One capture as arrays, for NumPy and MATLAB."""
 
+import logging
 import os
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,11 @@ from testbed.phy.receivers.reception import PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.protocol.results import PacketRows, Result
 
+log = logging.getLogger(__name__)
+
 MAX_SAMPLES = 1 << 27
 """1 GiB of them. The arrays are built in memory, and a MATLAB variable holds 2 GiB."""
+_BYTES_A_SAMPLE = 80  # of memory, at the peak
 
 
 def export(
@@ -28,6 +33,7 @@ def export(
     seed: int | None = None,
     samples: bool = True,
     cancel_tones: bool = True,
+    on_progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> Result:
     """Analyse a recording as `replay` does, and write its arrays to a `.npz` or a `.mat` file."""
@@ -44,6 +50,8 @@ def export(
             f"{path}: has {recording.length:,} samples, and an export holds {MAX_SAMPLES:,}. Read "
             "it in blocks with recordings.open_recording, or use `testbed replay --packets`."
         )
+    if (gigabytes := recording.length * _BYTES_A_SAMPLE / 1e9) >= 1:
+        log.warning("%s: this export will need about %.1f GB of memory", path, gigabytes)
     receptions: list[Reception] = []
     packets: list[PacketSamples] = []
     rows = PacketRows()
@@ -55,8 +63,9 @@ def export(
         on_rows=rows.extend,
         on_reception=receptions.append,
         on_packet=packets.append,
+        on_progress=on_progress,
         cancel_tones=cancel_tones,
-        **options,
+        **options | {"verify": False},  # it has just been
     ).result
     assert metadata.link is not None
     arrays = _received(receptions, metadata.link) | _windows(packets, metadata.link)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +11,9 @@ from typing import Any, TypeVar, cast
 import numba
 
 from testbed.phy._simd.fallback import compiling
-from testbed.phy._simd.numba_internals import OPTIONS, register
+from testbed.phy._simd.numba_internals import OPTIONS, load_lightly, register
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,16 +58,31 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     function.__qualname__ += f"_{digest.hexdigest()[:10]}"
     try:
-        return numba.njit(nogil=True, cache=True, **OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
     except RuntimeError:  # no folder that Numba may write to: compile in each process instead
         return numba.njit(nogil=True, **OPTIONS)(function)
+    load_lightly(dispatcher)
+    return dispatcher
+
+
+def _is_compiled(dispatcher: Any) -> bool:
+    if dispatcher.overloads:
+        return True
+    folder = dispatcher.stats.cache_path
+    return bool(folder) and any(Path(folder).glob(f"*.{dispatcher.__qualname__}-*.nbc"))
 
 
 def _compile_on_first_call(dispatcher: Any) -> Any:
     """Keeps a failure to compile, which is a `CannotCompileError`, apart from one while running."""
 
     def call(*arguments: Any) -> Any:
-        if not dispatcher.signatures:
+        if not dispatcher.overloads:
+            if dispatcher in _ENTRY_POINTS and not _is_compiled(dispatcher):
+                log.warning(
+                    "compiling the receiver, part %d of %d. This happens once, and takes about a "
+                    "minute in all",
+                    *(sum(map(_is_compiled, _ENTRY_POINTS)) + 1, len(_ENTRY_POINTS)),
+                )
             with compiling():
                 dispatcher.compile(tuple(map(numba.typeof, arguments)))
         return dispatcher(*arguments)
@@ -85,9 +103,4 @@ def entry_point(function: Function) -> Function:
 
 def all_compiled() -> bool:
     """Whether every entry point imported so far is in memory or in the disk cache."""
-
-    def on_disk(entry: Any) -> bool:
-        folder = entry.stats.cache_path
-        return bool(folder) and any(Path(folder).glob(f"*.{entry.__qualname__}-*.nbc"))
-
-    return all(entry.signatures or on_disk(entry) for entry in _ENTRY_POINTS)
+    return all(map(_is_compiled, _ENTRY_POINTS))

@@ -12,7 +12,7 @@ from numba import extending
 from numba.core import cgutils, compiler, imputils, registry
 from numba.core.typing import templates
 
-__all__ = ["OPTIONS", "cgutils", "register", "register_attributes"]
+__all__ = ["OPTIONS", "cgutils", "load_lightly", "register", "register_attributes"]
 
 # Kernels work in memory that Python owns, so they need none of Numba's reference counting.
 OPTIONS = {
@@ -60,6 +60,25 @@ def register(function: Any, forceinline: bool) -> None:
     template = type(function.__name__, (templates.AbstractTemplate,), members)
     templates.infer_global(function, numba.types.Function(template))
     extending.lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+
+
+def load_lightly(dispatcher: Any) -> None:
+    """Let `dispatcher` load cached code without first importing all of Numba's compiler.
+
+    That import is a quarter of a replay's start-up, and code without reference counting needs none
+    of it. Should Numba rename these members, loading is only slower.
+    """
+    cache = getattr(dispatcher, "_cache", None)
+    load = getattr(cache, "_load_overload", None)
+    guard = getattr(cache, "_guard_against_spurious_io_errors", None)
+    if cache is None or load is None or guard is None:
+        return
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        with guard():
+            return load(signature, context)
+
+    cache.load_overload = load_overload
 
 
 def register_attributes(kind: type, resolve: Any, lower: Any) -> None:

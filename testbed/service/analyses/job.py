@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from testbed import recordings
+from testbed._pace import Pace
 from testbed.errors import TestbedError
 from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.api import Analysis
@@ -39,6 +40,7 @@ class AnalysisJob:
         """Done once its end is in the database: None, or why there is no result."""
         self.cancelled: asyncio.Future[None] = loop.create_future()
         self.samples = 0
+        self.pace = Pace()
         self.sample_rate_hz: float | None = None
         self.result: Result | None = None
         self.rows = RowLog(log_rows)
@@ -118,6 +120,7 @@ class AnalysisJob:
     @contextmanager
     def _running(self, metadata: recordings.Metadata, receiver: Receiver) -> Iterator["Analyser"]:
         self.samples = self._refreshed_samples = 0
+        self.pace = Pace()
         self.rows, self._refresh_at = RowLog(self._log_rows), time.monotonic() + _REFRESH_S
         try:
             tones = self.analysis.cancel_tones
@@ -129,6 +132,7 @@ class AnalysisJob:
     def _take(self, analyser: "Analyser", rows: PacketRows, samples: int) -> None:
         self.rows.unlogged.extend(rows)
         self.samples += samples
+        self.pace.advance(self.samples)
         self._refresh(analyser)
 
     def _refresh(self, analyser: "Analyser") -> None:

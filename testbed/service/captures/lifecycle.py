@@ -12,6 +12,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from testbed._pace import LONG_S, roughly
 from testbed.errors import TestbedError
 from testbed.protocol.agent_plan import CapturePlan, Node, Role
 from testbed.protocol.api import Analysis, CaptureRequest, Progress, RecordingInfo, State
@@ -142,6 +143,8 @@ class CaptureRun:
             progress.note = "waiting for the destination agent to resume its upload"
         elif self._parts.analyses.warmup.state == "compiling":
             progress.note = "compiling the receiver, which happens once"
+        elif self.job and (left_s := self.job.pace.left_s(progress.samples_recorded)) > 2 * LONG_S:
+            progress.note = f"the analysis needs {roughly(left_s)} to catch up"
         return progress
 
     async def live(self) -> None:
