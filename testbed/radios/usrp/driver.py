@@ -45,6 +45,8 @@ class UsrpRadio:
             uhd.usrp.MultiUSRP, uhd.types.RXMetadata, uhd.types.TXAsyncMetadata
         )
         self._rate_hz = 1.0
+        # At some rates an N2x0 halves its integers, which UHD undoes only on the way to floats.
+        self.integer_samples = kind in ("b200", "x300")
         try:
             self._usrp = usrp = _open(classes, arguments)
         except (RuntimeError, LookupError, ValueError) as error:
@@ -65,7 +67,9 @@ class UsrpRadio:
             serial = usrp.get_usrp_rx_info().get("mboard_serial", "unknown")
             self.description = f"USRP {usrp.get_mboard_name()}, serial {serial}{_versions(usrp)}"
             timeout_s, least = node.profile.timeout_s, usrp.get_tx_gain_range().start()
-            self._receiver = RxStream(uhd, usrp, classes.rx_metadata(), timeout_s)
+            self._receiver = RxStream(
+                uhd, usrp, classes.rx_metadata(), timeout_s, integers=self.integer_samples
+            )
             # Made once: UHD runs out of streamers after a few hundred.
             streamer = usrp.get_tx_stream(stream_arguments(uhd))
             self._sender = TxStream(uhd, usrp, streamer, classes.async_metadata(), timeout_s, least)
