@@ -43,6 +43,7 @@ class SupervisedRadio:
         self._connect, self._node = connect, node
         self._driver: Radio | None = connect()
         self._limits, self.description = self._driver.limits, self._driver.description
+        self.integer_samples: bool = getattr(self._driver, "integer_samples", False)
         self._lock = threading.RLock()
         self._closed = False
         self.on_close: Callable[[], object] = lambda: None

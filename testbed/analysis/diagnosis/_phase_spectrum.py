@@ -88,8 +88,9 @@ def _track(y: ComplexArray, sent: ComplexArray, rough: ComplexArray, cp: int) ->
     lagged = sliding_window_view(np.pad(sent, (cp + _SPARE_TAPS, 0)), taps)[: len(y)].astype(
         complex
     )
-    gram = lagged.conj().T @ lagged + 1e-6 * len(y) * np.eye(taps)
-    expected = lagged @ np.linalg.solve(gram, lagged.conj().T @ steady)
+    adjoint = lagged.conj().T
+    gram = adjoint @ lagged + 1e-6 * len(y) * np.eye(taps)
+    expected = lagged @ np.linalg.solve(gram, adjoint @ steady)
     r = sums(steady * expected.conj(), _BLOCK) / sums(expected * expected.conj(), _BLOCK).real
     return np.array([r.real, r.imag + sums(coarse, _BLOCK) / _BLOCK])
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from testbed.errors import InputError
-from testbed.radios.addresses import uhd_arguments, uhd_defaults, uhd_searches_network
+from testbed.radios.addresses import uhd_arguments, uhd_defaults, uhd_searches_network, uhd_type
 from testbed.radios.bench import Node
 from testbed.radios.libraries import load_uhd
 from testbed.radios.radio import Block, Event, RadioError, Samples, StalledError
@@ -46,7 +46,7 @@ class UsrpRadio:
         )
         self._rate_hz = 1.0
         # At some rates an N2x0 halves its integers, which UHD undoes only on the way to floats.
-        self.integer_samples = kind in ("b200", "x300")
+        self.integer_samples = uhd_type(node.profile) in ("b200", "x300")
         try:
             self._usrp = usrp = _open(classes, arguments)
         except (RuntimeError, LookupError, ValueError) as error:

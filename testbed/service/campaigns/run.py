@@ -248,7 +248,8 @@ class CampaignRun:
 
     async def _discard_unwanted(self, progress: Progress) -> None:
         """Delete captures launched ahead that a campaign going one by one would not have made."""
-        captures, wanted = self._service.captures, []
+        captures = self._service.captures
+        wanted: list[CaptureRequest] = []
         for capture_id, request in list(self._open.items()):
             if progress.wants(request, wanted):
                 wanted.append(request)
