@@ -51,7 +51,7 @@ def test_a_profile_holds_its_drivers_table_and_abilities():
     assert Profile(**profile.model_dump()) == profile
     assert profile.limits.relay_modes == ("store", "external")
     assert load_profile("usrp-b210").options.master_clock_hz == 40e6
-    assert "myradio         An example of a driver" in catalogue()
+    assert "myradio An example of a driver" in " ".join(catalogue().split())
 
 
 def test_a_bench_may_ask_only_what_the_driver_offers(tmp_path, monkeypatch):

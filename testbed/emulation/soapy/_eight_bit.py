@@ -28,7 +28,13 @@ class HackRf(Board):
 
     def open(self) -> None:
         self._amplifier_db, self._ran_dry, self._end = 0.0, False, 0
+        self._synthesiser_hz = 0.0
+        self._on_air_hz: float | None = None
         super().open()
+
+    def set_rate(self, direction: int, rate_hz: float) -> None:
+        self._on_air_hz = None
+        super().set_rate(direction, rate_hz)
 
     def mtu(self, direction: int) -> int:
         return _TRANSFER
@@ -42,6 +48,7 @@ class HackRf(Board):
             self._tune(direction)
         super().activate(direction)
         if direction == TX:
+            self._tune_transmitter()
             # The pause: libhackrf submits all its transfers before the host has filled any.
             held = self._argument(TX, "buffers", _BUFFERS) + _IN_FLIGHT
             self.port.set(tx_queue_samples=(held - 1) * _TRANSFER + 1)
@@ -94,8 +101,16 @@ class HackRf(Board):
         }
 
     def _tune(self, direction: int) -> None:
-        frequency_hz = self.frequency(direction)
-        self.port.set(rx_frequency_hz=frequency_hz, tx_frequency_hz=frequency_hz)
+        self._synthesiser_hz = self.frequency(direction)
+        self.port.set(rx_frequency_hz=self._synthesiser_hz)
+        if direction == TX or TX in self.active:
+            self._tune_transmitter()
+
+    def _tune_transmitter(self) -> None:
+        """Only if need be, since the air takes it for a new job and forgets what a relay stored."""
+        if self._on_air_hz != self._synthesiser_hz:
+            self._on_air_hz = self._synthesiser_hz
+            self.port.set(tx_frequency_hz=self._synthesiser_hz)
 
     def _rx_transfers(self) -> tuple[int, int]:
         return _TRANSFER, self._argument(RX, "buffers", _BUFFERS)

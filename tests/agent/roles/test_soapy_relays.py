@@ -55,8 +55,9 @@ def test_every_bit_arrives(tmp_path, radios, modes, rate_hz, resampled):
             assert np.array_equal(got.bits, sent[got.index]), mode
             # The air must not claim to know a channel that has an agent's filter in it.
             truth = Truth.model_validate(recording.finished.truth)
-            middle = plan.training_samples + plan.window_samples // 3
-            assert (truth.at(middle) is None) == resampled, mode
+            places = plan.training_samples + plan.link.packet_samples * np.arange(1, 6)
+            known = sum(truth.at(int(place)) is not None for place in places)
+            assert known == 0 if resampled else known >= 4, mode  # one may fall in a replay's seam
 
 
 def test_a_plan_that_a_hackrf_cannot_do_is_refused_and_a_lapsed_lease_silences_it(tmp_path):
