@@ -1,5 +1,6 @@
 """Calling a receiver's function, and saying where it went wrong."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +45,14 @@ class CheckedCall:
         except _BadAnswerError as error:
             file, line = _user_code.definition(self._function)
             raise self._failure(number, f"{file}, line {line}: {error}") from None
+
+    def trusting(self, packet: PacketSamples, number: int) -> PacketEstimate:
+        """The same for a built-in function, which writes to no argument and knows the shapes."""
+        with suppress(Exception):
+            answer = self._function(packet, self._link)
+            if np.vdot(answer.symbols, answer.symbols).real < _LARGEST:
+                return answer
+        return self(packet, number)
 
     def _failure(self, number: int, why: str) -> ReceiverError:
         return ReceiverError(f"receiver {self._name} failed on packet {number}: {why}")
@@ -115,8 +124,8 @@ def _array(name: str, value: Any, kind: type, meaning: str, *shapes: tuple[int, 
         ) from None
     if array.shape not in shapes:
         raise _BadAnswerError(f"{name} has shape {array.shape}, but must have {wanted()}")
-    if not np.abs(array).max() < _LARGEST:
-        bad = ~(np.abs(array) < _LARGEST)
+    # The sum of squares clears nearly every answer, and is quicker.
+    if not np.vdot(array, array).real < _LARGEST and (bad := ~(np.abs(array) < _LARGEST)).any():
         place = tuple(np.argwhere(bad)[0].tolist())
         what = "NaN" if np.isnan(array[place]) else "infinite"
         raise _BadAnswerError(

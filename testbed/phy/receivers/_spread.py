@@ -65,7 +65,9 @@ class Spread:
     def answers(self, jobs: Sequence[Job]) -> list[PacketEstimate]:
         """The answer to each job, or the error of the first that fails."""
         if self._built_in:
-            return self._on_threads(jobs)
+            # A baseline's small packet is mostly Python's work, and threads would only queue.
+            heavy = self._receiver.name == "paper" or self._link.carriers >= 256
+            return self._on_threads(jobs) if heavy else [self.call.trusting(*j) for j in jobs]
         waiting = deque(range(len(jobs)))
         offers: dict[int, _Offer | None] = {}
         answers: list[PacketEstimate] = []
@@ -95,7 +97,7 @@ class Spread:
         def work(first: int, last: int) -> None:
             with suppress(ReceiverError):
                 for i in range(first, last):
-                    done[i] = self.call(*jobs[i])
+                    done[i] = self.call.trusting(*jobs[i])
 
         threads.in_parallel(work, len(jobs), 1)
         return [done.get(i) or self.call(*job) for i, job in enumerate(jobs)]

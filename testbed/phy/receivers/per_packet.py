@@ -24,7 +24,7 @@ from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
 # Of packets that wait for the stream's first relay burst.
 _MOST_HELD_SAMPLES = 1 << 22
-_SAMPLES_AT_ONCE = 1 << 19
+_SAMPLES_AT_ONCE = 1 << 18
 
 
 class PerPacket:

@@ -95,19 +95,21 @@ _BUILT_IN = (
         f"{_PAPER}:paper",
         "The paper's Algorithms 1 and 2.",
         estimator="testbed.phy.receivers.paper.estimator:estimate_paper",
-        seconds_a_sample=2e-5,
+        seconds_a_sample=5e-6,
     ),
     Receiver(
         "conventional",
         f"{_PAPER}:conventional",
         "Trains as if there were no phase noise, then takes one phase a symbol from the pilots.",
         estimator=f"{_PAPER}:estimate_without_phase_noise",
+        seconds_a_sample=1.5e-6,
     ),
     Receiver(
         "ignore",
         f"{_PAPER}:ignore",
         "Trains likewise, and removes the CFO alone.",
         estimator=f"{_PAPER}:estimate_without_phase_noise",
+        seconds_a_sample=1.5e-6,
     ),
     Receiver("genie", summary="Is told the true channel and phase.", needs_truth=True),
 )

@@ -10,7 +10,12 @@ from testbed.phy.theory.model import Model
 
 def ramp(cfo: RealArray | float, carriers: int) -> RealArray:
     """The phase 2π φ n / N that a CFO of φ subcarrier spacings adds to one symbol, [..., N] rad."""
-    return np.multiply.outer(cfo, 2 * np.pi * np.arange(carriers) / carriers)
+    return np.multiply.outer(cfo, _unit_ramp(carriers))
+
+
+@lru_cache(maxsize=16)
+def _unit_ramp(carriers: int) -> RealArray:
+    return 2 * np.pi * np.arange(carriers) / carriers
 
 
 def training_matrix(s: ComplexArray, taps: int) -> ComplexArray:

@@ -41,11 +41,11 @@ class Model:
     def __post_init__(self) -> None:
         for name in ("h_taps", "g_taps"):
             value = getattr(self, name)
-            if not isinstance(value, Integral) or int(value) < 1:
+            if not isinstance(value, (int, Integral)) or int(value) < 1:
                 raise InputError(f"{name} is {value!r}, but must be a whole number from 1 up")
         for name in ("relay_noise", "noise", "phase_noise", "gain", "shift"):
             value = getattr(self, name)
-            if not isinstance(value, Real) or not math.isfinite(value):
+            if not isinstance(value, (float, Real)) or not math.isfinite(value):
                 raise InputError(f"{name} is {value!r}, but must be a finite number")
         for name in ("relay_noise", "phase_noise"):
             if getattr(self, name) < 0:
@@ -61,7 +61,7 @@ class Model:
 
     def forwarded(self, g: ComplexArray, carriers: int) -> ComplexArray:
         """The second hop as the forwarded signal meets it: g_l exp(-j2π shift l / N)."""
-        turn: ComplexArray = np.exp(-2j * np.pi * self.shift * np.arange(len(g)) / carriers)
+        turn: ComplexArray = np.exp(-2j * np.pi * self.shift / carriers * np.arange(len(g)))
         return g * turn
 
     def combined(self, h: ComplexArray, g: ComplexArray, carriers: int) -> ComplexArray:

@@ -67,12 +67,15 @@ class Constellation:
 
         `symbols` [..., count] are equalised; `variance` is their noise's, and broadcasts.
         """
-        axes = np.stack([symbols.real, symbols.imag][: self.axes], axis=-1)
+        axes = np.array([symbols.real, symbols.imag][: self.axes])
         distance = np.subtract.outer(self.levels, axes) ** 2
-        number = np.arange(len(self.levels))
-        ones = [(number >> bit) & 1 == 1 for bit in reversed(range(self.bits // self.axes))]
-        gaps = [distance[one].min(0) - distance[~one].min(0) for one in ones]
-        llr: RealArray = np.stack(gaps, axis=-1) / np.asarray(variance)[..., None, None]
+        llr = np.empty((*symbols.shape, self.axes, self.bits // self.axes))
+        for bit in range(llr.shape[-1]):
+            zero, one = distance.reshape(1 << bit, 2, len(distance) >> (bit + 1), *axes.shape).min(
+                axis=(0, 2)
+            )
+            for axis in range(self.axes):
+                llr[..., axis, bit] = (one[axis] - zero[axis]) / variance
         return llr.reshape(*symbols.shape[:-1], symbols.shape[-1] * self.bits)
 
     def decide(self, symbols: ComplexArray) -> BitArray:

@@ -133,11 +133,10 @@ def test_the_fingerprint_follows_closures_and_objects():
     assert not set(before) & {fingerprint(function) for function in functions}
 
 
-@pytest.mark.parametrize("receiver", ["paper", "conventional"])
-def test_threads_leave_a_built_in_receivers_numbers_as_they_are(receiver, monkeypatch):
+def test_threads_leave_a_built_in_receivers_numbers_as_they_are(monkeypatch):
     samples = simulate(6, link=LINK)[0]
-    together = phy.receive(samples, LINK, receiver)
+    together = phy.receive(samples, LINK, "paper")
     monkeypatch.setattr(threads, "cores", lambda: 1)
-    alone = phy.receive(samples, LINK, receiver)
+    alone = phy.receive(samples, LINK, "paper")
     np.testing.assert_array_equal(together.llr, alone.llr)
     np.testing.assert_array_equal(together.hops.h, alone.hops.h)

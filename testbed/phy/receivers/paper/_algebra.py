@@ -57,10 +57,10 @@ def orthonormal(a: ComplexArray, diagonal: RealArray) -> ComplexArray:
     return np.asarray(np.linalg.qr(np.vstack([a, np.diag(np.sqrt(diagonal))]))[0][: len(a)])
 
 
-@compiled_as(_loops.residual)
+@step
 def residual(q: ComplexArray, x: ComplexArray) -> ComplexArray:
     """(I - Q Qᴴ) x."""
-    return x - q @ inner(q, x)
+    return x - q @ (x.conj() @ q).conj()
 
 
 @compiled_as(_loops.delayed)

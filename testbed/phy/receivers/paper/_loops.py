@@ -32,7 +32,7 @@ def cholesky(band: ComplexArray) -> ComplexArray:
 
 def whiten(factor: ComplexArray, x: ComplexArray) -> ComplexArray:
     white = x.copy()
-    rows = white.reshape(len(x), -1)
+    rows = white.reshape(len(x), x.size // len(x))
     for i in range(len(x)):
         inverse = 1 / factor[0, i].real
         for column in range(rows.shape[1]):
@@ -102,7 +102,7 @@ def ridge(normal: ComplexArray) -> RealArray:
 
 def orthonormal(a: ComplexArray, diagonal: RealArray) -> ComplexArray:
     n, m = a.shape
-    q = np.zeros((m, n + m), np.complex128).T  # each column lies in one piece
+    q = np.zeros((n + m, m), np.complex128)
     for j in range(m):
         for i in range(n):
             q[i, j] = a[i, j]
@@ -118,17 +118,6 @@ def orthonormal(a: ComplexArray, diagonal: RealArray) -> ComplexArray:
         for i in range(n + m):
             q[i, j] *= inverse
     return q[:n]
-
-
-def residual(q: ComplexArray, x: ComplexArray) -> ComplexArray:
-    rest = x.copy()
-    for j in range(q.shape[1]):
-        overlap = 0j
-        for i in range(len(x)):
-            overlap += q[i, j].conjugate() * x[i]
-        for i in range(len(x)):
-            rest[i] -= q[i, j] * overlap
-    return rest
 
 
 def delayed(x: ComplexArray, weights: ComplexArray) -> ComplexArray:

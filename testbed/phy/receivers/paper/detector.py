@@ -37,9 +37,9 @@ def common_phase(
 ) -> ComplexArray:
     """What turns each symbol back by the phase that its pilots show, [symbols, 1]."""
     comb = link.pilot_carriers
-    expected = link.known[-link.data_symbols :, comb] * (response / noise)[comb]
-    overlap = (spectra[:, comb] * expected.conj()).sum(axis=1, keepdims=True)
-    return np.asarray(np.exp(-1j * np.angle(overlap)))
+    products = (link.known[-link.data_symbols :] * spectra.conj()).take(comb, axis=1)
+    overlap = products @ (response / noise).take(comb)
+    return np.asarray(np.exp(1j * np.angle(overlap))[:, None])
 
 
 def algorithm_2(

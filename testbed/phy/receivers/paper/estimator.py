@@ -110,7 +110,8 @@ def _estimate(
     factor = cholesky(band)
     d = delayed(delayed(x, turn) @ g, h_ones)  # the paper's D, less Λ
     white = whiten(factor, d)
-    cfo = search(_source_cost, (y, factor, orthonormal(white, ridge(inner(white, white)))))
+    q = orthonormal(white, ridge(inner(white, white)))
+    cfo = search(_source_cost, (y, factor, q))
     h = _least_squares(white, whiten(factor, shifted(y, -cfo)))
 
     # (29): Σ = Ω + Ω ⊙ Ψ + σ_D² I, where Ω is R's forwarded part turned by the CFO
@@ -217,10 +218,9 @@ def _one_hop_cost(cfo: float, given: _OneHop) -> float:
     """(12): 1ᵀ Re K 1 - pᵀ (Re K + σ_D²/2 Ψ⁻¹)⁻¹ p with p = Im K 1, by Woodbury's identity."""
     y, q, factor, phase_noise = given
     u = shifted(y, -cfo)
-    rest = residual(q, u)
-    cost = _overlap(u, rest)
+    cost = _energy(u) - _energy(u.conj() @ q)
     if phase_noise:
-        pull = (u.conj() * rest).imag + 0j
+        pull = (u.conj() * residual(q, u)).imag + 0j
         normal, right = real_normal(factor, np.ones_like(u), _parts(u, q), pull)
         within = solve(-normal, np.full(len(right), 1 / phase_noise), right)
         cost -= phase_noise * (_energy(whiten(factor, pull)) + float(np.sum(right * within)))

@@ -9,7 +9,7 @@ from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.paper import detector
 from testbed.phy.receivers.paper.estimator import TERMS, estimate_paper
 from testbed.phy.receivers.reception import PacketEstimate, PacketSamples
-from testbed.phy.theory.matrices import noise_lags, phase_basis, ramp
+from testbed.phy.theory.matrices import noise_lags, phase_basis
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
 
@@ -65,9 +65,9 @@ class _Trained:
         self.response = packet.delay * np.fft.fft(model.combined(estimate.h, estimate.g, n), n)
         self.lags = noise_lags(estimate.g, model, n)
         self.noise = detector.carrier_noise(self.lags, n)
-        cfo = estimate.cfo or 0.0
-        starts = np.exp(-2j * np.pi * cfo / n * packet.data_offsets[:, None])
-        self.y = packet.y_data * (starts * np.exp(-1j * ramp(cfo, n)))
+        turn = -2j * np.pi * (estimate.cfo or 0.0) / n
+        starts = np.exp(turn * packet.data_offsets[:, None])
+        self.y = packet.y_data * (starts * np.exp(turn * np.arange(n)))
         """The data symbols, less the estimated CFO."""
         self.spectra = np.fft.fft(self.y, norm="ortho")
 
