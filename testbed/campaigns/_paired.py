@@ -107,7 +107,7 @@ def snr_gain(snr_db: RealArray, ours: RealArray, theirs: RealArray, at_ber: floa
 
 def ratio_fields(name: str, ratio: Interval) -> dict[str, Any]:
     """The columns of one ratio. A name that ends in `_db` gives it in dB."""
-    significant = None if math.isnan(ratio.value) else bool(ratio.low > 1 or ratio.high < 1)
+    significant = None if math.isnan(ratio.low) else bool(ratio.low > 1 or ratio.high < 1)
     if name.endswith("_db"):
         with np.errstate(divide="ignore"):
             ratio = Interval(*(10 * np.log10(ratio)).tolist())
@@ -123,7 +123,7 @@ def gain_fields(gain: Interval, at_ber: float) -> dict[str, Any]:
 def in_words(row: dict[str, Any], name: str) -> str:
     """One of a row's figures with its interval, and a star if the difference is significant."""
     value, low, high, significant = (row.get(column) for column in _columns(name))
-    form = "+z.2f" if name.endswith("_db") else ".3g"
+    form = "+z.2f" if name.endswith("_db") else "#.3g"
     if significant is None:
         return "-" if value is None else f"{value:{form}} (no interval)"
     if value is None and name.endswith("_db"):

@@ -13,6 +13,7 @@ import typer
 
 from testbed import __version__
 from testbed.cli import (
+    _compare,
     _housekeeping,
     agent,
     analysis,
@@ -48,6 +49,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     operate.nodes,
     operate.stop,
     analysis.replay,
+    _compare.compare,
     analysis.waveform,
     analysis.export,
     simulate.simulate,
