@@ -142,7 +142,7 @@ class PacketFlywheel(_Flywheel):
             self._fill(searched - self._period + link.gap + link.cp // 4)
             self._give_up()
         else:
-            self._fill(searched - self._period - link.symbol_samples)
+            self._fill(searched - self._period - link.symbol_samples, more_to_come=True)
         self._samples = samples[:0].copy()
         return join(self._parts)
 
@@ -152,12 +152,13 @@ class PacketFlywheel(_Flywheel):
             return self._numbering.waiting[0].start
         return max(self._free, self._searched - (self._most_held + 1) * self._period)
 
-    def _fill(self, latest: int) -> None:
+    def _fill(self, latest: int, *, more_to_come: bool = False) -> None:
         """Find what the search missed, of the packets that begin by position `latest`."""
         while True:
-            if self._last and (slot := self._next_slot()):
-                if slot > latest:
-                    return
+            slot = self._next_slot()
+            if slot and slot > latest and more_to_come:
+                return
+            if self._last and slot and slot <= latest:
                 if sighting := self._sight(slot, self._last):
                     self._add(sighting)
                 else:

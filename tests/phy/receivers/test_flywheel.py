@@ -80,6 +80,16 @@ def test_lost_samples_shift_no_number(lost, marked):
     assert start + lost * (index >= 8) == pytest.approx(LEAD + index * PERIOD, abs=90)
 
 
+def test_a_weak_packet_is_found_between_others_that_keep_no_period():
+    slots = [
+        np.pad(send([n])[LEAD:-LEAD], (0, 100 * n)) * (0.17 if n % 2 else 1) for n in range(21)
+    ]
+    got = phy.receive(air(np.pad(np.concatenate(slots), LEAD), 13), LINK)
+    assert len(got.index) >= 19
+    due = LEAD + PERIOD * got.index + 50 * got.index * (got.index - 1)
+    assert got.packets.start == pytest.approx(due, abs=LINK.cp)
+
+
 @pytest.mark.parametrize("chunk", [997, 20_000])
 @pytest.mark.parametrize("snr_db", [-8, -3])
 def test_chunks_give_exactly_the_same(chunk, snr_db):

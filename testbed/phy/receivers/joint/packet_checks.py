@@ -13,8 +13,8 @@ from testbed.phy.waveform.link import Link
 def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     """Whether the pilots are clear up to some data symbol and lost from there to the end.
 
-    Other samples in a packet's place leave an error of about twice the pilots' power. Far more
-    is a burst of noise, under which the packet goes on.
+    Other samples in a packet's place leave an error of about twice the pilots' power. Far more at
+    its very end is a burst of noise, under which the packet goes on.
     """
     data = tracked.row_fit[:, :, -link.data_symbols :]
     broken = np.asarray(np.any(data[:, 0] > 0.5 * data[:, 1], axis=1))  # the rest cannot be
@@ -24,7 +24,7 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     after, expected = (np.cumsum(x[:, ::-1], axis=1)[:, left - 1] / left for x in (error, strength))
     lost = (after > 0.5 * expected) & (after > 8 * before) & (error[:, -1:] > 4 * before)
     lost &= left * link.pilots >= 4
-    swamped = np.any(lost & (after > 4 * expected), axis=1)
+    swamped = error[:, -2:].max(axis=1) > 4 * expected[:, 0]
     broken[broken] = np.any(lost, axis=1) & ~swamped
     return broken
 

@@ -10,7 +10,7 @@ from testbed.phy.receivers.joint.shared.sync import CENTRING
 from testbed.phy.waveform import header
 from testbed.phy.waveform.link import BURST_SYMBOLS, Link
 
-FAINT_EXPONENT, FAINT_EVIDENCE = 7, (0.0, 0.1, 0.1)
+FAINT_EXPONENT, FAINT_EVIDENCE = 6, (0.0, 0.1, 0.1)
 """`FALSE_ALARM_EXPONENT` and `PACKET_EVIDENCE` of the search for a first, faint packet."""
 
 WEAK_BURST_EVIDENCE = 22.0
@@ -35,8 +35,8 @@ preamble repeats, so alone it would also match half a symbol away from its true 
 LOUDER = 3.0
 """Symbols whose powers differ by more than this factor have met interference."""
 
-PHASES, PHASE_CONCENTRATION = 32, 6.0
-"""A header symbol's phase is one of 32, and lies within about 1/√6 rad of the phase before it."""
+PHASES, PHASE_CONCENTRATION = 32, 12.0
+"""A header symbol's phase is one of 32, and lies within about 1/√12 rad of the phase before it."""
 
 LIST_LENGTH = 6
 """The likeliest codewords of each block of the number that are tried against the CRC."""
