@@ -10,9 +10,12 @@ const form = $("#launch");
 const settings = $$("[name]", form).filter((field) => !["receiver", "continuous"].includes(field.name));
 
 /** A field left empty takes the bench's default, which it shows in grey. */
-export function showDefaults({ defaults, receivers }) {
+export function showDefaults({ defaults, receivers, roles }) {
   for (const select of $$(".receivers")) fill(select, receivers.map((name) => el("option", name)));
   for (const field of settings) {
+    if (/^(relay_|offset_hz)/.test(field.name)) {
+      field.disabled = field.closest("label").hidden = !roles.includes("relay");
+    }
     const value = field.name.split(".").reduce((table, key) => table?.[key], defaults);
     if (value == null || field.name === "seed") continue;
     if (field.options) field.options[0].label = `${value} (default)`;
