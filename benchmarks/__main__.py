@@ -12,6 +12,7 @@ from testbed import phy
 
 PARTS = {
     "receiver": "phy.receive beside GNU Radio's ofdm_rx, and its cost against N",
+    "paper": "the paper's receiver, the baselines, your own and a sweep, each beside joint",
     "accuracy": "joint against the bound and the genie, false alarms, and real Wi-Fi if present",
     "real_air": "joint against the genie under spurs, motion, noise bursts and weak signals",
     "capture_mse": "a capture's MSE against its bound, and the coverage of its interval",
