@@ -170,7 +170,7 @@ def test_a_capture_is_tagged_found_by_its_tag_and_deleted(page, testbed):
     expect(row.locator("button.badge")).to_have_text(["fig 3"])
     click(row, "fig 3")
     expect(page.locator("#captures tbody .name")).to_have_text(["doomed"])
-    click(page, "fig 3 ×")
+    click(page, "Show all")
 
     asked = []
     page.on("dialog", lambda dialog: asked.append(dialog.message))
