@@ -119,6 +119,13 @@ def test_a_packet_under_a_burst_of_noise_is_kept(into):
     assert slots_found(phy.receive(samples, LINK), range(5)) == 5
 
 
+def test_half_a_header_gives_no_wild_number():
+    samples, rng = air(send(range(400)), 20), np.random.default_rng(1)
+    for slot in range(1, 399, 2):
+        samples[LEAD + slot * PERIOD + 325 :][:300] += 4 * gaussian(rng, 300)
+    assert slots_found(phy.receive(samples, LINK), range(400)) == 400
+
+
 def test_a_wrong_number_that_passes_the_crc_gives_way_to_its_neighbours():
     samples, wild = send(range(7)), send([123_456])
     head = slice(LINK.burst_samples, LINK.silence_start)

@@ -103,7 +103,8 @@ def _score_header(matched: Array, f: Layout) -> Any:
 def _read_number(scores: Array) -> tuple[int, float]:
     """The likeliest valid sequence number, and the log of its odds against the next likeliest.
 
-    The CRC fills the first two blocks, and follows from the number in the other four.
+    The CRC fills the first two blocks, and follows from the number in the other four. Only their
+    likeliest codewords are tried, so a number that leaves the list in two blocks is a rival too.
     """
     index: Any = 0
     total: Any = 0.0
@@ -112,5 +113,8 @@ def _read_number(scores: Array) -> tuple[int, float]:
         index, total = np.add.outer(64 * index, likeliest), np.add.outer(total, block[likeliest])
     check = header.crc(index.ravel())
     total = total.ravel() + scores[0, check & 63] + scores[1, check >> 6]
-    rival = max(np.partition(total, -2)[-2], scores.max(axis=1).sum() - const.INVALID_WORD)
+    ranked = np.sort(scores[2:])
+    unlisted = np.sort(ranked[:, -1] - ranked[:, -const.LIST_LENGTH])[:2].sum()
+    unchecked = scores.max(axis=1).sum() - min(unlisted, const.INVALID_WORD)
+    rival = max(np.partition(total, -2)[-2], unchecked)
     return int(index.flat[np.argmax(total)]), float(total.max() - max(rival, const.NO_HEADER))

@@ -146,7 +146,7 @@ def _score_header(f: Layout, w: _Work, step: float) -> None:
 
 @kernel
 def _read_number(w: _Work) -> tuple[int, float]:
-    unchecked, length = -const.INVALID_WORD, const.LIST_LENGTH
+    unchecked, length, least, next_least = 0.0, const.LIST_LENGTH, np.inf, np.inf
     for block in range(_BLOCKS):
         taken = 0  # a bit for each codeword
         for place in range(length):
@@ -157,6 +157,10 @@ def _read_number(w: _Work) -> tuple[int, float]:
                     top = word
             w.likeliest[block, place], taken = top, taken | 1 << top
         unchecked += w.scores[block, w.likeliest[block, 0]]
+        if block >= 2:
+            gap = w.scores[block, w.likeliest[block, 0]] - w.scores[block, w.likeliest[block, -1]]
+            least, next_least = min(least, gap), min(next_least, max(least, gap))
+    unchecked -= min(least + next_least, const.INVALID_WORD)
     index, best, second = 0, -np.inf, -np.inf
     for choice in range(length**4):
         number, check, total, rest = 0, _CRC_OF_ZERO, 0.0, choice
