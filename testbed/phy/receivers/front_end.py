@@ -57,7 +57,8 @@ class Tracked:
     llr: RealArray
     bits: BitArray
     row_fit: RealArray
-    """The known cells' mean squared error and mean power in each row, [packets, 2, rows]."""
+    """The known cells' mean squared error and mean power in each row, [packets, 2, rows]. Both
+    are 0 for a data symbol that a loud noise burst has hit."""
     spill: RealArray
     """The residual's power in a window's first sample less that in its last, over its mean."""
 
@@ -74,8 +75,9 @@ class FrontEnd:
     """(samples, link, start, cfo, from_relay, paths): test for one packet or burst about there."""
     match_pilots: Callable[[ComplexArray, Link, int, float], float]
     """(samples, link, start, cfo): a packet's evidence from its data symbols' pilots alone."""
-    track_data: Callable[[ComplexArray, Link, IntArray, RealArray, IntArray], Tracked]
-    """(samples, link, start, cfo, index): measure these packets, and detect their data."""
+    track_data: Callable[[ComplexArray, Link, IntArray, RealArray, IntArray, RealArray], Tracked]
+    """(samples, link, start, cfo, index, relay_cfo): measure these packets, and detect their data.
+    `relay_cfo` is that of the last relay burst before each one's data, or NaN."""
     fit_bursts: Callable[[ComplexArray, Link, IntArray, RealArray], Fit]
     """(samples, link, start, cfo): measure these relay bursts."""
     estimate_hops: Callable[[Link, Fit, Fit, IntArray, IntArray], Hops]

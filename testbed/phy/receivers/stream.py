@@ -184,7 +184,11 @@ class Stream:
         with_hops: bool,
     ) -> Reception:
         link = self._link
-        tracked = self._front_end.track_data(samples, link, ready.start, ready.cfo, ready.index)
+        heard = np.searchsorted(self._bursts.start, self._origin + ready.start + link.data_start)
+        relay_cfo = np.append(np.nan, self._bursts.cfo)[heard]
+        tracked = self._front_end.track_data(
+            samples, link, ready.start, ready.cfo, ready.index, relay_cfo
+        )
         broken = is_broken(tracked, link)
         keep = ~broken if broken.any() else slice(None)
         local = take(tracked.fit, keep)

@@ -21,7 +21,8 @@ class Form(Protocol):
     identify: Callable[[ComplexArray, Link, IntArray, RealArray], Identities]
     examine: Callable[[ComplexArray, Link, int, float, bool, RealArray | None], Examination]
     track: Callable[
-        [ComplexArray, Frame, IntArray, RealArray, ComplexArray, IntArray, float], Tracked
+        [ComplexArray, Frame, IntArray, RealArray, ComplexArray, IntArray, float, RealArray],
+        Tracked,
     ]
     select_taps: Callable[[Responses, PairModels], PairModels]
     fit_pairs: Callable[

@@ -80,8 +80,10 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
     cfo = _rough_cfo(stream[:needed].reshape(count, n + cp).astype(complex), grid)
     frame = new_frame(grid, np.arange(count) * (n + cp), cp, modulation, training_row=0)
     start, cells = np.zeros(1, np.int64), np.arange(grid.size)
-    nothing = np.zeros((1, 0), complex)
-    tracked = FAST.track(stream, frame, start, np.array([cfo]), nothing, cells, FINE_TOLERANCE)
+    nothing, no_relay = np.zeros((1, 0), complex), np.array([np.nan])
+    tracked = FAST.track(
+        stream, frame, start, np.array([cfo]), nothing, cells, FINE_TOLERANCE, no_relay
+    )
     fit = tracked.fit
     return Track(
         symbols=np.where(grid == 0, 0, tracked.symbols.reshape(count, n)),

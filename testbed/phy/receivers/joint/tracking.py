@@ -37,14 +37,17 @@ def new_frame(
     offsets = np.asarray(starts, np.int64) + cp
     taps = min(cp + 1 + 2 * const.TAP_MARGIN, n)
     steps = np.diff((offsets[:, None] + np.arange(n)).ravel())
+    power = np.sum(np.abs(np.where(np.isnan(known), 1, known)) ** 2, axis=1)
     return Frame(
         n=int(n),
         offsets=offsets,
         times=(offsets - offsets.mean()).astype(np.float32),
         steps=np.r_[steps, 0].astype(np.float32),
+        row_steps=np.r_[np.diff(offsets), 0].astype(np.float32),
         kinds=np.ascontiguousarray(kinds, np.uint8),
         known=np.where(np.isnan(known), 0, known).astype(np.complex64).ravel(),
         own_cells=own_cells,
+        row_power=np.where(power > 0, power / power.mean(), np.inf).astype(np.float32),
         used=(kinds != EMPTY).any(axis=0),
         frequencies=np.fft.fftfreq(n, 1 / n).astype(np.float32),
         opening=int(np.clip(np.argmax(has_data), 1, min(rows, const.MOST_OPENING_ROWS))),
@@ -64,21 +67,24 @@ def _track_and_retime(
     start: IntArray,
     cfo: RealArray,
     own_values: ComplexArray,
-    cells: IntArray = _NO_CELLS,
-    tolerance: float = const.TOLERANCE,
+    cells: IntArray,
+    tolerance: float,
+    relay_cfo: RealArray,
 ) -> Tracked:
     """Track, then again with moved windows where a neighbouring symbol spills into one end.
 
     That comes from paths too weak for the sync to see, and matters at high SNR.
     """
-    tracked = form.track(samples, frame, start, cfo, own_values, cells, tolerance)
+    tracked = form.track(samples, frame, start, cfo, own_values, cells, tolerance, relay_cfo)
     rows = np.flatnonzero(
         np.abs(tracked.spill) > const.SPILL_MARGIN + const.SPILL_MARGIN_ROWS / len(frame.offsets)
     )
     if len(rows):
         step = max(frame.offsets[0] // const.RETIMING_STEPS, 1)
         later = start[rows] + np.where(tracked.spill[rows] > 0, step, -step)
-        again = form.track(samples, frame, later, cfo[rows], own_values[rows], cells, tolerance)
+        again = form.track(
+            samples, frame, later, cfo[rows], own_values[rows], cells, tolerance, relay_cfo[rows]
+        )
         better = again.fit.noise < tracked.fit.noise[rows]
         overwrite(tracked, rows[better], again, better)
     return tracked
@@ -103,14 +109,23 @@ def track_data(
     start: IntArray,
     cfo: RealArray,
     index: IntArray,
+    relay_cfo: RealArray,
     form: Form = FAST,
 ) -> Tracked:
-    """Detect the data of the packets numbered `index`."""
+    """Detect the data of the packets numbered `index`. `relay_cfo` is NaN where unknown."""
     rows = np.arange(len(link.known))[-link.data_symbols :]
     cells = np.ravel(rows[:, None] * link.carriers + link.data_carriers)
     tolerance = const.TOLERANCE if link.modulation.bits <= 2 else const.QAM_TOLERANCE
     return _track_and_retime(
-        form, samples, _frames(link)[0], start, cfo, header.encode(index), cells, tolerance
+        form,
+        samples,
+        _frames(link)[0],
+        start,
+        cfo,
+        header.encode(index),
+        cells,
+        tolerance,
+        relay_cfo,
     )
 
 
@@ -120,7 +135,7 @@ def fit_bursts(
     """Measure the relay's bursts."""
     frame, nothing = _frames(link)[2], np.zeros((len(start), 0), complex)
     return _track_and_retime(
-        form, samples, frame, start, cfo, nothing, tolerance=const.BURST_TOLERANCE
+        form, samples, frame, start, cfo, nothing, _NO_CELLS, const.BURST_TOLERANCE, cfo * np.nan
     ).fit
 
 
@@ -130,7 +145,14 @@ def refit_bursts(
     """Measure bursts until they settle fully: strong phase noise otherwise reads as noise."""
     frame, nothing = _frames(link)[2], np.zeros((len(start), 0), complex)
     return form.track(
-        as_samples(samples), frame, start, cfo, nothing, _NO_CELLS, const.FINE_TOLERANCE
+        as_samples(samples),
+        frame,
+        start,
+        cfo,
+        nothing,
+        _NO_CELLS,
+        const.FINE_TOLERANCE,
+        cfo * np.nan,
     ).fit
 
 
@@ -146,5 +168,12 @@ def fit_known(
     frame = _frames(link)[1]
     values = np.reshape(grid, (len(start), frame.kinds.size))[:, frame.own_cells]
     return form.track(
-        as_samples(samples), frame, start, cfo, values, _NO_CELLS, const.FINE_TOLERANCE
+        as_samples(samples),
+        frame,
+        start,
+        cfo,
+        values,
+        _NO_CELLS,
+        const.FINE_TOLERANCE,
+        cfo * np.nan,
     ).fit

@@ -72,9 +72,11 @@ def test_tracker(scene, kind, rounds):
     rows = found.index >= 0 if kind == "packets" else found.is_burst
     frame = tracking._frames(link)[0 if kind == "packets" else 2]
     values = header.encode(found.index[rows]) if kind == "packets" else np.zeros((rows.sum(), 0))
-    cells = np.flatnonzero(frame.kinds)
+    cells, cfo = np.flatnonzero(frame.kinds), found.cfo[rows]
     plain, fast = (
-        form.track(samples, frame, found.start[rows], found.cfo[rows], values, cells, -1.0, rounds)
+        form.track(
+            samples, frame, found.start[rows], cfo, values, cells, -1.0, cfo * np.nan, rounds
+        )
         for form in (definition, kernels)
     )
     # The kernels' soft decisions are within 0.024 of the exact ones, which the noise levels feel.

@@ -14,8 +14,8 @@ from testbed.phy.receivers.joint import sync
 from testbed.phy.receivers.joint.definition.smoothing import smooth_phase
 from testbed.phy.receivers.joint.forms import FAST, PLAIN
 from testbed.phy.receivers.joint.kernels import solvers
+from testbed.phy.receivers.joint.kernels.decisions import soft_level
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft, new_plan
-from testbed.phy.receivers.joint.kernels.refinement import soft_level
 from testbed.phy.receivers.joint.kernels.windows import gather
 from testbed.phy.receivers.joint.shared.training import PairModels, Responses
 from testbed.phy.waveform.packet import modulate

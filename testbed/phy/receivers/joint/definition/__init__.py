@@ -6,6 +6,8 @@ Read the files in this order. The tracker's model heads `shared/tracker.py`.
     examination    tests one place for a packet too weak for that, and reads its number
     acquisition    gives every unknown of a packet its first value
     refinement     improves them all in rounds, with the data's soft decisions as pilots
+    channel        is a round's step on the channel, and on its motion
+    relay_faults   cancels the relay's own DC and IQ image
     smoothing      fits the channel through its taps, and the phase through its Wiener prior
     detection      runs those rounds, and gives the symbols and their bits
     tap_selection  chooses the taps of each hop

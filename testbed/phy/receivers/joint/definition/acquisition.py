@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from testbed.phy.receivers.joint.definition.notation import TINY, Array, fft, power
-from testbed.phy.receivers.joint.definition.smoothing import smooth_channel
+from testbed.phy.receivers.joint.definition.smoothing import smooth_response
 from testbed.phy.receivers.joint.definition.state import State
 from testbed.phy.receivers.joint.shared import tracker as const
 from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
@@ -14,7 +14,10 @@ from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 def acquire(f: Frame, y: Array, known: Array, cfo: float) -> State:
     """The first value of every unknown, from windows `y` and `known` cells, both [rows, N]."""
     ramp = 2 * np.pi * cfo * (f.offsets[:, None] + np.arange(f.n)) / f.n
-    s = State(f, y, phase=ramp, mean=known, cfo=cfo, dc=_first_dc(y))
+    signal, excess = _find_noise_bursts(f, y)
+    row_weight = 1 / (1 + excess / (const.ASSUMED_NOISE * signal + TINY))
+    relay_dc, relay_image = np.zeros((2, len(y)), complex)
+    s = State(f, y, ramp, known, row_weight, relay_dc, relay_image, cfo, dc=_first_dc(y))
     origin = (f.times[0] + f.times[f.opening - 1]) / 2
     common = np.zeros(len(y))  # each row's phase, beyond the ramp
 
@@ -23,12 +26,29 @@ def acquire(f: Frame, y: Array, known: Array, cfo: float) -> State:
         for _ in range(const.OPENING_PASSES):
             _correct_opening(s, common, origin, weight, noise)
             weight, noise = _average_opening(s, common, origin)
-    s.channel = smooth_channel(s, weight / noise, fresh=True)
+    s.channel, s.taps, s.channel_freedom = smooth_response(f, s.raw_channel, weight / noise, None)
 
-    s.noise = s.variance = np.full(f.n, _follow_rows(s, common, origin, noise))
+    noise = _follow_rows(s, common, origin, noise)
+    s.noise = s.variance = np.full(f.n, noise)
+    s.row_weight = noise / (noise + excess)
     s.channel = s.channel * s.slope(origin)
-    _start_phase(s, common)
+    _start_phase(s, common, excess == 0)
     return s
+
+
+def _find_noise_bursts(f: Frame, y: Array) -> tuple[float, Any]:
+    """The signal's power, and by how much each row's exceeds it, where that is far.
+
+    The quietest opening row sets the level, which then follows the later rows if they grow slowly.
+    """
+    powers, excess = y.var(axis=1) / f.row_power, np.zeros(len(y))
+    level = signal = powers[: f.opening].min()
+    for row in range(len(y) if len(y) >= const.SHORT_FRAME else 0):
+        if powers[row] > const.BURST_POWER * level:
+            excess[row] = powers[row] - level
+        elif row >= f.opening:
+            level = max(powers[row], signal)
+    return signal, excess
 
 
 def _first_dc(y: Array) -> Any:
@@ -47,22 +67,22 @@ def _first_dc(y: Array) -> Any:
 def _average_opening(s: State, common: Array, origin: float) -> tuple[Any, float]:
     """Set `raw_channel` by least squares on the opening rows. Returns its weights and the noise.
 
-        Cₖ = Σᵣ Zᵣₖ conj(sᵣₖ) exp(-jφᵣ) / Σᵣ |sᵣₖ|²
+        Cₖ = Σᵣ wᵣ Zᵣₖ conj(sᵣₖ) exp(-jφᵣ) / Σᵣ wᵣ |sᵣₖ|²
 
     Each row's common phase φᵣ is its angle against the sum of the rows before it.
     """
     f, rows = s.frame, slice(s.frame.opening)
-    spectra, total = s.spectra(rows, origin), np.zeros(f.n, complex)
-    for row, seen in enumerate(spectra * s.mean[rows].conj()):
+    spectra, total, w = s.spectra(rows, origin), np.zeros(f.n, complex), s.row_weight[rows, None]
+    for row, seen in enumerate(w * spectra * s.mean[rows].conj()):
         common[row] = np.angle(np.vdot(total, seen)) if row else 0
         total += seen * np.exp(-1j * common[row])
     common[rows] = np.unwrap(common[rows])
-    weight = power(s.mean[rows]).sum(axis=0)
+    weight = np.sum(w * power(s.mean[rows]), axis=0)
     s.raw_channel = total / (weight + TINY)
     s.centroid = np.average(f.frequencies, weights=power(s.raw_channel) + TINY)
 
     # The noise is the energy that C leaves, over the cells that it did not need.
-    energy = power(spectra[f.kinds[rows] == KNOWN])
+    energy = (w * power(spectra))[f.kinds[rows] == KNOWN]
     spare = len(energy) - np.count_nonzero(weight)
     left = energy.sum() - power(s.raw_channel) @ weight
     left += const.ASSUMED_NOISE * energy.mean() * max(const.LEAST_SPARE_CELLS - spare, 0)
@@ -76,12 +96,16 @@ def _correct_opening(s: State, common: Array, origin: float, weight: Array, nois
     Each step is the regression of the residual r = Z - C s on its pattern p: Σ r conj(p) / Σ|p|².
     """
     f, rows = s.frame, slice(s.frame.opening)
-    back = np.exp(-1j * common[rows, None]) * (f.kinds[rows] != DATA)
-    expected = s.raw_channel * s.mean[rows]
+    root = np.sqrt(s.row_weight[rows, None])
+    back, known = (
+        root * np.exp(-1j * common[rows, None]) * (f.kinds[rows] != DATA),
+        root * s.mean[rows],
+    )
+    expected = s.raw_channel * known
     residual = s.spectra(rows, origin) * back - expected
 
     pattern = fft(np.exp(-1j * s.phase[rows])) * back
-    taken = power(np.sum(pattern * s.mean[rows].conj(), axis=0)) / (weight + TINY)  # by C
+    taken = power(np.sum(pattern * known.conj(), axis=0)) / (weight + TINY)  # by C
     energy = max(power(pattern).sum() - taken.sum(), const.LEAST_DC_INFORMATION * f.n)
     step = np.vdot(pattern, residual) / energy
     s.dc += step * (power(step) * energy / noise > const.DC_EVIDENCE)
@@ -106,34 +130,38 @@ def _follow_rows(s: State, common: Array, origin: float, noise: float) -> float:
         spectrum, data, pilots = s.spectra(row, origin), f.kinds[row] == DATA, f.kinds[row] == KNOWN
         step, span = f.offsets[row] - f.offsets[row - 1], f.offsets[row - 1] - f.offsets[0]
         phase = common[row - 1] + (common[row - 1] - common[0]) * step / (span + 2 * f.n)
-        prior = noise / (2 * const.ASSUMED_PHASE_NOISE * step)
+        w = s.row_weight[row]
+        prior = noise / (2 * w * const.ASSUMED_PHASE_NOISE * step)
         phase += np.angle(np.vdot(s.channel * s.mean[row], spectrum) * np.exp(-1j * phase) + prior)
 
         equalised = spectrum * np.exp(-1j * phase) * s.channel.conj() / (power(s.channel) + TINY)
         s.mean[row, data] = points.points[np.abs(equalised[data, None] - points.points).argmin(1)]
         expected = s.channel * s.mean[row]
-        common[row] = phase + np.angle(np.vdot(expected, spectrum) * np.exp(-1j * phase))
+        common[row] = phase + w * np.angle(np.vdot(expected, spectrum) * np.exp(-1j * phase))
         residual = spectrum * np.exp(-1j * common[row]) - expected
 
         pattern = 2j * np.pi * (f.times[row] - origin) * (f.frequencies - s.centroid) / f.n
-        information += 2 * power(pattern * expected).sum() / noise
-        s.clock += 2 * np.vdot(pattern * expected, residual).real / (noise * information)
+        information += 2 * w * power(pattern * expected).sum() / noise
+        s.clock += 2 * w * np.vdot(pattern * expected, residual).real / (noise * information)
 
-        errors.extend(power(residual[pilots]))
-        s.row_fit[:, row] = power(np.stack([residual, expected])) @ pilots / max(pilots.sum(), 1)
+        errors.extend(w * power(residual[pilots]))
+        if w == 1:  # a noise burst says nothing of whether the packet goes on beneath it
+            count = max(pilots.sum(), 1)
+            s.row_fit[:, row] = power(np.stack([residual, expected])) @ pilots / count
     return max(float(np.mean(errors)), const.LEAST_ERROR_SHARE * noise)
 
 
-def _start_phase(s: State, common: Array) -> None:
+def _start_phase(s: State, common: Array, clear: Array) -> None:
     """Turn the rows' common phases into a CFO, a phase track and a first phase-noise level."""
     f, steps, turns = s.frame, np.diff(s.frame.offsets), np.diff(common)
     # Adjacent rows give the slope, which then settles the whole turns made during a silence.
-    adjacent = steps < 2 * f.n
+    clear = clear[1:] & clear[:-1]
+    adjacent = clear & (steps < 2 * f.n)
     expected = steps * turns[adjacent].sum() / (steps[adjacent].sum() + TINY)
     innovation = np.angle(np.exp(1j * (turns - expected)))
     common, span = np.r_[0, np.cumsum(expected + innovation)], max(steps.sum(), 1)
     slope = common[-1] / span
     s.phase = s.phase + common[:, None] + slope * (np.arange(f.n) - (f.n - 1) / 2)
     s.cfo += slope * f.n / (2 * np.pi)
-    s.phase_noise = const.AVERAGING_LOSS * np.sum(innovation**2) / span
+    s.phase_noise = const.AVERAGING_LOSS * np.sum(clear * innovation**2) / span
     s.phase_noise += const.FIRST_PHASE_NOISE / len(common) ** 2

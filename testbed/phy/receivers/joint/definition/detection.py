@@ -17,9 +17,10 @@ from testbed.phy.receivers.joint.definition.notation import (
     power,
 )
 from testbed.phy.receivers.joint.definition.refinement import equalise, refine
+from testbed.phy.receivers.joint.definition.relay_faults import relay_faults
 from testbed.phy.receivers.joint.definition.state import State
 from testbed.phy.receivers.joint.shared import tracker as const
-from testbed.phy.receivers.joint.shared.tracker import Frame
+from testbed.phy.receivers.joint.shared.tracker import KNOWN, Frame
 from testbed.phy.receivers.reception import Fit
 
 
@@ -31,6 +32,7 @@ def track(
     own_values: ComplexArray,
     cells: IntArray,
     tolerance: float,
+    relay_cfo: RealArray,
     rounds: int = const.MOST_ROUNDS,
 ) -> Tracked:
     """Track the frames at `start`, from rough CFOs `cfo`, and equalise their `cells`."""
@@ -41,8 +43,11 @@ def track(
         known = f.known.astype(complex)
         known[f.own_cells] = own_values[i].ravel()
         s = acquire(f, y / size, known.reshape(y.shape), cfo[i])
+        s.relay_offset = relay_cfo[i] - s.cfo if len(y) >= const.SHORT_FRAME else np.nan
         for count in range(rounds):
-            if refine(s, first=count == 0) <= tolerance:
+            gain = refine(s, first=count == 0)
+            faulty = s.moving or s.relay_dc.any() or s.relay_image.any()
+            if gain <= (min(tolerance, const.FAULT_TOLERANCE) if faulty else tolerance):
                 break
         symbols, llr = _detect(s)
         result.symbols[i], result.llr[i] = symbols.ravel()[cells], llr[cells].ravel()
@@ -51,14 +56,18 @@ def track(
     return result
 
 
+def _spectra(s: State) -> Any:
+    return fft(s.samples() - relay_faults(s)) * s.slope(s.frame.times)
+
+
 def _detect(s: State) -> tuple[Any, Any]:
     """Every cell equalised, [rows, N], and its bits' log-likelihood ratios, [cells, bits].
 
-    The ratios come from x' of `equalise`, whose variance is S / (|C|² (1 - a)).
+    The ratios come from x' of `equalise`, whose variance is S / (|C|² w (1 - a)).
     """
-    x, corrected = equalise(s, s.spectra() - s.sender_image * s.channel * mirrored(s.mean))
+    x, corrected = equalise(s, _spectra(s) - s.sender_image * s.channels() * mirrored(s.mean))
     absorbed = min(s.phase_freedom / (2 * s.y.size), const.MOST_FITTED)
-    variance = s.noise / ((power(s.channel) + TINY) * (1 - absorbed))
+    variance = s.noise / ((power(s.channels()) + TINY) * s.row_weight[:, None] * (1 - absorbed))
     return x, s.frame.constellation.llr(corrected, variance).reshape(x.size, -1)
 
 
@@ -70,19 +79,19 @@ def _compression(s: State) -> float:
     That term is uncorrelated with a Gaussian x. The amplifier may lie before the channel or after.
     """
     rows = slice(-const.COMPRESSION_ROWS, None)
-    sent = s.mean[rows]
-    residual = s.spectra(rows) - s.channel * sent
+    sent, channels = s.mean[rows], s.channels()[rows]
+    residual = (_spectra(s)[rows] - channels * sent) * s.row_weight[rows, None]
 
     def cubic(spectra: Array) -> Any:
         x = ifft(spectra)
         return fft(x * (power(x) / (power(x).mean(axis=1, keepdims=True) + TINY) - 2))
 
-    patterns = s.channel * cubic(sent), cubic(s.channel * sent)
+    patterns = channels * cubic(sent), cubic(channels * sent)
     return max(float(-np.vdot(p, residual).real / (power(p).sum() + TINY)) for p in patterns)
 
 
 def _report(s: State, size: float, result: Tracked, i: int) -> None:
-    """Fill row `i`, in the samples' own units, with the channel as the training symbol met it."""
+    """Fill row `i`, in the samples' own units, with the channel at the training symbol's timing."""
     f, fit, row = s.frame, result.fit, s.frame.training_row
     delay = s.slope(f.times[row]).conj()
     fit.channel[i], fit.raw_channel[i] = size * s.channel * delay, size * s.raw_channel * delay
@@ -91,7 +100,15 @@ def _report(s: State, size: float, result: Tracked, i: int) -> None:
     fit.dc[i], fit.image[i], fit.compression[i] = size * s.dc, s.image, _compression(s)
     # The training symbol keeps its phase noise, for the fit of both hops to find by itself.
     wander = s.phase[row] - s.phase[row, 0] - 2 * np.pi * s.cfo * np.arange(f.n) / f.n
-    fit.training[i] = size * (s.samples(row) - s.leak / np.sqrt(f.n)) * np.exp(1j * wander)
+    training = (s.samples() - relay_faults(s))[row] - s.leak / np.sqrt(f.n)
+    fit.training[i] = size * training * np.exp(1j * wander)
+    if s.moving:  # acquisition took the channel as still
+        pilots = f.kinds == KNOWN
+        error = np.sum(power(_spectra(s) - s.channels() * s.mean) * pilots, axis=1)
+        error /= np.maximum(pilots.sum(axis=1), 1)
+        explained = error < np.minimum(const.EXPLAINED_ERROR * s.row_fit[0, 0], s.row_fit[0])
+        explained[0] = False
+        s.row_fit[0, explained] = error[explained]
     result.row_fit[i], result.spill[i] = size**2 * s.row_fit, s.spill
 
 

@@ -1,4 +1,4 @@
-"""The three smoothers: of the phase along time, and of channel and noise across subcarriers."""
+"""Smoothing the phase along time, and responses and noise across subcarriers."""
 
 from typing import Any
 
@@ -34,29 +34,55 @@ def blur(x: Array, side: float) -> Any:
     return (1 - 2 * side) * x + side * (np.roll(x, 1) + np.roll(x, -1))
 
 
-def smooth_channel(s: State, weight: Array, fresh: bool) -> Any:
-    """The channel, from `s.raw_channel` and one over its variance. It also sets `s.taps`.
+def smooth_response(f: Frame, raw: Array, weight: Array, taps: Array) -> tuple[Any, Any, float]:
+    """A response, its taps and their degrees of freedom, from `raw` and one over its variance.
 
         taps t = argmin Σₖ weightₖ |rawₖ - (A t)ₖ|² + Σₗ |tₗ|² / priorₗ
 
-    Each prior is its tap's own power in the round before or, if `fresh`, a matched filter's. So
+    Each prior is its tap's power in the last round's `taps`, or with None in a matched filter. So
     taps that hold only noise fade out, and nobody needs to know the channel's length.
     """
-    f, total = s.frame, weight.sum() + TINY
-    a = tap_matrix(f.n, f.first_tap + np.arange(f.taps))
-    matched = a.conj().T @ (weight * s.raw_channel)
-    prior = blur(power(matched / total if fresh else s.taps), const.TAP_BLUR)
+    a, total = tap_matrix(f.n, f.first_tap + np.arange(f.taps)), weight.sum() + TINY
+    matched = a.conj().T @ (weight * raw)
+    prior = blur(power(matched / total if taps is None else taps), const.TAP_BLUR)
     ridge = 1 / (prior + const.LEAST_TAP_PRIOR / total)
-    s.taps = np.linalg.solve((a.conj().T * weight) @ a + np.diag(ridge), matched)
-    # A tap keeps this share of its noise, and more since its prior follows that noise too.
-    share = total / (total + ridge)
-    s.channel_freedom = np.sum(share * (3 - 2 * share))
+    taps = np.linalg.solve((a.conj().T * weight) @ a + np.diag(ridge), matched)
     # No short filter explains a fractional delay across a band with no guard. So a misfit is kept
     # where it stands well above its noise.
-    fitted = a @ s.taps
-    misfit = blur(power(s.raw_channel - fitted) * weight, const.SUBCARRIER_BLUR)
-    kept = np.maximum(1 - const.MISFIT_THRESHOLD / (misfit + TINY), 0) * (weight > 0)
-    return f.used * (fitted + (s.raw_channel - fitted) * kept * (len(s.y) >= const.SHORT_FRAME))
+    misfit = raw - a @ taps
+    height = blur(power(misfit) * weight, const.SUBCARRIER_BLUR)
+    kept = np.maximum(1 - const.MISFIT_THRESHOLD / (height + TINY), 0) * (weight > 0)
+    kept *= len(f.offsets) >= const.SHORT_FRAME
+    # A tap keeps this share of its noise, and more since its prior follows that noise too.
+    share = total / (total + ridge)
+    return f.used * (a @ taps + misfit * kept), taps, np.sum(share * (3 - 2 * share))
+
+
+def evidence_of_paths(s: State, raw: Array, weight: Array) -> float:
+    """The power of a `raw` response at the channel's own delays, over its noise: 1 for noise.
+
+    Σₗ |tₗ|² |Aᴴ (weight × raw)|ₗ² / (Σₗ |tₗ|² Σₖ weightₖ)
+    """
+    delays = s.frame.first_tap + np.arange(s.frame.taps)
+    matched = len(raw) * np.fft.ifft(weight * raw)[delays]
+    return float(power(s.taps) @ power(matched) / (power(s.taps).sum() * weight.sum() + TINY))
+
+
+def level_from_rows(phase: Array, information: Array, f: Frame, q: float) -> float:
+    """The likeliest phase-noise level, given each row's mean `phase` and one over its variance.
+
+    It repeats MacKay's update from `q`. With H the smoother, ρ = t - H t is the part of a ramp
+    that the Wiener process would not explain, and it gives the slope and that slope's freedom.
+    """
+    t, steps = f.times.astype(float), np.diff(f.offsets)
+    for _ in range(const.LEVEL_UPDATES):
+        means, variance = smooth_phase(information, (information * [phase, t]).T, q * steps)
+        rest = t - means[:, 1]
+        scale = (information * rest) @ t + TINY
+        track = means[:, 0] - means[:, 1] * ((information * rest) @ phase) / scale
+        freedom = information @ variance + information @ rest**2 / scale - 2
+        q = np.sum(np.diff(track) ** 2 / steps) / max(freedom, const.LEAST_ROW_FREEDOM)
+    return q
 
 
 def smooth_noise(measured: Array, f: Frame) -> Any:

@@ -20,6 +20,11 @@ class State:
     """θ, [rows, N]."""
     mean: Array
     """m: each cell's known value or soft decision, [rows, N]."""
+    row_weight: Array
+    """w: 1, or less for a row that a noise burst has hit. A row's noise is S / w, [rows]."""
+    relay_dc: Array
+    relay_image: Array
+    """b and β of `relay_faults`, [rows]. They are 0 until they are found."""
     cfo: float
     """The slope of θ's ramp, in subcarrier spacings."""
     phase_noise: float = 0.0
@@ -35,12 +40,28 @@ class State:
     raw_channel: Array = 0j
     """The channel that each subcarrier alone suggests."""
     taps: Array = None
+    motion: Array = 0j
+    """Ċ, the channel's change in one sample, [N]. It is 0 until it is found."""
+    motion_taps: Array = None
+    moving: bool = False
+    motion_error: float = 0.0
+    """The variance of what Ċ still lacks."""
+    relay_offset: float = np.nan
+    image_channel: Array = 0j
+    """δ and M of `relay_faults`. δ is NaN if no relay burst has been heard."""
+    image_taps: Array = None
+    relay_dc_error: Array = 0.0
+    """The variance of what is left of the relay's DC on each subcarrier, [N]."""
     noise: Array = 0.0
     """S, [N]."""
     variance: Array = 0.0
     """V: what decisions should expect, which is S and what is left of the interference, [N]."""
     onsager: Array = 0.0
     """The Onsager correction's factor, [N]."""
+    error_ratio: float = 1.0
+    """This round's error, interference included, over V. A new fault must stand out from it."""
+    unsettled: bool = False
+    """Whether this round found something that calls for another, whatever its gain."""
     centroid: float = 0.0
     """The band's centre of power. A clock step pivots on it, and so moves no common phase."""
     phase_freedom: float = 0.0
@@ -54,6 +75,10 @@ class State:
         """z = (y - dc - image × conj(y)) exp(-jθ)."""
         y = self.y[rows]
         return (y - self.dc - self.image * y.conj()) * np.exp(-1j * self.phase[rows])
+
+    def channels(self) -> Any:
+        """C + Ċ t, the channel that each row meets, [rows, N]."""
+        return self.channel + self.motion * self.frame.times[:, None]
 
     def slope(self, time: Array) -> Any:
         """exp(-j2πk × clock × t / N), which undoes the clock offset at each `time`."""

@@ -3,7 +3,18 @@
 from math import pi
 
 from testbed.phy._simd.jit import inline, kernel
-from testbed.phy._simd.lanes import Buffer, Lanes, complex_of, conj, maximum, power, rint, single
+from testbed.phy._simd.lanes import (
+    Buffer,
+    Lanes,
+    complex_of,
+    conj,
+    maximum,
+    minimum,
+    power,
+    rint,
+    single,
+    where,
+)
 from testbed.phy._simd.maths import TINY, angle, clip, turn, wrap
 from testbed.phy.arrays import ComplexArray
 from testbed.phy.receivers.joint.kernels.initial_channel import fit_opening
@@ -26,6 +37,23 @@ from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 
 
 @kernel
+def _find_noise_bursts(s: State, f: Frame) -> None:
+    """Turn each row's power, which is in `row_excess`, into its excess and its first weight."""
+    rows, signal = len(f.offsets), s.row_excess[0]
+    for row in range(1, f.opening):
+        signal = minimum(s.row_excess[row], signal)
+    level = signal
+    for row in range(rows):
+        heard = s.row_excess[row]
+        hit = (heard > level * const.BURST_POWER) * int(rows >= const.SHORT_FRAME)
+        s.row_excess[row] = (heard - level) * hit
+        weight = 1.0 / (1.0 + s.row_excess[row] / (signal * const.ASSUMED_NOISE + TINY))
+        s.row_weight[row] = maximum(weight, const.LEAST_ROW_WEIGHT)
+        if row >= f.opening:
+            level = where(hit, level, maximum(heard, signal))
+
+
+@kernel
 def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
     """Cut out the rows that start at `s.starts`, and start from `cfo` and the plain mean as DC."""
     n, rows = f.n, len(f.offsets)
@@ -44,17 +72,19 @@ def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
         for i in range(n):
             rotation[i] = s.spare[i] * first
             total += y[i]
+        centre, spread = total / n, single(0.0)
+        for i in range(n):
+            spread += power(y[i] - centre)
+        s.row_excess[row] = spread / (n * f.row_power[row])
         mean += total / (n * rows)
         energy += power(total / n) / rows
-    # The signal has a mean of its own: keep only what stands out from the rows' scatter.
     scatter = (energy - power(mean)) / max(rows - 1, 1) if rows > 1 else energy
-    if (
-        rows < const.SHORT_FRAME
-    ):  # too few rows to trust: add what a white signal's scatter would be
+    if rows < const.SHORT_FRAME:
         for i in range(rows * n):
             scatter += power(s.y[i] - mean) / (rows * n * n)
     margin = const.DC_MARGIN + const.DC_MARGIN_ROWS / rows
     s.complex[DC] = mean * maximum(1.0 - margin * scatter / (power(mean) + TINY), 0.0)
+    _find_noise_bursts(s, f)
 
 
 @inline
@@ -79,7 +109,7 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
     for row in range(f.opening, rows):
         time, step = f.times[row] - origin, f.offsets[row] - f.offsets[row - 1]
         demodulate(s, row, time)
-        mean, kinds = s.mean + row * n, f.kinds[row]
+        mean, kinds, weight = s.mean + row * n, f.kinds[row], s.row_weight[row]
         span = f.offsets[row - 1] - f.offsets[0]
         phase = common[row - 1] + (common[row - 1] - common[0]) * (step / (span + 2 * n))
         pilots, known, strength, count = single(0j), single(0.0), single(0.0), 0
@@ -91,7 +121,8 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
                 known += power(s.spectrum[k])
                 strength += power(expected)
                 count += 1
-        phase += angle(pilots * turn(-phase) + noise * (0.5 / (const.ASSUMED_PHASE_NOISE * step)))
+        prior = noise / (weight * (2 * const.ASSUMED_PHASE_NOISE * step))
+        phase += angle(pilots * turn(-phase) + prior)
         back = turn(-phase)
         match, tilt, spread = single(0j), single(0j), single(0.0)
         for k in range(n):
@@ -105,16 +136,24 @@ def _follow(s: State, f: Frame, common: Buffer, noise: Lanes, origin: float) -> 
             match += product
             tilt += product * frequency
             spread += power(expected) * (frequency * frequency)
-        correction = angle(match)
+        correction = angle(match) * weight
         common[row] = phase + correction
         rate = 2 * pi * time / n
-        clock_information += spread * (2 * rate * rate) / noise
-        s.real[CLOCK] += (tilt * turn(-correction)).imag * (2 * rate) / (noise * clock_information)
-        residual = known + strength - 2.0 * (pilots * turn(-common[row])).real
-        s.row_fit[row], s.row_fit[rows + row] = residual / max(count, 1), strength / max(count, 1)
+        clock_information += spread * weight * (2 * rate * rate) / noise
+        gradient = (tilt * turn(-correction)).imag * weight * (2 * rate)
+        s.real[CLOCK] += gradient / (noise * clock_information)
+        residual = (known + strength - 2.0 * (pilots * turn(-common[row])).real) * weight
+        share = where(s.row_excess[row], 0.0, 1 / max(count, 1))
+        s.row_fit[row], s.row_fit[rows + row] = residual * share, strength * share
         error += residual
         cells += count
     return maximum(error / cells, const.LEAST_ERROR_SHARE * noise)
+
+
+@inline
+def _are_clear(s: State, row: int) -> Lanes:
+    """Whether no noise burst has hit this row or the one before."""
+    return 1.0 - (s.row_excess[row] + s.row_excess[row - 1] > 0.0)
 
 
 @kernel
@@ -123,18 +162,18 @@ def _start_phase(s: State, f: Frame, common: Buffer) -> None:
     n, rows = f.n, len(f.offsets)
     span = max(f.offsets[rows - 1] - f.offsets[0], 1)
     # The drift comes from adjacent rows; it then settles the whole turns made during a silence.
-    turned, elapsed = single(0.0), TINY
+    turned, elapsed = single(0.0), single(TINY)
     for row in range(1, rows):
         step = f.offsets[row] - f.offsets[row - 1]
         if step < 2 * n:
-            turned += common[row] - common[row - 1]
-            elapsed += step
+            turned += (common[row] - common[row - 1]) * _are_clear(s, row)
+            elapsed += _are_clear(s, row) * step
     drift, before, wander = turned / elapsed, common[0], single(0.0)
     for row in range(1, rows):
         expected = drift * (f.offsets[row] - f.offsets[row - 1])
         innovation = wrap(common[row] - before - expected)
         before, common[row] = common[row], common[row - 1] + expected + innovation
-        wander += innovation * innovation
+        wander += innovation * innovation * _are_clear(s, row)
     drift = (common[rows - 1] - common[0]) / span
     s.real[DRIFT] = drift
     s.real[PHASE_NOISE] = const.AVERAGING_LOSS * wander / span + const.FIRST_PHASE_NOISE / rows**2
@@ -158,4 +197,8 @@ def acquire(s: State, f: Frame, common: Buffer) -> None:
     set_slope(s, origin)
     for k in range(f.n):
         s.channel[k] *= s.slope[k]
-        s.variance[k], s.noise[k], s.onsager[k] = noise, noise, 0.0
+        s.variance[k], s.noise[k], s.onsager[k], s.motion[k] = noise, noise, 0.0, 0.0
+    for tap in range(f.taps):
+        s.motion_taps[tap] = 0.0
+    for row in range(len(f.offsets)):
+        s.row_weight[row] = maximum(noise / (noise + s.row_excess[row]), const.LEAST_ROW_WEIGHT)

@@ -1,6 +1,6 @@
 """The `joint` receiver's tracker: rounds until a packet settles, then its symbols and bits."""
 
-from math import sqrt
+from math import pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +26,23 @@ from testbed.phy._simd.lanes import (
     minimum,
     power,
     single,
+    where,
 )
 from testbed.phy._simd.maths import TINY, turn
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
 from testbed.phy.receivers.front_end import Tracked
 from testbed.phy.receivers.joint.kernels.acquisition import acquire, load
+from testbed.phy.receivers.joint.kernels.decisions import new_round
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
-from testbed.phy.receivers.joint.kernels.refinement import new_round, refine
+from testbed.phy.receivers.joint.kernels.refinement import refine
+from testbed.phy.receivers.joint.kernels.relay_faults import (
+    Relay,
+    any_faults,
+    new_relay,
+    relay_faults,
+    remove_faults,
+    start_relay,
+)
 from testbed.phy.receivers.joint.kernels.state import (
     CLOCK,
     COMPLEXES,
@@ -40,8 +50,11 @@ from testbed.phy.receivers.joint.kernels.state import (
     DC,
     DRIFT,
     GAIN,
+    HAS_RELAY_DC,
+    HAS_RELAY_IMAGE,
     IMAGE,
     LEAK,
+    MOVING,
     PHASE_FREEDOM,
     PHASE_NOISE,
     REALS,
@@ -50,11 +63,12 @@ from testbed.phy.receivers.joint.kernels.state import (
     State,
     demodulate,
     new_state,
+    row_time,
     set_slope,
 )
 from testbed.phy.receivers.joint.kernels.windows import ramp
 from testbed.phy.receivers.joint.shared import tracker as const
-from testbed.phy.receivers.joint.shared.tracker import Frame
+from testbed.phy.receivers.joint.shared.tracker import KNOWN, Frame
 from testbed.phy.receivers.reception import Fit
 from testbed.phy.threads import in_parallel
 
@@ -68,6 +82,7 @@ class TrackerJob(NamedTuple):
 
     starts: IntArray
     cfo: RealArray
+    """The frame's own and the relay's, [packets, 2]."""
     own_values: ComplexArray
     cells: IntArray
     """The cells to return, in order of row."""
@@ -98,7 +113,9 @@ def axis_llr(x: Lanes, levels: RealArray, bits: int, scale: Lanes, result: Buffe
 
 
 @kernel
-def _distortion(s: State, pattern: Buffer, through_channel: bool, sums: Buffer) -> None:
+def _distortion(
+    s: State, pattern: Buffer, through_channel: bool, channel: Buffer, sums: Buffer
+) -> None:
     """Add the residual's regression on the cubic term of `pattern`'s waveform to `sums`."""
     n, x = s.plan.n, s.z
     ifft(s.plan, pattern, x)
@@ -109,24 +126,51 @@ def _distortion(s: State, pattern: Buffer, through_channel: bool, sums: Buffer) 
         x[i] *= power(x[i]) / level - 2.0
     fft(s.plan, x, x)
     for k in range(n):
-        term = x[k] * s.channel[k] if through_channel else x[k]
+        term = x[k] * channel[k] if through_channel else x[k]
         sums[0] -= dot(s.spectrum[k], term)
         sums[1] += power(term)
 
 
 @kernel
+def _set_equaliser(s: State, f: Frame, row: int, channel: Buffer) -> None:
+    """One row's `channel`, its inverse in `raw`, and one over the symbols' variance in `weight`."""
+    kept = 1.0 - minimum(s.real[PHASE_FREEDOM] * (0.5 / f.kinds.size), const.MOST_FITTED)
+    for k in range(f.n):
+        channel[k] = s.channel[k] + s.motion[k] * row_time(f, row)
+        s.raw[k] = conj(channel[k]) / (power(channel[k]) + TINY)
+        s.weight[k] = power(channel[k]) * (kept * s.row_weight[row]) / s.noise[k]
+
+
+@kernel
+def _refit_pilots(s: State, f: Frame, row: int, channel: Buffer) -> None:
+    """Correct one row's `row_fit` where the channel moves, since acquisition took it as still."""
+    error, count = single(0.0), 0
+    for k in range(f.n):
+        if f.kinds[row, k] == KNOWN:
+            error += power(s.spectrum[k] * s.slope[k] - channel[k] * s.mean[row * f.n + k])
+            count += 1
+    error /= max(count, 1)
+    explained = error < minimum(s.row_fit[0] * const.EXPLAINED_ERROR, s.row_fit[row])
+    s.row_fit[row] = where(explained * s.real[MOVING], error, s.row_fit[row])
+
+
+@kernel
 def _equalise(
-    s: State, f: Frame, job: TrackerJob, symbols: Buffer, llr: Buffer, first: int, last: int
+    s: State,
+    f: Frame,
+    r: Relay,
+    channel: Buffer,
+    job: TrackerJob,
+    symbols: Buffer,
+    llr: Buffer,
+    first: int,
+    last: int,
 ) -> None:
     """Write the job's cells and their bits, and measure compression either side of the channel."""
     n, rows, sender_image = f.n, len(f.offsets), s.complex[SENDER_IMAGE]
     bits = 1 + (len(f.levels) > 2) + (len(f.levels) > 4)
     per_cell = bits * (1 + f.two_axes)
-    # The phase track has absorbed a share of the noise, which the ratios must not count as gone.
-    kept = 1.0 - minimum(s.real[PHASE_FREEDOM] * (0.5 / f.kinds.size), const.MOST_FITTED)
-    for k in range(n):
-        s.raw[k] = conj(s.channel[k]) / (power(s.channel[k]) + TINY)
-        s.weight[k] = power(s.channel[k]) * kept / s.noise[k]
+    moving, faulty, weight = largest(s.real[MOVING]) > 0, any_faults(s), single(-1.0)
     sums, done = s.spare_real, 0
     for i in range(4):
         sums[i] = TINY * (i & 1)
@@ -134,9 +178,16 @@ def _equalise(
         end = done
         while end < len(job.cells) and job.cells[end] < (row + 1) * n:
             end += 1
-        if end == done and row < rows - const.COMPRESSION_ROWS:
+        if end == done and row < rows - const.COMPRESSION_ROWS and not moving:
             continue
+        if moving or largest(power(s.row_weight[row] - weight)) > 0:
+            _set_equaliser(s, f, row, channel)
+        weight = s.row_weight[row]
         demodulate(s, row, f.times[row])
+        if faulty:
+            remove_faults(s, f, r, row)
+        if moving and row > 0:
+            _refit_pilots(s, f, row, channel)
         mean = s.mean + row * n
         for i in range(end - done):
             k = job.cells[done + i] - row * n
@@ -155,10 +206,10 @@ def _equalise(
         done = end
         if row >= rows - const.COMPRESSION_ROWS:
             for k in range(n):
-                s.spare[k] = s.channel[k] * mean[k]
-                s.spectrum[k] = s.spectrum[k] * s.slope[k] - s.spare[k]
-            _distortion(s, mean, True, sums)
-            _distortion(s, s.spare, False, sums + 2)
+                s.spare[k] = channel[k] * mean[k]
+                s.spectrum[k] = (s.spectrum[k] * s.slope[k] - s.spare[k]) * weight
+            _distortion(s, mean, True, channel, sums)
+            _distortion(s, s.spare, False, channel, sums + 2)
     for packet in range(first, min(first + LANES, last)):
         ratios, decided = job.llr[packet], job.bits[packet]
         for i in range(len(ratios)):
@@ -170,6 +221,7 @@ def _equalise(
 def _report(
     s: State,
     f: Frame,
+    r: Relay,
     job: TrackerJob,
     cfo: Lanes,
     wide: Buffer,
@@ -181,12 +233,16 @@ def _report(
     n, at = f.n, f.training_row * f.n
     set_slope(s, f.times[f.training_row])
     leak = s.complex[LEAK] / sqrt(n)
+    faulty = any_faults(s)
+    if faulty:
+        relay_faults(s, f, r, f.training_row)
     start = ramp(cfo, single(f.offsets[f.training_row]), n)
     step = ramp(cfo, single(1.0), n) * turn(-s.real[DRIFT])
     origin, scale = s.rotation[at] * conj(start), 1.0 / double(s.real[GAIN])
     for i in range(n):
         y = s.y[at + i]
-        clean = y - s.complex[DC] - s.complex[IMAGE] * conj(y) - leak * conj(s.rotation[at + i])
+        clean = y - s.complex[DC] - s.complex[IMAGE] * conj(y)
+        clean -= (leak + s.spare[i] if faulty else leak) * conj(s.rotation[at + i])
         wide[i] = clean * start * origin * scale
         start *= step
         wide[n + i] = s.channel[i] * conj(s.slope[i]) * scale
@@ -213,7 +269,7 @@ def _track(
     last: int,
 ) -> None:
     """Do packets `begin` to `last`. Each stops when a round gains less than `tolerance`."""
-    s, w = new_state(arena, f), new_round(arena, f)
+    s, w, r = new_state(arena, f), new_round(arena, f), new_relay(arena, f)
     values = allocate(arena, max(len(f.own_cells), f.n), single(0j))
     numbers = allocate(arena, max(len(f.offsets), 6 * f.n), single(0.0))
     wide, noise = allocate(arena, 3 * f.n, double(0j)), allocate(arena, f.n, double(0.0))
@@ -226,15 +282,18 @@ def _track(
         for i in range(len(f.own_cells)):
             s.mean[f.own_cells[i]] = values[i]
         load_rows(numbers, job.cfo, first, last)
-        cfo, active = numbers[0], single(1.0)
+        cfo, relay_cfo, active = numbers[0], numbers[1], single(1.0)
         load(s, f, samples, cfo)
         acquire(s, f, numbers)
+        start_relay(s, f, r, relay_cfo - cfo - s.real[DRIFT] * (f.n / (2 * pi)))
         for count in range(rounds):
-            active *= refine(s, f, w, count == 0, active) > tolerance
+            gain = refine(s, f, w, r, count == 0, active)
+            slow = s.real[MOVING] + s.real[HAS_RELAY_DC] + s.real[HAS_RELAY_IMAGE]
+            active *= gain > where(slow, min(tolerance, const.FAULT_TOLERANCE), tolerance)
             if largest(active) == 0:
                 break
-        _equalise(s, f, job, values, numbers, first, last)
-        _report(s, f, job, cfo, wide, noise, first, last)
+        _equalise(s, f, r, w.channel, job, values, numbers, first, last)
+        _report(s, f, r, job, cfo, wide, noise, first, last)
 
 
 def track(
@@ -245,13 +304,14 @@ def track(
     own_values: ComplexArray,
     cells: IntArray,
     tolerance: float,
+    relay_cfo: RealArray,
     rounds: int = const.MOST_ROUNDS,
 ) -> Tracked:
     """The fast form of `definition.track`."""
     count, n, rows, bits = len(start), f.n, len(f.offsets), len(cells) * f.constellation.bits
     job = TrackerJob(
         starts=np.array(start, np.int64),
-        cfo=np.array(cfo, np.float32).reshape(count, 1),
+        cfo=np.column_stack([cfo, relay_cfo]).astype(np.float32),
         own_values=np.array(own_values, np.complex64, order="C").reshape(count, len(f.own_cells)),
         cells=cells,
         symbols=np.empty((count, len(cells)), np.complex64),
@@ -267,7 +327,7 @@ def track(
     )
 
     def work(first: int, last: int) -> None:
-        arena = new_arena((4 * rows + 36) * n + f.taps**2)
+        arena = new_arena((4 * rows + 50) * n + 8 * rows + f.taps * (f.taps + 4))
         _track(arena, samples, f, job, rounds, tolerance, first, last)
 
     in_parallel(work, count, LANES * max(1, 4096 // ((rows + 6) * n)))

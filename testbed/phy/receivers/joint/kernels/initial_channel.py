@@ -3,11 +3,18 @@
 from math import pi
 
 from testbed.phy._simd.jit import kernel
-from testbed.phy._simd.lanes import Buffer, Lanes, conj, largest, maximum, power, single
+from testbed.phy._simd.lanes import Buffer, Lanes, conj, largest, maximum, power, single, sqrt
 from testbed.phy._simd.maths import TINY, angle, turn, wrap
 from testbed.phy.receivers.joint.kernels.fft import fft
-from testbed.phy.receivers.joint.kernels.smoothing import fit_channel
-from testbed.phy.receivers.joint.kernels.state import CENTROID, CLOCK, DC, State, demodulate
+from testbed.phy.receivers.joint.kernels.smoothing import smooth_response
+from testbed.phy.receivers.joint.kernels.state import (
+    CENTROID,
+    CHANNEL_FREEDOM,
+    CLOCK,
+    DC,
+    State,
+    demodulate,
+)
 from testbed.phy.receivers.joint.shared import tracker as const
 from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 
@@ -21,32 +28,28 @@ def _average(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
     energy, cells = single(0.0), 0
     for row in range(f.opening):
         demodulate(s, row, f.times[row] - origin)
-        match = single(0j)
+        match, weight = single(0j), s.row_weight[row]
         for k in range(n):
             s.spare[k] = s.spectrum[k] * s.slope[k] * conj(s.mean[row * n + k])
             match += s.spare[k] * conj(s.raw[k])
         common[row] = (
             angle(match) if row == 0 else common[row - 1] + wrap(angle(match) - common[row - 1])
         )
-        back = turn(-common[row])
+        back = turn(-common[row]) * weight
         for k in range(n):
             if f.kinds[row, k] == KNOWN:
                 s.raw[k] += s.spare[k] * back
-                s.weight[k] += power(s.mean[row * n + k])
-                energy += power(s.spectrum[k])
+                s.weight[k] += power(s.mean[row * n + k]) * weight
+                energy += power(s.spectrum[k]) * weight
                 cells += 1
     explained, subcarriers = single(0.0), single(0.0)
     for k in range(n):
         s.raw[k] /= s.weight[k] + TINY
         explained += power(s.raw[k]) * s.weight[k]
         subcarriers += s.weight[k] > 0.0
-    guess = (
-        const.ASSUMED_NOISE
-        * energy
-        / cells
-        * maximum(const.LEAST_SPARE_CELLS - (cells - subcarriers), 0.0)
-    )
-    noise = (energy - explained + guess) / maximum(cells - subcarriers, const.LEAST_SPARE_CELLS)
+    spare = cells - subcarriers
+    guess = const.ASSUMED_NOISE * energy / cells * maximum(const.LEAST_SPARE_CELLS - spare, 0.0)
+    noise = (energy - explained + guess) / maximum(spare, const.LEAST_SPARE_CELLS)
     moment, total = single(0.0), single(TINY)
     for k in range(n):
         moment += power(s.raw[k]) * f.frequencies[k]
@@ -63,12 +66,13 @@ def _correct(s: State, f: Frame, common: Buffer, origin: float, noise: Lanes) ->
     for k in range(n):
         echo[k] = 0.0
     for row in range(f.opening):
-        time, back = f.times[row] - origin, turn(-common[row])
+        time, root = f.times[row] - origin, sqrt(s.row_weight[row])
+        back = turn(-common[row]) * root
         demodulate(s, row, time)
         fft(s.plan, s.rotation + row * n, s.spare)
         for k in range(n):
             if f.kinds[row, k] != DATA:
-                known, unit_dc = s.mean[row * n + k], s.spare[k] * back
+                known, unit_dc = s.mean[row * n + k] * root, s.spare[k] * back
                 expected, frequency = s.raw[k] * known, (f.frequencies[k] - s.real[CENTROID]) * time
                 residual = s.spectrum[k] * s.slope[k] * back - expected
                 match += residual * conj(unit_dc)
@@ -99,5 +103,6 @@ def fit_opening(s: State, f: Frame, common: Buffer, origin: float) -> Lanes:
         noise = _average(s, f, common, origin)
     for k in range(f.n):
         s.weight[k] /= noise
-    fit_channel(s, f, True, single(1.0))
+    one = single(1.0)
+    _, s.real[CHANNEL_FREEDOM] = smooth_response(s, f, s.channel, s.taps, one, one)
     return noise

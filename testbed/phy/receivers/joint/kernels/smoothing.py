@@ -6,13 +6,13 @@ from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, maximum, power, single, where
 from testbed.phy._simd.maths import TINY, around
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
-from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
-from testbed.phy.receivers.joint.kernels.state import CHANNEL_FREEDOM, State
+from testbed.phy.receivers.joint.kernels.solvers import cholesky, smooth_wiener, solve
+from testbed.phy.receivers.joint.kernels.state import State
 from testbed.phy.receivers.joint.shared import tracker as const
 from testbed.phy.receivers.joint.shared.tracker import Frame
 
 # Keeps the taps' normal equations solvable in single precision when subcarriers are empty. It damps
-# the step only, so it does not bias where the steps opening.
+# the step only, so it does not bias where the steps lead.
 _DAMPING = 2e-6
 
 
@@ -27,22 +27,24 @@ def blur(x: Buffer, n: int, side: float) -> None:
 
 
 @kernel
-def _tap_response(s: State, f: Frame, result: Buffer) -> None:
+def _tap_response(s: State, f: Frame, taps: Buffer, result: Buffer) -> None:
     for k in range(f.n):
         result[k] = 0.0
     for tap in range(f.taps):
-        result[around(f.first_tap + tap, f.n)] = s.taps[tap] * sqrt(f.n)
+        result[around(f.first_tap + tap, f.n)] = taps[tap] * sqrt(f.n)
     fft(s.plan, result, result)
 
 
 @kernel
-def fit_channel(s: State, f: Frame, fresh: bool, length: Lanes) -> Lanes:
-    """Move `channel` `length` of the way to `raw`, smoothed. Returns Σ weight × |distance|².
+def smooth_response(
+    s: State, f: Frame, response: Buffer, taps: Buffer, fresh: Lanes, length: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Move `response` `length` of the way to `raw`, smoothed. Returns the gain and the freedom.
 
     It solves for the step from the last round's taps, which single precision can hold.
     """
     n, size, root = f.n, f.taps, sqrt(f.n)
-    step, fitted = s.taps + size, s.spare
+    old, step, fitted = s.tap_room, s.tap_room + size, s.spare
     for k in range(n):
         fitted[k] = s.weight[k]
     ifft(s.plan, fitted, fitted)
@@ -50,29 +52,29 @@ def fit_channel(s: State, f: Frame, fresh: bool, length: Lanes) -> Lanes:
     for i in range(size):
         for j in range(i):
             s.gram[i * size + j] = fitted[i - j] * root
-    if fresh:
-        for tap in range(size):
-            s.taps[tap] = 0.0
-    _tap_response(s, f, fitted)
+    for tap in range(size):
+        old[tap] = where(fresh, 0.0, taps[tap])
+    _tap_response(s, f, old, fitted)
     for k in range(n):
         fitted[k] = (s.raw[k] - fitted[k]) * s.weight[k]
     ifft(s.plan, fitted, fitted)
     for tap in range(size):
         step[tap] = fitted[around(f.first_tap + tap, n)] * root
-        s.tap_prior[tap] = power(step[tap] / total) if fresh else power(s.taps[tap])
+        s.tap_prior[tap] = power(where(fresh, step[tap] / total, old[tap]))
     blur(s.tap_prior, size, const.TAP_BLUR)
     freedom = single(0.0)
     for tap in range(size):
         ridge = 1.0 / (s.tap_prior[tap] + const.LEAST_TAP_PRIOR / total)
-        step[tap] -= s.taps[tap] * ridge
+        step[tap] -= old[tap] * ridge
         s.gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
         share = total / (total + ridge)
         freedom += share * (3.0 - 2.0 * share)
     cholesky(s.gram, size)
     solve(s.gram, size, step)
     for tap in range(size):
-        s.taps[tap] += step[tap]
-    _tap_response(s, f, fitted)
+        old[tap] += step[tap]
+        taps[tap] = where(length, old[tap], taps[tap])
+    _tap_response(s, f, old, fitted)
     misfit = s.spare_real
     for k in range(n):
         misfit[k] = power(s.raw[k] - fitted[k]) * s.weight[k]
@@ -82,11 +84,59 @@ def fit_channel(s: State, f: Frame, fresh: bool, length: Lanes) -> Lanes:
         if f.used[k]:
             kept = maximum(1.0 - const.MISFIT_THRESHOLD / (misfit[k] + TINY), 0.0)
             kept = kept * (s.weight[k] > 0.0) * int(trusted)
-            channel = fitted[k] + (s.raw[k] - fitted[k]) * kept
-            moved += power(channel - s.channel[k]) * s.weight[k]
-            s.channel[k] += (channel - s.channel[k]) * length
-    s.real[CHANNEL_FREEDOM] = where(length, freedom, s.real[CHANNEL_FREEDOM])
-    return moved
+            move = fitted[k] + (s.raw[k] - fitted[k]) * kept - response[k]
+            moved += power(move) * s.weight[k]
+            response[k] += where(length, move * length, 0.0)
+    return moved, freedom
+
+
+@kernel
+def is_blank(taps: Buffer, f: Frame) -> Lanes:
+    """The lanes in which `taps` have never been fitted."""
+    total = single(0.0)
+    for tap in range(f.taps):
+        total += power(taps[tap])
+    return 1.0 - (total > 0.0)
+
+
+@kernel
+def evidence_of_paths(s: State, f: Frame) -> Lanes:
+    """The power of `raw` at the channel's own delays, over its noise."""
+    weights, matched, total = single(TINY), single(0.0), single(TINY)
+    for k in range(f.n):
+        s.spare[k] = s.raw[k] * s.weight[k]
+        weights += s.weight[k]
+    ifft(s.plan, s.spare, s.spare)
+    for tap in range(f.taps):
+        matched += power(s.taps[tap]) * power(s.spare[around(f.first_tap + tap, f.n)])
+        total += power(s.taps[tap])
+    return matched * f.n / (total * weights)
+
+
+@kernel
+def level_from_rows(phase: Buffer, information: Buffer, f: Frame, q: Lanes, room: Buffer) -> Lanes:
+    """The likeliest phase-noise level from each row's mean phase. `room` holds three a row."""
+    rows = len(f.offsets)
+    track, line, gain = room, room + rows, room + 2 * rows
+    for _ in range(const.LEVEL_UPDATES):
+        for row in range(rows):
+            track[row], line[row] = information[row] * phase[row], information[row] * f.times[row]
+        smooth_wiener(information, track, f.row_steps, q, gain, rows)
+        variance = smooth_wiener(information, line, f.row_steps, q, gain, rows)
+        freedom, scale, slope, unexplained = single(-2.0), single(TINY), single(0.0), single(0.0)
+        for row in range(rows - 1, -1, -1):
+            variance = gain[row] * (gain[row] * variance + q * f.row_steps[row])
+            rest = f.times[row] - line[row]
+            freedom += variance * information[row]
+            scale += information[row] * rest * f.times[row]
+            slope += information[row] * rest * phase[row]
+            unexplained += information[row] * rest * rest
+        slope, wander = slope / scale, single(0.0)
+        for row in range(rows - 1):
+            rise = track[row + 1] - track[row] - (line[row + 1] - line[row]) * slope
+            wander += rise * rise / f.row_steps[row]
+        q = wander / maximum(freedom + unexplained / scale, const.LEAST_ROW_FREEDOM)
+    return q
 
 
 @kernel

@@ -4,7 +4,7 @@ from math import pi
 from typing import NamedTuple
 
 from testbed.phy._simd.buffers import Arena, allocate
-from testbed.phy._simd.jit import kernel
+from testbed.phy._simd.jit import inline, kernel
 from testbed.phy._simd.lanes import LANES, Buffer, conj, single
 from testbed.phy._simd.maths import turn
 from testbed.phy.arrays import IntArray
@@ -13,7 +13,8 @@ from testbed.phy.receivers.joint.shared.tracker import Frame
 
 # Indices into State.real and State.complex.
 DRIFT, CLOCK, PHASE_NOISE, PHASE_FREEDOM, CHANNEL_FREEDOM, CENTROID = range(6)
-COMPRESSION, GAIN, SPILL, REALS = range(6, 10)
+COMPRESSION, GAIN, SPILL, MOVING, MOTION_ERROR, UNSETTLED, ERROR_RATIO = range(6, 13)
+RELAY_HEARD, HAS_RELAY_DC, HAS_RELAY_IMAGE, REALS = range(13, 17)
 DC, IMAGE, SENDER_IMAGE, LEAK, COMPLEXES = range(5)
 
 
@@ -26,12 +27,15 @@ class State(NamedTuple):
     real: Buffer
     complex: Buffer
     channel: Buffer
+    motion: Buffer
+    """Ċ, in one unit of `row_time`."""
     raw_channel: Buffer
     """The last round's `raw`."""
     variance: Buffer
     """Vₖ: the noise that decisions should expect, with what is left of the interference."""
     noise: Buffer
     """Sₖ."""
+    relay_dc_error: Buffer
     onsager: Buffer
     """What undoes the phase fit's pull towards the last decisions: x + onsager × (x - mean)."""
     raw: Buffer
@@ -51,8 +55,13 @@ class State(NamedTuple):
     mean: Buffer
     """Each cell's known value or soft decision."""
     taps: Buffer
+    motion_taps: Buffer
+    tap_room: Buffer
     tap_prior: Buffer
     gram: Buffer
+    row_weight: Buffer
+    row_excess: Buffer
+    """The power that a noise burst adds to each row, where that is plain from the start."""
     row_fit: Buffer
     """The known cells' squared error in each row, then their power in each row."""
 
@@ -67,9 +76,11 @@ def new_state(arena: Arena, f: Frame) -> State:
         real=allocate(arena, REALS, r),
         complex=allocate(arena, COMPLEXES, z),
         channel=allocate(arena, n, z),
+        motion=allocate(arena, n, z),
         raw_channel=allocate(arena, n, z),
         variance=allocate(arena, n, r),
         noise=allocate(arena, n, r),
+        relay_dc_error=allocate(arena, n, r),
         onsager=allocate(arena, n, r),
         raw=allocate(arena, n, z),
         weight=allocate(arena, n, r),
@@ -82,11 +93,21 @@ def new_state(arena: Arena, f: Frame) -> State:
         rotation=allocate(arena, rows * n, z),
         phase=allocate(arena, rows * n, r),
         mean=allocate(arena, rows * n, z),
-        taps=allocate(arena, 2 * f.taps, z),
+        taps=allocate(arena, f.taps, z),
+        motion_taps=allocate(arena, f.taps, z),
+        tap_room=allocate(arena, 2 * f.taps, z),
         tap_prior=allocate(arena, f.taps, r),
         gram=allocate(arena, f.taps * f.taps, z),
+        row_weight=allocate(arena, rows, r),
+        row_excess=allocate(arena, rows, r),
         row_fit=allocate(arena, 2 * rows, r),
     )
+
+
+@inline
+def row_time(f: Frame, row: int) -> float:
+    """A row's time, with the last at about 1. Sums of its square then stay within range."""
+    return float(f.times[row] / (f.times[-1] + 1))
 
 
 @kernel

@@ -4,11 +4,13 @@ A frame is a packet or a relay burst, and each of its rows is one OFDM symbol. W
 prefix dropped and F the unitary DFT, the model of a row y is
 
     z = (y - dc - image × conj(y)) exp(-jθ)
-    Zₖ = (F z)ₖ exp(-j2πk × clock × t / N) = Cₖ (sₖ + sender_image × conj(s₋ₖ)) + noise
+    Zₖ = (F z)ₖ exp(-j2πk × clock × t / N) = (Cₖ + Ċₖ t) (sₖ + sender_image × conj(s₋ₖ)) + noise
 
-C is the channel, s is what was sent, and t is the row's time from the middle of the frame. The
-phase θ is a ramp (the CFO) plus a Wiener process whose steps have variance q. The noise on
-subcarrier k has variance Sₖ. The samples are first scaled to about unit power.
+C is the channel and Ċ its motion, s is what was sent, and t is the row's time from the middle of
+the frame. The phase θ is a ramp (the CFO) plus a Wiener process whose steps have variance q. The
+noise on subcarrier k has variance Sₖ / w, where the row's weight w is 1 unless a noise burst has
+hit it. The relay's own DC and IQ image may add to z: see `definition.relay_faults`. The samples are
+first scaled to about unit power.
 """
 
 from typing import NamedTuple
@@ -96,6 +98,47 @@ INTERFERENCE_LEFT = 0.15
 MOST_PULL = 0.6
 """The Onsager correction undoes at most this much pull: see `definition.refinement`."""
 
+# Faults that most frames do not have
+
+BURST_POWER = 2.0
+"""Before anything is known, a row with this many times its neighbours' power has been hit by a
+noise burst. Data and noise alone move a row's power by about 15%."""
+BURST_ERROR = 2.5
+"""Later, so has a row with this many times the usual squared error."""
+LEAST_ROW_WEIGHT = 1e-12
+"""Its square must fit in single precision."""
+PATH_EVIDENCE = 8.0
+"""Motion, or the relay's IQ image, joins the model when it has this many times its noise's power
+at the channel's delays. Chance gives that in under one round of 3,000."""
+RELAY_DC_EVIDENCE = 10.0
+"""The same for the relay's DC, which chance gives in one round of 20,000."""
+FIRST_HOP_SHARE, RELAY_WANDER = 0.5, 5e-5
+"""Those faults' phase wanders by the first hop's share of q, and by a little more for the error in
+the relay burst's CFO."""
+SHARED_RADIO_STEP = 0.3
+"""Replaces `RADIO_STEP` once either is in the model. With no CFO, all DCs or images look alike."""
+RELIABLE_MARGIN, ERROR_LEFT = 6.0, 0.25
+"""A data cell helps to fit the channel if its power is six times what is left of motion and of the
+relay's DC, which then turn it by 45° about once in 20. What is left of either is taken to have a
+quarter of its last step's power."""
+EXPLAINED_ERROR = 4.0
+"""Motion explains a row's pilots if it leaves under this many times the opening rows' noise. It
+does not where samples were lost, however well it fits what came in their place."""
+LEAST_SPREAD = 1e-3
+"""The least variance of a subcarrier's times, over that of all rows. Single precision needs it."""
+FAULT_TOLERANCE = 0.005
+"""The tolerance once motion or a fault of the relay is in the model. The decisions that they spoil
+are on a few subcarriers, and so add little to a round's gain."""
+
+# The phase-noise level at low SNR
+
+ROW_LEVEL_BELOW = 20.0
+"""q comes from the rows' mean phases if a row's wander is under this many times their variance."""
+LEVEL_UPDATES, LEAST_ROW_FREEDOM = 8, 1e-3
+"""That takes this many updates a round, with this least divisor."""
+LEVEL_SETTLED, NEGLIGIBLE_LEVEL = 0.15, 1e-5
+"""Rounds go on while they move that q by over 15%, unless it is below 1e-5."""
+
 # Smoothing across subcarriers
 
 TAP_BLUR, SUBCARRIER_BLUR = 0.1, 0.25
@@ -130,12 +173,16 @@ class Frame(NamedTuple):
     """Each row's time from the mean of them all."""
     steps: RealArray
     """Samples from each windowed sample to the next, [rows × N]. The last is 0."""
+    row_steps: RealArray
+    """The same from each row to the next, [rows]."""
     kinds: BitArray
     """[rows, N]."""
     known: ComplexArray
     """[rows × N]."""
     own_cells: IntArray
     """The known cells whose values differ from frame to frame, such as the header's."""
+    row_power: RealArray
+    """Each row's expected power, over the mean of them all."""
     used: BoolArray
     frequencies: RealArray
     """Each bin's signed subcarrier number."""
