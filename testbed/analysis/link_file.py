@@ -16,7 +16,13 @@ Remove `packets` if the sequence numbers alone should say how many were sent."""
 
 
 class LinkFile(BaseModel):
-    """A link, and the packets that were sent over it."""
+    """A link, and the packets that were sent over it.
+
+    >>> from testbed import analysis
+    >>> plan = analysis.LinkFile(packets=100, sample_rate_hz="2 MHz", link={"pilots": 4})
+    >>> plan.sample_rate_hz, plan.link.pilots
+    (2000000.0, 4)
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 

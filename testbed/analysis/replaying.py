@@ -21,7 +21,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Analysis:
-    """The figures and the curves of one recording."""
+    """The figures and the curves of one recording.
+
+    >>> from testbed import analysis
+    >>> analysed = analysis.replay("captures/sample", hide_truth=True)
+    >>> analysed.result.mse_reference
+    'data-aided'
+    """
 
     result: Result
     view: LiveView
@@ -100,6 +106,11 @@ def replay(
     payload's. `options` are those of `recordings.open_recording`, such as `datatype`. `on_progress`
     is given the samples done and their total. `hide_truth` scores a simulated recording as if a
     radio had made it. With `cancel_tones` false, tones are reported but left in the samples.
+
+    >>> from testbed import analysis
+    >>> result = analysis.replay("captures/sample").result
+    >>> result.packets_found, result.ber < 1e-3, result.mse_reference
+    (8, True, 'truth')
     """
     recording, metadata = open_for_replay(path, link, seed, **options)
     if hide_truth and metadata.truth is not None:

@@ -32,7 +32,13 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Tally:
-    """All that an interval needs to know of one capture's packets, however many there were."""
+    """All that an interval needs to know of one capture's packets, however many there were.
+
+    >>> from testbed.campaigns import intervals
+    >>> tally = intervals.Tally.of([0, 3, 1], bits_per_packet=1760)
+    >>> (tally + tally).errors
+    8
+    """
 
     packets: int = 0
     bits: int = 0
@@ -90,6 +96,12 @@ def pooled_ber(captures: Sequence[Tally], confidence: float = 0.95) -> Interval:
 
     With no error the limit is thus 1.84 / packets at 95%, which holds whatever the length of a
     burst within a packet. With no bits the interval is [0, 1].
+
+    >>> from testbed.campaigns import intervals
+    >>> captures = [intervals.Tally.of(errors, 1000) for errors in ([0, 2, 1], [5, 0, 4])]
+    >>> ber = intervals.pooled_ber(captures)
+    >>> ber.value, ber.low < ber.value < ber.high
+    (0.002, True)
     """
     tail = _tail(confidence)
     captures = [capture for capture in captures if capture.bits]
@@ -120,6 +132,10 @@ def mean_interval(
     """Weighted mean of a positive, skewed quantity such as an MSE, one value a cluster.
 
     One value says nothing of the scatter, so its limits are NaN.
+
+    >>> from testbed.campaigns import intervals
+    >>> intervals.mean_interval([1.0, 2.0, 3.0, 2.0]).value
+    2.0
     """
     tail = _tail(confidence)
     x = np.asarray(values, dtype=float).ravel()
@@ -134,7 +150,13 @@ def mean_interval(
 
 
 def share_interval(count: int, trials: int, confidence: float = 0.95) -> Interval:
-    """The exact (Clopper-Pearson) interval of a share of independent trials."""
+    """The exact (Clopper-Pearson) interval of a share of independent trials.
+
+    >>> from testbed.campaigns import intervals
+    >>> missed = intervals.share_interval(0, trials=100)
+    >>> round(missed.high, 3)
+    0.036
+    """
     tail = _tail(confidence)
     if not trials:
         return Interval(float("nan"), 0.0, 1.0)

@@ -1,7 +1,9 @@
 """A small client of the REST API, for scripts.
 
->>> with Client() as testbed:  # doctest: +SKIP
-...     print(testbed.capture(packets=200, source_gain_db=-35).result.ber)
+>>> from testbed.client import Client
+>>> with Client() as testbed:
+...     testbed.capture(packets=4, source_gain_db=-35).result.packets_sent
+4
 """
 
 from testbed.client._client import CaptureFailedError, Client

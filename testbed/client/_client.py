@@ -34,7 +34,16 @@ _LONG_POLL_S = 30.0
 
 
 class CaptureFailedError(TestbedError):
-    """A capture that ended without a result."""
+    """A capture that ended without a result.
+
+    >>> from testbed import client
+    >>> with client.Client() as testbed:
+    ...     try:
+    ...         print(testbed.capture(packets=4).state)
+    ...     except client.CaptureFailedError as error:
+    ...         print(error.capture.error)
+    done
+    """
 
     def __init__(self, capture: Capture) -> None:
         verb = "failed" if capture.state == "failed" else "was cancelled"
@@ -43,7 +52,14 @@ class CaptureFailedError(TestbedError):
 
 
 class Client(Session):
-    """A connection to one service. Requests are a `CaptureRequest`, a dict, keywords, or a mix."""
+    """A connection to one service. Requests are a `CaptureRequest`, a dict, keywords, or a mix.
+
+    >>> from testbed import client
+    >>> with client.Client() as testbed:  # reads TESTBED_URL and TESTBED_TOKEN
+    ...     capture = testbed.capture(packets=4)
+    >>> capture.state, capture.result.packets_found
+    ('done', 4)
+    """
 
     def status(self) -> Status:
         return Status.model_validate_json(self.request("GET", "/status").content)

@@ -20,7 +20,16 @@ _RETRY_S = 0.25
 
 
 class ServiceError(TestbedError):
-    """A refusal, with its HTTP `status`; or a service out of reach, with `status` None."""
+    """A refusal, with its HTTP `status`; or a service out of reach, with `status` None.
+
+    >>> from testbed import client
+    >>> with client.Client() as testbed:
+    ...     try:
+    ...         testbed.capture(packets=4, receivers=["unknown"])
+    ...     except client.ServiceError as error:
+    ...         print(error.status)
+    422
+    """
 
     def __init__(self, message: str, status: int | None = None) -> None:
         super().__init__(message)

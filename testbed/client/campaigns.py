@@ -1,8 +1,12 @@
 """Campaigns from a script.
 
->>> with Client() as testbed:  # doctest: +SKIP
+>>> from testbed.client import Client
+>>> from testbed.client.campaigns import Campaigns
+>>> plan = {"capture": {"packets": 4}, "stop": {"max_captures": 1}}  # or a plan file's path
+>>> with Client() as testbed:
 ...     campaigns = Campaigns(testbed)
-...     campaigns.wait(campaigns.launch("scripts/ber_vs_power.toml").id)
+...     campaigns.wait(campaigns.launch(plan).id).state
+'done'
 """
 
 import secrets

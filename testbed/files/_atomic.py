@@ -13,6 +13,12 @@ def write_atomic(path: str | Path, data: str | bytes, *, mode: int = 0o666) -> N
 
     `mode` is narrowed by the umask; pass 0o600 for a secret. A full disk raises `OSError` and
     leaves the old file as it was.
+
+    >>> from pathlib import Path
+    >>> from testbed import files
+    >>> files.write_atomic(Path("state.json"), '{"done": 3}')
+    >>> files.read_document("state.json")
+    {'done': 3}
     """
     with replacing(Path(path), mode) as file:
         file.write(data.encode() if isinstance(data, str) else data)

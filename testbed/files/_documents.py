@@ -27,17 +27,36 @@ _LOOKALIKES = {
 
 
 def load(path: str | Path, model: type[T]) -> T:
-    """Read a TOML or JSON file into a pydantic model or a dataclass."""
+    """Read a TOML or JSON file into a pydantic model or a dataclass.
+
+    >>> from pathlib import Path
+    >>> from testbed import files, phy
+    >>> files.write_atomic(Path("link.toml"), 'constellation = "16qam"')
+    >>> files.load("link.toml", phy.Link).constellation
+    '16qam'
+    """
     return validate(read_document(path), model, str(path))
 
 
 def read_document(path: str | Path) -> dict[str, Any]:
-    """Read a TOML or JSON file into plain tables."""
+    """Read a TOML or JSON file into plain tables.
+
+    >>> from pathlib import Path
+    >>> from testbed import files
+    >>> files.write_atomic(Path("plan.toml"), "stop.errors = 100".encode("utf-16"))
+    >>> files.read_document("plan.toml")
+    {'stop': {'errors': 100}}
+    """
     return parse(read_bytes(path), str(path))
 
 
 def parse(content: str | bytes, name: str, syntax: Syntax | None = None) -> dict[str, Any]:
-    """Parse a document that errors will call `name`. One that opens with a brace is JSON."""
+    """Parse a document that errors will call `name`. One that opens with a brace is JSON.
+
+    >>> from testbed import files
+    >>> files.parse("stop.errors = 100", "the plan")
+    {'stop': {'errors': 100}}
+    """
     if isinstance(content, str):
         return _parse_text(content.lstrip("\ufeff"), name, syntax)
     try:
@@ -74,7 +93,12 @@ def _parse_text(text: str, name: str, syntax: Syntax | None) -> dict[str, Any]:
 
 
 def dump_toml(document: BaseModel | Mapping[str, Any], comment: str = "") -> str:
-    """TOML text under an optional comment. TOML has no null, so keys set to None are left out."""
+    """TOML text under an optional comment. TOML has no null, so keys set to None are left out.
+
+    >>> from testbed import files
+    >>> print(files.dump_toml({"packets": 100, "seed": None}), end="")
+    packets = 100
+    """
     tables = document.model_dump(mode="json") if isinstance(document, BaseModel) else document
     heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
     return heading + ("\n" if heading else "") + tomli_w.dumps(_without_nulls(tables))

@@ -13,6 +13,14 @@ class Flusher:
 
     Left to itself, the system holds gigabytes in memory. A power cut loses them, and writing them
     all at once stalls everything else on the disk, and the end of the recording too.
+
+    >>> from pathlib import Path
+    >>> from testbed import files
+    >>> with open("samples.cf32", "wb", buffering=0) as file:
+    ...     flusher = files.Flusher(Path("samples.cf32"))
+    ...     _ = file.write(bytes(8000))
+    ...     flusher.grew()  # after each write
+    ...     flusher.wait()  # before closing
     """
 
     def __init__(self, path: Path) -> None:

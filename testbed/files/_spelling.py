@@ -14,7 +14,14 @@ _DECIBELS = re.compile(r"([+-]?) *([\d.]{1,20}) *(?:db)?", re.IGNORECASE)
 
 
 class Tolerant(BaseModel):
-    """A model that reads its input through `respell`."""
+    """A model that reads its input through `respell`.
+
+    >>> from testbed import files
+    >>> class Amplifier(files.Tolerant):
+    ...     gain_db: float
+    >>> Amplifier(gain_db="-30 dB").gain_db
+    -30.0
+    """
 
     @model_validator(mode="before")
     @classmethod
@@ -26,6 +33,10 @@ def respell(table: Any, model: type) -> Any:
     """`table` with "16-QAM" as `model` spells it, and "-30 dB" as a number in a `_db` field.
 
     What is not recognised is left for validation to report.
+
+    >>> from testbed import files, phy
+    >>> files.respell({"constellation": "QAM16"}, phy.Link)
+    {'constellation': '16qam'}
     """
     if not isinstance(table, dict):
         return table

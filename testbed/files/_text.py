@@ -25,6 +25,10 @@ def decode_text(data: bytes, name: str = "the file") -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending turned into a newline.
 
     Keys and numbers are ASCII, so the fallback to Windows-1252 can touch only comments and labels.
+
+    >>> from testbed import files
+    >>> files.decode_text("5 µs".encode("utf-16")), files.decode_text("5 µs".encode("cp1252"))
+    ('5 µs', '5 µs')
     """
     encoding = evident_encoding(data)
     try:
@@ -55,12 +59,25 @@ def east_asian_readings(data: bytes) -> Iterator[str]:
 
 
 def read_text(path: str | Path) -> str:
-    """Read and decode a text file."""
+    """Read and decode a text file.
+
+    >>> from pathlib import Path
+    >>> from testbed import files
+    >>> files.write_atomic(Path("note.txt"), "saved by Notepad".encode("utf-16"))
+    >>> files.read_text("note.txt")
+    'saved by Notepad'
+    """
     return decode_text(read_bytes(path), str(path))
 
 
 def read_bytes(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
-    """Read a file of at most `max_bytes`."""
+    """Read a file of at most `max_bytes`.
+
+    >>> from testbed import files
+    >>> files.read_bytes("captures/sample/sample.sigmf-data", max_bytes=1024)
+    Traceback (most recent call last):
+    testbed.errors.InputError: ...sample.sigmf-data...
+    """
     try:
         with Path(path).open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -74,7 +91,12 @@ def read_bytes(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
 
 
 def evident_encoding(data: bytes) -> str | None:
-    """The Unicode encoding that a text's first bytes show, if they show one."""
+    """The Unicode encoding that a text's first bytes show, if they show one.
+
+    >>> from testbed import files
+    >>> files.evident_encoding("seed = 1".encode("utf-16-le")), files.evident_encoding(b"seed = 1")
+    ('utf-16-le', None)
+    """
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -50,7 +50,12 @@ def parse_centre(value: object) -> float:
 
 
 def parse_rate(value: object) -> float:
-    """A sample rate, with the same care for a missing unit as `parse_centre`."""
+    """A sample rate, with the same care for a missing unit as `parse_centre`.
+
+    >>> from testbed import files
+    >>> files.parse_rate("2.5 MS/s")
+    2500000.0
+    """
     return _plausible(value, "a sample rate", 5e3, 1e5, 1e9)
 
 

@@ -20,7 +20,13 @@ _UNKNOWN_KEY = ("extra_forbidden", "unexpected_keyword_argument")
 
 
 def validate(data: object, model: type[T], name: str) -> T:
-    """Check parsed `data` against a pydantic model or a dataclass. Errors start with `name`."""
+    """Check parsed `data` against a pydantic model or a dataclass. Errors start with `name`.
+
+    >>> from testbed import files, phy
+    >>> files.validate({"pilot": 4}, phy.Link, "link.toml")
+    Traceback (most recent call last):
+    testbed.errors.InputError: link.toml: ...pilots...
+    """
     try:
         checked: T = _adapter(model).validate_python(data)  # type: ignore[arg-type]
     except ValidationError as error:

@@ -33,7 +33,13 @@ def roles_in(mode: RelayMode) -> tuple[Role, ...]:
 
 
 class Node(Frozen):
-    """One agent's radio, and the limits that no request can lift."""
+    """One agent's radio, and the limits that no request can lift.
+
+    >>> from testbed import radios
+    >>> node = radios.load_bench("pluto-emulated").node("relay")
+    >>> node.profile.driver, node.simulated
+    ('pluto', True)
+    """
 
     profile: Profile
     """A shipped profile's name, a file's path or a table."""
@@ -110,7 +116,13 @@ def _make_link(table: dict[str, Any]) -> Link:
 
 
 class Bench(Frozen):
-    """The defaults of a capture, and the radios. An agent needs only its own role's table."""
+    """The defaults of a capture, and the radios. An agent needs only its own role's table.
+
+    >>> from testbed import radios
+    >>> bench = radios.load_bench("pluto-emulated")
+    >>> bench.frequency_hz + bench.offset_hz  # where the destination listens
+    2470000000.0
+    """
 
     service: str = "http://127.0.0.1:8000"
     ca_file: str | None = None
@@ -246,6 +258,11 @@ def load_bench(name: str | Path, *, calibrated: bool = True) -> Bench:
     """Read a bench file, or a shipped bench by name.
 
     The calibration beside it supplies each `ppm` and gain that the file leaves out.
+
+    >>> from testbed import radios
+    >>> bench = radios.load_bench("sim")
+    >>> bench.sample_rate_hz, bench.roles
+    (1000000.0, ('source', 'relay', 'destination'))
     """
     path = locate(name, "benches")
     document = files.read_document(path)

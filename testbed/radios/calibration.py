@@ -12,7 +12,12 @@ from testbed.radios.shipped import shipped
 
 
 class RadioCalibration(Frozen):
-    """One radio's figures. They apply only while the bench names the same `address`."""
+    """One radio's figures. They apply only while the bench names the same `address`.
+
+    >>> from testbed import radios
+    >>> radios.RadioCalibration(address="serial=31A", ppm=-1.2, rx_gain_db=34).rx_gain_db
+    34.0
+    """
 
     address: str = ""
     ppm: float | None = Field(default=None, ge=-200, le=200)
@@ -23,7 +28,13 @@ class RadioCalibration(Frozen):
 
 
 class Calibration(Frozen):
-    """The figures of a bench's three radios."""
+    """The figures of a bench's three radios.
+
+    >>> from testbed import radios
+    >>> calibration = radios.Calibration(source=radios.RadioCalibration(ppm=12.5))
+    >>> calibration.source.ppm, calibration.relay
+    (12.5, None)
+    """
 
     version: Literal[1] = 1
     measured: str = ""
@@ -33,7 +44,13 @@ class Calibration(Frozen):
 
 
 def calibration_path(bench_path: Path) -> Path:
-    """`bench.toml` keeps its calibration in `bench.calibration.toml`."""
+    """`bench.toml` keeps its calibration in `bench.calibration.toml`.
+
+    >>> from pathlib import Path
+    >>> from testbed import radios
+    >>> radios.calibration_path(Path("lab.toml")).name
+    'lab.calibration.toml'
+    """
     return bench_path.with_suffix(".calibration.toml")
 
 

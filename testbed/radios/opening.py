@@ -10,7 +10,13 @@ from testbed.radios.supervisor import SupervisedRadio
 
 
 def open_hardware(node: Node) -> Radio:
-    """The radio at `node.address`, silent, and held to the node's bands and gain."""
+    """The radio at `node.address`, silent, and held to the node's bands and gain.
+
+    >>> from testbed import radios
+    >>> radios.open_hardware(radios.load_bench("sim").node("source"))
+    Traceback (most recent call last):
+    testbed.errors.InputError: a simulated radio opens with testbed.emulation.opening.open_radio
+    """
     if node.simulated:
         raise InputError("a simulated radio opens with testbed.emulation.opening.open_radio")
     driver = registry.find(node.profile.driver)

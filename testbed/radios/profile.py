@@ -57,7 +57,12 @@ class UsrpOptions(Frozen):
 
 
 class Profile(Frozen):
-    """One model of radio."""
+    """One model of radio.
+
+    >>> from testbed import radios
+    >>> radios.load_profile("pluto-ad9363").limits.tx_gain_db
+    Range(low=-89.75, high=0.0)
+    """
 
     name: str
     driver: str
@@ -112,5 +117,10 @@ class Profile(Frozen):
 
 
 def load_profile(name: str | Path, beside: Path = Path()) -> Profile:
-    """Read a shipped profile by name, or a file at a path from the folder `beside`."""
+    """Read a shipped profile by name, or a file at a path from the folder `beside`.
+
+    >>> from testbed import radios
+    >>> radios.load_profile("usrp-b210").driver
+    'usrp'
+    """
     return files.load(locate(name, "radios", beside), Profile)

@@ -35,6 +35,12 @@ class Event:
     `overflow` (the host was too slow), `dropped` (the link lost samples), `stall` and `reopen`
     are gaps in reception. `underflow` is a hole in a transmission, `late` a timed command that
     missed its time, and `clipping` samples at full scale.
+
+    >>> import numpy as np
+    >>> from testbed import radios
+    >>> lost = radios.Event("overflow", samples=2040)  # just before this block
+    >>> radios.Block(np.zeros(1024, np.complex64), events=(lost,)).events[0].kind
+    'overflow'
     """
 
     kind: EventKind
@@ -45,7 +51,14 @@ class Event:
 
 @dataclass(frozen=True)
 class Block:
-    """Received samples, with no gap among them."""
+    """Received samples, with no gap among them.
+
+    >>> import numpy as np
+    >>> from testbed import radios
+    >>> block = radios.Block(np.zeros(1024, np.complex64), time=5000)
+    >>> block.time + len(block.samples)  # the next block's time, if nothing is lost
+    6024
+    """
 
     samples: Samples
     time: int | None = None  # of the first sample; None on a radio with no timestamps

@@ -25,6 +25,11 @@ class Driver:
     """What one driver needs and offers.
 
     Any code may be given as "module:attribute", and is then imported only when it is used.
+
+    >>> from testbed import radios
+    >>> driver = radios.Driver(open="my_radio:MyRadio", address="serial=NUMBER", timestamps=True)
+    >>> driver.timestamps, driver.loopback  # so it can relay in mode stream, but not in loopback
+    (True, False)
     """
 
     open: Callable[["Node"], "Radio"] | str | None

@@ -17,14 +17,25 @@ class Frozen(Tolerant):
 
 
 class Tuning(Frozen):
-    """One chain's centre frequency and gain, on the device's own gain scale."""
+    """One chain's centre frequency and gain, on the device's own gain scale.
+
+    >>> from testbed import radios
+    >>> radios.Tuning(frequency_hz=2.41e9, gain_db=-30).gain_db
+    -30.0
+    """
 
     frequency_hz: float
     gain_db: float
 
 
 class Settings(Frozen):
-    """A radio's whole state. A chain that is not used is None."""
+    """A radio's whole state. A chain that is not used is None.
+
+    >>> from testbed import radios
+    >>> listen = radios.Tuning(frequency_hz=2.47e9, gain_db=30)
+    >>> radios.Settings(sample_rate_hz=1e6, rx=listen).tx is None
+    True
+    """
 
     sample_rate_hz: float = Field(gt=0)
     rx: Tuning | None = None
@@ -43,7 +54,13 @@ class OutOfRangeError(InputError):
 
 
 class Range(NamedTuple):
-    """A closed interval."""
+    """A closed interval.
+
+    >>> from testbed import radios
+    >>> low, high = radios.load_profile("pluto-ad9363").limits.frequency_hz
+    >>> low <= 2.41e9 <= high
+    True
+    """
 
     low: float
     high: float
@@ -80,7 +97,13 @@ _NEWER_LIMITS = ("transmits", "full_duplex", "bits", "rx_gain_step_db", "tx_gain
 
 
 class Limits(Frozen):
-    """A radio's ranges and abilities."""
+    """A radio's ranges and abilities.
+
+    >>> from testbed import radios
+    >>> limits = radios.load_profile("hackrf").limits
+    >>> limits.bits, limits.full_duplex
+    (8, False)
+    """
 
     name: str
     frequency_hz: Range
@@ -158,7 +181,14 @@ class Limits(Frozen):
 
 
 def check_offset(offset_hz: float, sample_rate_hz: float) -> None:
-    """Raise `InputError` if the two hops' bands, each a sample rate wide, would overlap."""
+    """Raise `InputError` if the two hops' bands, each a sample rate wide, would overlap.
+
+    >>> from testbed import radios
+    >>> radios.check_offset(offset_hz=60e6, sample_rate_hz=1e6)
+    >>> radios.check_offset(offset_hz=0.5e6, sample_rate_hz=1e6)
+    Traceback (most recent call last):
+    testbed.errors.InputError: ...overlap...
+    """
     if abs(offset_hz) < sample_rate_hz:
         question = missing_unit(offset_hz, sample_rate_hz, 1e9) if abs(offset_hz) < 1e4 else ""
         raise InputError(

@@ -91,12 +91,22 @@ class Datatype:
 
 
 def sample_bytes(datatype: str) -> int:
-    """Bytes in one complex sample of `datatype`."""
+    """Bytes in one complex sample of `datatype`.
+
+    >>> from testbed import recordings
+    >>> recordings.sample_bytes("ci16_le")
+    4
+    """
     return Datatype.named(datatype).size
 
 
 def decode(data: bytes, datatype: str = "cf32_le") -> Samples:
-    """Stored samples as complex64, with integers scaled to ±1."""
+    """Stored samples as complex64, with integers scaled to ±1.
+
+    >>> from testbed import recordings
+    >>> recordings.decode(bytes([64, 192]), "ci8").tolist()
+    [(0.5-0.5j)]
+    """
     stored = Datatype.named(datatype)
     if len(data) % stored.size:
         raise InputError(f"{len(data)} bytes are not a whole number of {stored.name} samples.")
@@ -104,7 +114,12 @@ def decode(data: bytes, datatype: str = "cf32_le") -> Samples:
 
 
 def encode(samples: ArrayLike, datatype: str = "cf32_le") -> bytes:
-    """Samples as stored. For an integer type ±1 is full scale, and what lies beyond it clips."""
+    """Samples as stored. For an integer type ±1 is full scale, and what lies beyond it clips.
+
+    >>> from testbed import recordings
+    >>> list(recordings.encode([0.5 + 2j], "ci8"))  # Q clips
+    [64, 127]
+    """
     stored = Datatype.named(datatype)
     if stored.bits == 24:
         raise InputError("24-bit samples can be read but not written: SigMF has no such type.")

@@ -18,7 +18,15 @@ class _Frozen(BaseModel):
 
 
 class Gap(_Frozen):
-    """A break in time: sample `sample` of the file does not follow on from the one before."""
+    """A break in time: sample `sample` of the file does not follow on from the one before.
+
+    >>> import numpy as np
+    >>> from testbed import recordings
+    >>> gap = recordings.Gap(sample=60, lost=1000, reason="overflow")
+    >>> path = recordings.write("run", np.ones(100, complex), recordings.Metadata(gaps=[gap]))
+    >>> recordings.read_metadata(path).gaps[0].lost
+    1000
+    """
 
     sample: Count
     lost: Count | None = None
@@ -27,7 +35,13 @@ class Gap(_Frozen):
 
 
 class Event(_Frozen):
-    """Something that a radio reported, such as `clipping`, `underflow` or `late`."""
+    """Something that a radio reported, such as `clipping`, `underflow` or `late`.
+
+    >>> from testbed import recordings
+    >>> event = recordings.Event(kind="clipping", sample=20, count=3, role="destination")
+    >>> recordings.Metadata(events=[event]).events[0].kind
+    'clipping'
+    """
 
     kind: str
     sample: Count = 0
@@ -39,7 +53,12 @@ class Event(_Frozen):
 
 
 class Metadata(_Frozen):
-    """A recording's description. Another program's file fills the first few fields at most."""
+    """A recording's description. Another program's file fills the first few fields at most.
+
+    >>> from testbed import recordings
+    >>> recordings.Metadata(sample_rate_hz="2 MS/s", frequency_hz="2.45 GHz").frequency_hz
+    2450000000.0
+    """
 
     datatype: str = "cf32_le"
     """How the samples are stored, by its SigMF name."""

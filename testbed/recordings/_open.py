@@ -63,6 +63,12 @@ def open_recording(
     `sample_rate_hz` and `frequency_hz` state what the file was recorded at, where it does not say
     or is wrong. `zero_nans` reads NaN and infinity as zero, and `verify=False` skips the checksum.
     `max_bytes` limits what a compressed file may unpack to.
+
+    >>> import numpy as np
+    >>> from testbed import recordings
+    >>> np.array([16384, 0, 0, -16384], "<i2").tofile("rx.dat")
+    >>> recordings.open_recording("rx.dat", "ci16_le", sample_rate_hz="2 MHz").read().tolist()
+    [(0.5+0j), -0.5j]
     """
     path = Path(path)
     if offset < 0:
@@ -96,7 +102,13 @@ def open_recording(
 
 
 def read(path: str | Path, datatype: str | None = None, **options: Any) -> Recording:
-    """Open a recording and load its samples. It takes the options of `open_recording`."""
+    """Open a recording and load its samples. It takes the options of `open_recording`.
+
+    >>> from testbed import recordings
+    >>> recording = recordings.read("captures/sample")
+    >>> recording.samples.dtype.name, recording.metadata.sample_rate_hz
+    ('complex64', 1000000.0)
+    """
     recording = open_recording(path, datatype, **options)
     _ = recording.samples  # so that bad samples are reported here, not at first use
     return recording

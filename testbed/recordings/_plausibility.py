@@ -80,6 +80,13 @@ def swap_warning(recording: "Recording", link: "phy.Link") -> str | None:
     """A warning if the link's packets are found only with I and Q exchanged.
 
     Nothing in the values alone shows a swap, so this runs the receiver on the first few seconds.
+
+    >>> from testbed import recordings
+    >>> recording = recordings.read("captures/sample")
+    >>> recordings.swap_warning(recording, recording.metadata.link) is None
+    True
+    >>> "swap" in recordings.swap_warning(recording.swapped(), recording.metadata.link)
+    True
     """
     swapped = recording.swapped()
     size = max(2**18, 4 * link.packet_samples)

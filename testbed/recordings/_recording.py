@@ -43,7 +43,14 @@ class Contents:
 
 
 class Recording:
-    """Samples and their metadata. Samples are read from disk when asked for."""
+    """Samples and their metadata. Samples are read from disk when asked for.
+
+    >>> import numpy as np
+    >>> from testbed import recordings
+    >>> recording = recordings.open_recording(recordings.write("run", np.ones(2500, complex)))
+    >>> recording.length, [len(block) for block in recording.blocks(1000)]
+    (2500, [1000, 1000, 500])
+    """
 
     def __init__(
         self, path: Path, contents: Contents, *, swap_iq: bool = False, zero_nans: bool = False

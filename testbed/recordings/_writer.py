@@ -27,6 +27,15 @@ class Writer:
 
     The metadata file is always valid, and says `recording` until `finish`. Mark a gap with `update`
     before appending the samples after it, so that no reader sees them joined.
+
+    >>> import numpy as np
+    >>> from testbed import recordings
+    >>> with recordings.Writer.create("long", recordings.Metadata()) as writer:
+    ...     for _ in range(3):
+    ...         _ = writer.append(np.ones(100, complex))
+    ...     _ = writer.finish()
+    >>> recordings.read("long").length
+    300
     """
 
     def __init__(self, path: Path, metadata: Metadata, file: FileIO) -> None:
@@ -205,7 +214,13 @@ class Writer:
 
 
 def write(path: str | Path, samples: ArrayLike, metadata: Metadata | None = None) -> Path:
-    """Write a finished recording in one go, and return its metadata file's path."""
+    """Write a finished recording in one go, and return its metadata file's path.
+
+    >>> import numpy as np
+    >>> from testbed import recordings
+    >>> recordings.write("run", np.ones(100, complex), recordings.Metadata(sample_rate_hz=1e6)).name
+    'run.sigmf-meta'
+    """
     metadata = metadata or Metadata()
     data = encode(samples, metadata.datatype)
     with Writer.create(path, metadata) as writer:

@@ -1,6 +1,5 @@
 import codecs
 import dataclasses
-import doctest
 import os
 import stat
 from typing import ClassVar
@@ -10,7 +9,6 @@ from pydantic import BaseModel, Field
 
 from testbed import files
 from testbed.errors import InputError
-from testbed.files import _units
 
 
 @dataclasses.dataclass
@@ -82,10 +80,6 @@ def test_frequencies_are_exact_however_written(written, hertz):
 def test_unclear_frequencies_are_refused(written, cause):
     with pytest.raises(InputError, match=cause):
         files.parse_hertz(written)
-
-
-def test_docstring_examples():
-    assert doctest.testmod(_units) == (0, 4)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,15 @@ def export(
     on_progress: Callable[[int, int], None] | None = None,
     **options: Any,
 ) -> Result:
-    """Analyse a recording as `replay` does, and write its arrays to a `.npz` or a `.mat` file."""
+    """Analyse a recording as `replay` does, and write its arrays to a `.npz` or a `.mat` file.
+
+    >>> import numpy as np
+    >>> from testbed import analysis
+    >>> result = analysis.export("captures/sample", "capture.npz")
+    >>> with np.load("capture.npz") as arrays:
+    ...     arrays["y_data"].shape  # packets, data symbols, samples
+    (8, 20, 64)
+    """
     out = Path(out)
     if out.suffix not in (".npz", ".mat"):
         raise InputError(f"{out}: the name must end in .npz for NumPy or .mat for MATLAB")

@@ -17,7 +17,11 @@ _FORMATS = ("png", "pdf", "svg")
 
 
 def plot(analysis: Analysis | tuple[Result, LiveView], path: str | Path) -> None:
-    """Draw the spectrum, constellation, responses, phase track, BER and MSE into a file."""
+    """Draw the spectrum, constellation, responses, phase track, BER and MSE into a file.
+
+    >>> from testbed import analysis
+    >>> analysis.plot(analysis.replay("captures/sample"), "capture.png")
+    """
     result, view = analysis if isinstance(analysis, tuple) else (analysis.result, analysis.view)
     path = Path(path)
     kind = path.suffix[1:].lower()

@@ -32,6 +32,12 @@ def write_waveform(
 
     One factor scales both, so that no sample's magnitude passes `PEAK`, in either or in their sum.
     Earlier recordings need their link file, so a different one is replaced only with `force`.
+
+    >>> from pathlib import Path
+    >>> from testbed import analysis
+    >>> written = analysis.write_waveform(Path("waveform"), analysis.LinkFile(packets=2))
+    >>> written.source.name, written.relay.name, written.link.name
+    ('source.cf32', 'relay.cf32', 'link.toml')
     """
     if plan.packets is None:
         raise InputError("a waveform needs a number of packets")

@@ -26,6 +26,11 @@ class Sweep:
 
     As in the paper, both noise variances are 1, and the SNR is the power of each subcarrier that
     the source and the relay send. Every trial draws new channels, CFOs, noise and payload.
+
+    >>> from testbed.campaigns import simulation
+    >>> sweep = simulation.Sweep(snr_db=(10.0, 20.0, 30.0), phase_noise=(1e-4, 1e-3), trials=50)
+    >>> len(sweep.conditions)
+    6
     """
 
     snr_db: tuple[float, ...] = (10.0, 20.0, 30.0, 40.0)

@@ -56,7 +56,16 @@ class Arrival:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One draw of both hops' taps, and of the two-hop and relay CFOs in subcarrier spacings."""
+    """One draw of both hops' taps, and of the two-hop and relay CFOs in subcarrier spacings.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> rng = np.random.default_rng(0)
+    >>> channel = phy.Channel.draw(phy.Model(h_taps=4), rng)
+    >>> training = 10 * phy.Link.preset("paper").source_training  # 20 dB over the noise
+    >>> channel.h.shape, channel.train(training, training, rng).y_source.shape
+    ((4,), (64,))
+    """
 
     model: Model
     h: ComplexArray
@@ -130,6 +139,10 @@ def relay_gain(
 
     P_z = `hop_gain` P_s + σ_R² is the mean power that it receives, with `hop_gain` = L_h σ_h². All
     powers are per sample. The paper sums both over a symbol and its prefix, which cancels.
+
+    >>> from testbed import phy
+    >>> phy.relay_gain(source_power=99, relay_power=400)
+    2.0
     """
     received = hop_gain * source_power + relay_noise
     if not (min(source_power, relay_noise, hop_gain) >= 0 and received > 0 and relay_power > 0):

@@ -23,6 +23,16 @@ def estimate(
     `s_source` and `s_relay` are the N subcarriers as sent, with their power, in FFT bin order.
     `method` is `joint`, `paper` (Algorithm 1), or `conventional` or `ignore`, which both fit the
     channels and CFOs as if there were no phase noise and differ only when detecting data.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> rng, model = np.random.default_rng(0), phy.Model()
+    >>> training = 100 * phy.Link.preset("paper").source_training  # 40 dB over the noise
+    >>> channel = phy.Channel.draw(model, rng)
+    >>> pair = channel.train(training, training, rng)
+    >>> found = phy.estimate(pair.y_source, pair.y_relay, training, training, model)
+    >>> phy.squared_errors(found, channel.h, channel.g, pair.phase).g < 0.01
+    True
     """
     methods = [name for name, entry in registry.built_in().items() if entry.estimator]
     receiver = (

@@ -100,7 +100,14 @@ class Hops:
 
 @dataclass(frozen=True)
 class Reception:
-    """The packets found, in order of arrival. A cyclic sender's repeats are all listed."""
+    """The packets found, in order of arrival. A cyclic sender's repeats are all listed.
+
+    >>> from testbed import phy
+    >>> sent = phy.transmit(phy.Link(), packets=2)
+    >>> found = phy.receive(sent.source + sent.relay, phy.Link())
+    >>> found.symbols.shape, found.llr.shape
+    ((2, 20, 44), (2, 1760))
+    """
 
     index: IntArray
     """Sequence numbers, [found]."""
@@ -134,6 +141,16 @@ class PacketSamples:
         fft(y_source) = s_source × fft(h ⋆ g, N)
         fft(y_relay)  = s_relay × fft(g, N)
         fft(y_data)   = sent × delay × fft(h ⋆ g, N)
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> def zero_forcing(packet: phy.PacketSamples, link: phy.Link) -> phy.PacketEstimate:
+    ...     data = link.data_carriers
+    ...     channel = np.fft.fft(packet.y_source)[data] / link.source_training[data]
+    ...     return phy.PacketEstimate(np.fft.fft(packet.y_data)[:, data] / channel)
+    >>> sent = phy.transmit(phy.Link(), packets=2)
+    >>> np.array_equal(phy.receive(sent.source, phy.Link(), zero_forcing).bits, sent.bits)
+    True
     """
 
     y_source: ComplexArray

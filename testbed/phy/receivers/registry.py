@@ -36,6 +36,14 @@ class Receiver:
 
     Most programs never make one, since a name or a plain function does wherever a receiver is
     asked for. `Receiver("mine", function)` gives a function another name in results and figures.
+
+    >>> import numpy as np
+    >>> from testbed import analysis, phy
+    >>> def unequalised(packet, link):
+    ...     spectra = np.fft.fft(packet.y_data, norm="ortho")
+    ...     return phy.PacketEstimate(spectra[:, link.data_carriers])
+    >>> analysis.replay("captures/sample", phy.Receiver("raw", unequalised)).result.receiver
+    'raw'
     """
 
     name: str

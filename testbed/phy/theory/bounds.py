@@ -51,6 +51,13 @@ def hcrlb(
     `paper` is the bound as printed: each first tap is real, so its phase is known.
     `tight` takes both hops as complex and unknown, and carries the bound through the alignment on
     tap 0 that (35) applies. It is infinite for a hop whose first tap is zero.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> h, g, model = np.array([0.8, 0.6]), np.array([0.6, 0.8j]), phy.Model(h_taps=2, g_taps=2)
+    >>> training = 10 * phy.Link.preset("paper").source_training  # 20 dB over the noise
+    >>> f"{phy.hcrlb(h, g, training, training, model).g:.1e}"
+    '2.7e-04'
     """
     if kind not in KINDS:
         raise InputError(f"kind is {kind!r}, but must be one of {', '.join(KINDS)}")
@@ -85,6 +92,13 @@ def response_bound(
     Each hop is aligned on its best common phase and, with `delay`, on its best delay too. This
     stays finite where empty subcarriers leave the taps themselves undetermined. The phase bound is
     that of (36). Given `h_carriers`, signed subcarrier numbers, h is scored on those alone.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> h, g, model = np.array([0.8, 0.6]), np.array([0.6, 0.8j]), phy.Model(h_taps=2, g_taps=2)
+    >>> training = 10 * phy.Link().source_training  # with empty guard subcarriers
+    >>> f"{phy.response_bound(h, g, training, training, model).g:.1e}"
+    '2.2e-04'
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     information = _information(h, g, s_source, s_relay, model, model.phase_noise)

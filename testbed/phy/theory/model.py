@@ -28,6 +28,12 @@ class Model:
     gain: the relay's amplitude gain α.
     shift: the first hop's CFO in subcarrier spacings. The forwarded signal meets g that far off
         centre, which the paper ignores: see `forwarded`.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> model = phy.Model(h_taps=2, g_taps=2)
+    >>> model.combined(np.array([1, 0.5]), np.array([1, -0.5]), 64).real.tolist()
+    [1.0, 0.0, -0.25]
     """
 
     h_taps: int = 6
@@ -81,6 +87,12 @@ class Estimate:
     relay_phase: the same for the relay's symbol.
     cfo, relay_cfo: the slopes of those ramps, in subcarrier spacings.
     iterations: how many the estimator ran.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> estimate = phy.Estimate(h=np.array([1, 0.5j]), g=np.array([1j]), phase=np.zeros(64))
+    >>> estimate.h.shape, estimate.cfo
+    ((2,), None)
     """
 
     h: ComplexArray
@@ -94,7 +106,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class SquaredErrors:
-    """Summed squared errors of h, g and the phase track: an estimate's, or their lower bound."""
+    """Summed squared errors of h, g and the phase track: an estimate's, or their lower bound.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> errors, bound = phy.Bound(h=4e-3, g=2e-3, phase=0.1), phy.Bound(2e-3, 2e-3, 0.1)
+    >>> print(f"{10 * np.log10(errors.h / bound.h):.1f} dB over the bound")
+    3.0 dB over the bound
+    """
 
     h: float
     g: float

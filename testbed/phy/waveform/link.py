@@ -44,6 +44,11 @@ class Link:
     """One OFDM link. Every subcarrier in use has unit mean power, and the DFT is unitary.
 
     The defaults are preset `radio`.
+
+    >>> from testbed import phy
+    >>> link = phy.Link.preset("radio", constellation="16qam")
+    >>> len(link.pilot_carriers), len(link.data_carriers)
+    (8, 44)
     """
 
     __pydantic_config__: ClassVar[dict[str, str]] = {"extra": "forbid"}

@@ -17,7 +17,14 @@ _PACKETS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Transmission:
-    """Two complex64 streams on one time base, and the payload [packets, bits]."""
+    """Two complex64 streams on one time base, and the payload [packets, bits].
+
+    >>> from testbed import phy
+    >>> sent = phy.transmit(phy.Link(), packets=2)
+    >>> heard = sent.source + sent.relay  # what a destination gets over two perfect hops
+    >>> heard.shape, heard.dtype.name
+    ((4672,), 'complex64')
+    """
 
     source: ComplexArray
     relay: ComplexArray
@@ -25,7 +32,15 @@ class Transmission:
 
 
 def payload(link: Link, seed: int, indices: ArrayLike) -> BitArray:
-    """The bits of the packets with these sequence numbers, [packets, bits]."""
+    """The bits of the packets with these sequence numbers, [packets, bits].
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> link = phy.Link()
+    >>> sent = phy.transmit(link, packets=3, seed=7)
+    >>> np.array_equal(phy.payload(link, 7, [2]), sent.bits[2:])
+    True
+    """
     numbers = np.asarray(indices, np.int64) % (1 << header.INDEX_BITS)
     return random_bits(seed, numbers, link.bits_per_packet)
 
@@ -50,7 +65,12 @@ def modulate(grid: ComplexArray, cp: int) -> ComplexArray:
 
 
 def relay_burst(link: Link) -> ComplexArray:
-    """The relay's preamble and training, [link.burst_samples]."""
+    """The relay's preamble and training, [link.burst_samples].
+
+    >>> from testbed import phy
+    >>> phy.relay_burst(phy.Link()).shape  # three symbols of 64 + 16 samples
+    (240,)
+    """
     return modulate(link.relay_known, link.cp)
 
 
@@ -58,6 +78,11 @@ def transmit(link: Link, packets: int = 10, seed: int = 0, *, first: int = 0) ->
     """Back-to-back packets numbered from `first`, and a relay burst in the silence of each.
 
     A packet depends on its number and the seed alone, so a long stream can be made in pieces.
+
+    >>> from testbed import phy
+    >>> sent = phy.transmit(phy.Link(), packets=3, seed=0)
+    >>> sent.source.shape, sent.bits.shape
+    ((7008,), (3, 1760))
     """
     for name, value, least in (("packets", packets, 1), ("seed", seed, 0), ("first", first, 0)):
         if not isinstance(value, Integral) or value < least:

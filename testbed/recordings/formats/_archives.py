@@ -87,7 +87,14 @@ def read_archive(path: Path, options: Options) -> Contents:
 
 
 def archive_stream(path: str | Path) -> Iterator[bytes]:
-    """The bytes of a .sigmf archive of one of our pairs, a piece at a time."""
+    """The bytes of a .sigmf archive of one of our pairs, a piece at a time.
+
+    >>> from testbed import recordings
+    >>> with open("sample.sigmf", "wb") as file:
+    ...     file.writelines(recordings.archive_stream("captures/sample/sample"))
+    >>> recordings.read("sample.sigmf").length == recordings.read("captures/sample").length
+    True
+    """
     stem = meta_path(path).name[: -len(META)]
     blobs = {META: Blob.open(meta_path(path)), DATA: Blob.open(data_path(path))}
     modified = int(meta_path(path).stat().st_mtime)

@@ -25,12 +25,22 @@ DATA = ".sigmf-data"
 
 
 def meta_path(path: str | Path) -> Path:
-    """A pair's metadata file, from either of its files or their stem."""
+    """A pair's metadata file, from either of its files or their stem.
+
+    >>> from testbed import recordings
+    >>> recordings.meta_path("run.sigmf-data").name
+    'run.sigmf-meta'
+    """
     return _sibling(path, META)
 
 
 def data_path(path: str | Path) -> Path:
-    """A pair's data file, from either of its files or their stem."""
+    """A pair's data file, from either of its files or their stem.
+
+    >>> from testbed import recordings
+    >>> recordings.data_path("run").name
+    'run.sigmf-data'
+    """
     return _sibling(path, DATA)
 
 
@@ -44,7 +54,12 @@ def _sibling(path: str | Path, suffix: str) -> Path:
 
 
 def read_metadata(path: str | Path) -> Metadata:
-    """A SigMF pair's metadata, without touching its samples."""
+    """A SigMF pair's metadata, without touching its samples.
+
+    >>> from testbed import recordings
+    >>> recordings.read_metadata("captures/sample/sample").link.constellation
+    'qpsk'
+    """
     return describe(meta_path(path)).metadata
 
 
