@@ -2,24 +2,22 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 from testbed import files
-from testbed.cli import app
+from tests.docs import pages
 from tests.needs import needs
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "hardware.md").read_text()
+MANUAL = pages.blocks("docs/hardware.md")
 OLD_PLUTOS = {"source": {"firmware": "v0.28"}, "relay": {"firmware": "v0.32"}}
 
 
 def run(command, *options):
-    assert f"    testbed {command}" in MANUAL
-    result = CliRunner().invoke(app, [*command.split(), *options], catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
+    assert any(f"testbed {command}" in block.text for block in MANUAL)
+    return pages.run(shlex.join(["testbed", *command.split(), *options]))
 
 
 @pytest.mark.slow
@@ -52,7 +50,7 @@ def test_from_the_bench_file_to_a_report(
     assert result["packets_found"] == result["packets_sent"] > 0
     assert result["ber"] < 0.02
 
-    Path("first.toml").write_text(re.search(r"```toml\n(name = .*?)```", MANUAL, re.DOTALL)[1])
+    Path("first.toml").write_text(next(b.text for b in MANUAL if b.text.startswith("name = ")))
     run("campaign run first.toml")
     (campaign,) = testbed.client.request("GET", "/campaigns").json()["items"]
     assert campaign["state"] == "done"
