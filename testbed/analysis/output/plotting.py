@@ -43,8 +43,8 @@ def plot(analysis: Analysis | tuple[Result, LiveView], path: str | Path) -> None
         else:
             axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
             axes.text(0.5, 0.5, "nothing to show", ha="center", color="grey")
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="small", ncols=3, loc="upper center")
+        if entries := len(axes.get_legend_handles_labels()[0]):
+            axes.legend(fontsize="small", ncols=2 if entries == 4 else 3, loc="upper center")
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=110)
     try:
