@@ -22,6 +22,9 @@ _HISTORY_POINTS = 200
 _DISTORTING = 5e-3
 _JAMMING_DB = -20
 _PERVASIVE = 0.15
+# With no phase noise at all, the level can read this over the square of the SNR, or this itself
+# below 0 dB. From 6 dB up it reads under 1e-5, and is always given.
+_LEVEL_FLOOR, _LEVEL_SURE_DB = 2.5e-4, 6
 """Of the time. Bursts that take more hit most packets, and can no longer be set aside."""
 
 
@@ -134,6 +137,14 @@ class Totals:
             cause = self._disturbance() or "the interference"
             hops = " or SNR for either hop" if self._disturbance() and not result.direct else ""
             result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
+        if measured.phase_noise is not None and (snr_db := measured.snr_db) is not None:
+            floor = _LEVEL_FLOOR / 10 ** (max(snr_db, 0) / 5)
+            if snr_db < _LEVEL_SURE_DB and measured.phase_noise < floor:
+                measured.phase_noise = None
+                result.notes.append(
+                    f"No phase-noise level: it is under {floor:.0e} rad² a sample, which is the "
+                    "least that can be measured at this SNR."
+                )
         if measured.phase_noise is not None and not self.payload_unknown():
             result.phase_spectrum = self.phase_meter.spectrum()
         flag(result, self)

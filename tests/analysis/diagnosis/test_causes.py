@@ -99,6 +99,16 @@ def test_figures_that_would_be_wrong_are_absent_with_the_reason(conditions):
     assert all(WORDS[result.flags[0]] in note for note in reasons)
 
 
+@pytest.mark.parametrize("snr_db", [3, 6])
+def test_a_phase_noise_level_that_noise_could_have_made_is_absent(snr_db):
+    none, strong = (
+        analyse(snr_db=snr_db, phase_noise=level, pll_bandwidth_hz=0)[0] for level in (0, 2.5e-4)
+    )
+    assert none.measured.phase_noise is None
+    assert any("least that can be measured" in note for note in none.notes)
+    assert strong.measured.phase_noise == pytest.approx(4 * 2.5e-4, rel=0.4)
+
+
 def test_clipping_names_the_gain_to_lower():
     assert "relay_rx_gain_db" in " ".join(analyse(packets=4, relay_rails_db=0)[0].notes)
     assert "destination_gain_db" in " ".join(analyse(packets=4, rails_db=0)[0].notes)
