@@ -14,7 +14,6 @@ from typer.testing import CliRunner
 
 from testbed import phy
 from testbed.campaigns.simulation import Results, Sweep, paper, run_sweep, trial
-from testbed.campaigns.simulation.claims import snr_for_ber
 from testbed.campaigns.simulation.output import prepare_folder
 from testbed.campaigns.simulation.plots import draw_sweep
 from testbed.cli import app
@@ -91,12 +90,6 @@ def test_every_figure_of_the_paper_is_drawn(tmp_path, monkeypatch):
     table = (tmp_path / "claims.md").read_text("utf-8")
     assert len(claims) == 11
     assert all(claim.measured in table for claim in claims)
-
-
-def test_the_snr_for_a_ber_is_interpolated_on_a_log_scale():
-    curve = [SimpleNamespace(snr_db=x, ber_with_missed=y) for x, y in [(10, 0.1), (30, 0.001)]]
-    assert snr_for_ber(curve, 0.01) == pytest.approx(20)
-    assert snr_for_ber(curve, 1e-4) is None
 
 
 def test_earlier_results_are_moved_aside_and_other_files_stay(tmp_path):

@@ -65,7 +65,7 @@ def _terms_suffice(studies: Studies, terms: int, variance: float) -> Claim:
         claim=f"M = {terms} suffices at σ²_Δ = 1e{round(math.log10(variance))}",
         measured=f"{_listed(losses)} dB above M = {CARRIERS}, at {snrs} dB SNR",
         rule=f"all within {_SMALL_LOSS_DB:g} dB",
-        agrees=max(losses) <= _SMALL_LOSS_DB,
+        agrees=all(loss <= _SMALL_LOSS_DB for loss in losses),
     )
 
 
@@ -141,11 +141,13 @@ def _ber_floor(mild: Results) -> Claim:
 def _gain(mild: Results, baseline: str) -> Claim:
     curve = mild.curve(baseline, 1e-4)
     paper, other = snr_for_ber(mild.curve("paper", 1e-4), _GAIN_BER), snr_for_ber(curve, _GAIN_BER)
-    gain = -math.inf
+    gain, lowest = -math.inf, min(point.ber_with_missed or 0.0 for point in curve)
     if paper is None:
         measured = f"`paper` does not fall through BER {_GAIN_BER:g}"
+    elif other is None and lowest <= _GAIN_BER:
+        measured = f"`{baseline}` is below BER {_GAIN_BER:g} from the start"
     elif other is None:
-        gain, lowest = math.inf, min(point.ber_with_missed or 0.0 for point in curve)
+        gain = curve[-1].snr_db - paper  # at least: the sweep shows no more
         measured = (
             f"`paper` reaches BER {_GAIN_BER:g} at {paper:.1f} dB; `{baseline}` never does, and"
             f" floors at {lowest:.2g}"
