@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import shlex
+import subprocess
 import sys
 import tomllib
 from types import SimpleNamespace
@@ -103,3 +104,19 @@ def test_a_radio_is_added_and_passes_the_doctor(folder, install):
     checks = doctor(bench)
     assert "example radio" in checks["destination radio"]["detail"]
     assert checks["second hop"]["status"] == "ok"
+
+
+@pytest.mark.slow
+def test_the_example_radio_passes_the_contract_tests(folder, install):
+    for command in ("testbed init driver-profile", "testbed init sim"):
+        run(command)
+    install(entry_points("add-a-radio.md"), "my_radio.py")
+    bench, emulated = folder / "bench.toml", '"my_radio.toml"\nemulated = true'
+    bench.write_text(
+        bench.read_text().replace('"simulated"', emulated).replace('"stream"', '"store"')
+    )
+    options = ["tests/radios/test_contract.py", "--bench", bench, "--role", "relay"]
+    command = [sys.executable, "-m", "pytest", *options]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    assert int(re.search(r"(\d+) passed", done.stdout)[1]) >= 11

@@ -9,12 +9,13 @@ import pytest
 
 from testbed.emulation.air import Port, RemoteAir
 from testbed.emulation.air.server import serve_air
+from testbed.emulation.opening import open_radio
 from testbed.emulation.pluto.board import PlutoBoard
 from testbed.emulation.pluto.iiod_server import IiodServer
 from testbed.emulation.sim import SimRadio
 from testbed.emulation.soapy.plug_in import _attach
 from testbed.emulation.usrp.device import emulate_usrp
-from testbed.radios import Settings, Tuning, libraries, load_bench, load_profile, open_hardware
+from testbed.radios import Settings, Tuning, libraries, load_bench, load_profile
 from testbed.radios.pluto.driver import PlutoRadio
 from testbed.radios.soapy.driver import SoapyRadio
 from testbed.radios.supervisor import SupervisedRadio
@@ -125,21 +126,23 @@ class Rig:
 
 
 class OwnRig:
-    """A user's radio. Nothing is known of what is on its air."""
+    """A user's radio, or its emulator. Nothing is known of what is on its air."""
 
     def __init__(self, stack, path, role):
         bench = load_bench(path)
         self._stack, self.node, self.settings = stack, bench.node(role), bench.settings(role)
+        air = stack.enter_context(serve_air(AIR)) if self.node.simulated else None
+        self._open = partial(open_radio, bench, role, air)
 
     def open(self, configured=True):
-        radio = open_hardware(self.node)
+        radio = self._open()
         self._stack.callback(radio.close)
         if configured:
             radio.configure(self.settings)
         return radio
 
     def __getattr__(self, name):
-        pytest.skip("needs the simulated air")
+        pytest.skip("needs to know what is on the air")
 
 
 @pytest.fixture
