@@ -28,6 +28,12 @@ def test_told_nothing_both_hops_are_within_half_a_decibel_of_the_bound(snr_db, p
 
 
 @pytest.mark.slow
+def test_at_7_db_both_hops_and_the_phase_are_within_0_9_db_of_the_bound():
+    ratios = mean_ratios_db([with_truth(7, 1e-4, seed, 128) for seed in range(16)])
+    assert np.abs(ratios).max() < 0.95  # the documented figure is rounded
+
+
+@pytest.mark.slow
 def test_the_phase_estimate_takes_nothing_from_the_rest_of_the_packet():
     ratios = mean_ratios_db([with_truth(7, 1e-4, seed, 256) for seed in range(8)])
     assert abs(ratios[2]) < 0.5

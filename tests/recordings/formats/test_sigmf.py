@@ -145,14 +145,33 @@ def test_oversized_metadata_is_refused(pair, noise):
         recordings.read(pair(noise(), description="x" * 2**25))
 
 
-@needs_shared
-@pytest.mark.parametrize(
-    "name", ["cut_short", "no_sample_start", "run.2.4GHz", "two_headers", "two_headers.dat"]
-)
-def test_awkward_files(name):
-    recording = recordings.read(SHARED / "awkward" / name)
-    assert_array_equal(recording.samples, np.arange(1000) * (1 - 1j) / 32768)
-    assert ["cut off" in warning for warning in recording.warnings] == [True] * ("cut" in name)
+RAMP = np.arange(1000) * (1 - 1j) / 32768
+RAMP_BYTES = np.outer(np.arange(1000), [1, -1]).astype("<i2").tobytes()
+
+
+def test_half_a_sample_at_the_end_is_dropped_with_a_warning(pair):
+    recording = recordings.read(pair(RAMP_BYTES + b"\1\0", "ci16_le"))
+    assert_array_equal(recording.samples, RAMP)
+    assert ["cut off" in warning for warning in recording.warnings] == [True]
+
+
+def test_an_old_capture_needs_no_sample_start(pair):
+    recording = recordings.read(
+        pair(RAMP_BYTES, "ci16_le", [{"frequency": 2.4e9}], version="0.0.2")
+    )
+    assert_array_equal(recording.samples, RAMP)
+    assert (recording.metadata.frequency_hz, recording.warnings) == (2.4e9, [])
+
+
+@pytest.mark.parametrize("name", ["x", "x.dat"])
+def test_a_dataset_with_headers_opens_by_either_name(pair, name):
+    captures = [{"sample_start": start, "header_bytes": 16} for start in (0, 400)]
+    data = b"h" * 16 + RAMP_BYTES[:1600] + b"H" * 16 + RAMP_BYTES[1600:]
+    path = pair(data, "ci16_le", captures, dataset="x.dat")
+    path.with_suffix(".sigmf-data").rename(path.with_suffix(".dat"))
+    recording = recordings.read(path.with_name(name))
+    assert_array_equal(recording.samples, RAMP)
+    assert recording.warnings == []
 
 
 @needs_shared

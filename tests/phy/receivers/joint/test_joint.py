@@ -20,6 +20,14 @@ def test_estimates_sit_on_the_tight_bound(snr_db, phase_noise):
     assert np.abs(pair_ratios_db(snr_db, phase_noise, trials=400)).max() < 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("snr_db", "phase_noise"), [(10, 1e-4), (40, 1e-3)])
+def test_estimates_are_within_the_documented_0_3_db_of_the_bound(snr_db, phase_noise):
+    ratios_db = np.abs(pair_ratios_db(snr_db, phase_noise, trials=4000))
+    assert ratios_db.mean() < 0.3
+    assert ratios_db.max() < 0.3 + 0.08  # the standard error of one of them
+
+
 def test_estimate_takes_large_cfos_empty_carriers_and_no_phase_noise():
     rng, model = np.random.default_rng(0), phy.Model(phase_noise=0.0)
     s, ratios = (30 * RADIO.source_training, 30 * RADIO.relay_training), []
@@ -36,13 +44,14 @@ def test_estimate_takes_large_cfos_empty_carriers_and_no_phase_noise():
 
 @pytest.mark.parametrize(
     ("phase_noise", "snr_db", "multiple"),
-    [(1e-4, 30, 1.10), (1e-4, 40, 1.25), (1e-3, 30, 1.25), (1e-3, 40, 1.6)],
+    [(1e-4, 30, 1.07), (1e-4, 40, 1.21), (1e-3, 30, 1.22), (1e-3, 40, 1.62)],
 )
-def test_told_nothing_ber_is_within_15_percent_of_its_multiple(phase_noise, snr_db, multiple):
+def test_told_nothing_ber_is_its_documented_multiple_of_the_genies(phase_noise, snr_db, multiple):
     sent = capture(RADIO, 300 if snr_db == 30 else 1000, snr_db=snr_db, phase_noise=phase_noise)
     got = phy.receive(sent.samples, RADIO)
     assert len(got.index) == len(sent.bits)
-    assert sent.ratio(got) < 1.15 * multiple
+    # Chance moves the multiple by about 2% at 30 dB, and by 3% at 40 dB, where errors are fewer.
+    assert sent.ratio(got) == pytest.approx(multiple, rel=0.06 if snr_db == 30 else 0.08)
     assert got.packets.phase_noise.mean() == pytest.approx(phase_noise, rel=0.1)
     assert np.median(got.hops.noise) == pytest.approx(1, rel=0.15)
     assert np.median(got.hops.relay_noise) * 10 ** (snr_db / 10) == pytest.approx(1, rel=0.15)
@@ -87,7 +96,7 @@ def test_radio_faults_cost_little(faults):
     sent = capture(RADIO, 100, **faults)
     got = phy.receive(sent.samples, RADIO)
     assert np.array_equal(got.index, np.arange(100))
-    assert sent.ratio(got) < 1.35
+    assert sent.ratio(got) < 1.25
     assert got.packets.cfo == pytest.approx(sent.cfo, abs=0.03)
     assert got.packets.clock_offset_ppm == pytest.approx(sent.ppm, abs=8)
     assert got.bursts.cfo == pytest.approx(

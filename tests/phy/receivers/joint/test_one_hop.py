@@ -16,7 +16,7 @@ def test_real_wifi(rate):
     path = wifi.FOLDER / f"conducted_11a_{rate}mbps.dat"
     errors, evm_db, conventional_db = wifi.score(path).T
     assert errors.sum() == 0
-    assert np.median(evm_db) < np.median(conventional_db) - 1.5
+    assert np.median(evm_db) < np.median(conventional_db) - 9
     for preset in ("radio", "paper"):
         assert phy.receive(wifi.read(path), phy.Link.preset(preset)).search.marks == 0
 
