@@ -1,4 +1,4 @@
-"""`python -m benchmarks.playback FILE agent ...`: an agent whose radio plays samples from a file.
+"""`python -m benchmarks.playback FILE agent ...`: an agent whose radio plays a `ci16_le` file.
 
 The destination is the real one from the radio's driver on. The source and the relay only answer
 their commands, since on a real bench their work is other machines'.
@@ -11,15 +11,15 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
-
-from testbed import cli
+from testbed import cli, recordings
 from testbed.agent import process
 from testbed.agent.job import JobContext, Part
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Bench, Block, Event, Limits, Role, Samples, Settings
 from testbed.radios.supervisor import SupervisedRadio
 
+FLOOD_HZ = 20e6
+"""Set to this rate, the radio delivers samples as fast as they are taken."""
 _BLOCKS_AHEAD = 16  # a radio never waits for a disk, so the file is read ahead
 
 
@@ -31,6 +31,7 @@ class Playback:
     """
 
     description = "playback"
+    integer_samples = True
 
     def __init__(self, path: Path, limits: Limits) -> None:
         self.limits, self._path = limits, path
@@ -54,15 +55,19 @@ class Playback:
         assert self._began is not None
         start, self._position = self._position, self._position + self._block_samples
         late_s = time.monotonic() - self._began - self._position / self._rate_hz
-        self._waited_s = max(self._waited_s, late_s)
-        time.sleep(max(-late_s, 0))
+        if self._rate_hz != FLOOD_HZ:
+            self._waited_s = max(self._waited_s, late_s)
+            time.sleep(max(-late_s, 0))
         self._ahead.append(self._read(start + _BLOCKS_AHEAD * self._block_samples))
         return Block(self._ahead.popleft().result())
 
     def _read(self, start: int) -> Future[Samples]:
-        return self._reader.submit(
-            np.fromfile, self._path, np.complex64, self._block_samples, offset=8 * start
-        )
+        def read() -> Samples:
+            with self._path.open("rb") as file:
+                file.seek(4 * start)
+                return recordings.decode(file.read(4 * self._block_samples), "ci16_le")
+
+        return self._reader.submit(read)
 
     def stop_receiving(self) -> None:
         if self._began is not None:

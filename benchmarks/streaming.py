@@ -7,9 +7,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -17,14 +18,15 @@ import numpy as np
 import psutil
 
 from benchmarks.host import Theft
+from benchmarks.playback import FLOOD_HZ
 from benchmarks.table import show
-from testbed import phy, recordings
+from testbed import analysis, phy, recordings
 from testbed.bench.local import LocalTestbed, Process
 from testbed.protocol.api import Capture
 from testbed.radios import ROLES
 
 RATE_HZ = 5e6
-FLOOD_HZ = 20e6
+TURNS = 3
 LINK = phy.Link()
 SEED = 0
 _PIECE_PACKETS = 100
@@ -37,7 +39,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def make_samples(path: Path, packets: int) -> None:
-    """Packets that never repeat, over one of the paper's channels at 30 dB and 1e-4."""
+    """Packets that never repeat, over one of the paper's channels at 30 dB and 1e-4, in 12 bits."""
     channel = phy.Channel.draw(phy.Model(phase_noise=1e-4), np.random.default_rng(SEED))
     size, level = 10 ** (30 / 20), 0.004  # the channel's noise has unit power
 
@@ -45,7 +47,7 @@ def make_samples(path: Path, packets: int) -> None:
         sent = phy.transmit(LINK, _PIECE_PACKETS, SEED, first=first)
         rng = np.random.default_rng([SEED, first])
         arrival = channel.carry(size * sent.source, size * sent.relay, LINK.carriers, rng)
-        return (level * arrival.samples).astype(np.complex64).tobytes()
+        return recordings.encode(np.round(level * 2048 * arrival.samples) / 2048, "ci16_le")
 
     with path.open("wb") as file, ThreadPoolExecutor(2) as threads:
         file.writelines(threads.map(piece, range(0, packets, _PIECE_PACKETS)))
@@ -119,6 +121,11 @@ def _live_rows(testbed: LocalTestbed, samples: Path, runs: list[Streamed]) -> It
     def row(name: str, describe) -> list[str]:
         return [name, *map(describe, runs)]
 
+    def paced(name: str, describe) -> list[str]:
+        return row(
+            name, lambda r: "-" if r.capture.result.sample_rate_hz == FLOOD_HZ else describe(r)
+        )
+
     def intact(run: Streamed) -> str:
         return "yes" if _is_copy(testbed.data / run.capture.recording.path, samples) else "NO"
 
@@ -130,12 +137,12 @@ def _live_rows(testbed: LocalTestbed, samples: Path, runs: list[Streamed]) -> It
     def signal_s(run: Streamed) -> float:
         return run.capture.result.samples / run.capture.result.sample_rate_hz
 
-    yield row("signal, s", lambda r: f"{signal_s(r):.1f}")
+    yield paced("signal, s", lambda r: f"{signal_s(r):.1f}")
+    yield row("first result after, s", lambda r: f"{r.first_result_s:.2f}")
     yield row("final result after, s", lambda r: f"{r.ended_s:.1f}")
-    yield row("MS/s analysed", lambda r: f"{r.capture.result.samples / r.ended_s / 1e6:.1f}")
-    yield row("lag: median, worst, s", lambda r: f"{median(r.lags_s):.2f}, {max(r.lags_s):.2f}")
-    yield row("worst `lag_s` shown, s of signal", lambda r: f"{r.shown_lag_s:.2f}")
-    yield row("longest wait in the radio, ms", lambda r: f"{r.waited_s * 1e3:.0f}")
+    yield paced("lag: median, worst, s", lambda r: f"{median(r.lags_s):.2f}, {max(r.lags_s):.2f}")
+    yield paced("worst `lag_s` shown, s of signal", lambda r: f"{r.shown_lag_s:.2f}")
+    yield paced("longest wait in the radio, ms", lambda r: f"{r.waited_s * 1e3:.0f}")
     yield row("recording equals what was played", intact)
     yield row("packets sent / found / in the database", packets)
     for name in ("service", "destination"):
@@ -144,46 +151,87 @@ def _live_rows(testbed: LocalTestbed, samples: Path, runs: list[Streamed]) -> It
     yield row("time taken by the host", lambda r: f"{r.stolen:.0%}")
 
 
-def _replay_rows(data: Path, runs: list[Streamed]) -> Iterator[list[str]]:
-    """The first recording is so short that its time is the command's start-up."""
-    start_up_s = None
+def _receive_s(samples: Path, packets: int = 4000) -> np.ndarray:
+    """What the bare receiver takes for each sample, in wall and in processor seconds."""
+    block = recordings.open_recording(samples).read(0, packets * LINK.packet_samples)
+    turns = [_timed(partial(phy.receive, block, LINK)) for _ in range(5)]
+    return np.median(turns, axis=0) / len(block)
+
+
+def _timed(work: Callable[[], object]) -> tuple[float, float]:
+    wall, processor = time.perf_counter(), time.process_time()
+    work()
+    return time.perf_counter() - wall, time.process_time() - processor
+
+
+def _chain_rows(floods: list[tuple[Streamed, np.ndarray]]) -> Iterator[list[str]]:
+    for run, (wall_s, processor_s) in floods:
+        count = run.capture.result.samples
+        yield [
+            f"{count / run.ended_s / 1e6:.1f}",
+            f"{1e-6 / wall_s:.1f}",
+            f"{count * wall_s / run.ended_s:.2f}",
+            f"{sum(run.cpu_s.values()) / (count * processor_s):.1f}",
+        ]
+
+
+def _replay_costs(data: Path, samples: Path, runs: list[Streamed]) -> Iterator[list[str]]:
     for capture in (run.capture for run in runs):
-        replay = ["-m", "testbed.cli", "replay", data / capture.recording.path, "--json"]
+        replay = partial(analysis.replay, data / capture.recording.path)
+        turns = [(_timed(replay)[1], _receive_s(samples)[1]) for _ in range(TURNS)]
+        multiples = [own / (bare * capture.result.samples) for own, bare in turns]
+        yield [
+            f"{capture.result.packets_found:,}",
+            f"{median(own for own, _ in turns) / capture.result.packets_found * 1e3:.3f}",
+            f"{median(multiples):.1f}",
+            f"{min(multiples):.1f} to {max(multiples):.1f}",
+        ]
+
+
+def _command_rows(data: Path, samples: Path, runs: list[Streamed]) -> Iterator[list[str]]:
+    """The first recording is so short that its time is the command's start-up."""
+    for capture in (run.capture for run in runs):
+        recording = data / capture.recording.path
+        replay = ["-m", "testbed.cli", "replay", recording, "--json"]
         began = time.perf_counter()
         command = [sys.executable, "-c", _METER, sys.executable, *replay]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         seconds = time.perf_counter() - began
-        start_up_s = start_up_s or seconds
         printed, peak = output.strip().rsplit("\n", 1)
         live = capture.result.model_dump(mode="json", exclude={"recording"})
         yield [
-            f"{capture.recording.samples * 8 / 1e6:.0f}",
+            f"{recordings.data_path(recording).stat().st_size / 1e6:.0f}",
             f"{seconds:.1f}",
-            f"{seconds - start_up_s:.2f}",
+            f"{seconds / _receive_s(samples)[0] / LINK.packet_samples:,.0f}",
             f"{int(peak) * (1 if sys.platform == 'darwin' else 1024) / 1e6:.0f}",
             "yes" if live.items() <= json.loads(printed).items() else "NO",
         ]
 
 
-def run(seconds: float = 60) -> None:
+def run(seconds: float = 20) -> None:
     packets = round(seconds * RATE_HZ / LINK.packet_samples)
     with tempfile.TemporaryDirectory(prefix="testbed-benchmark-") as scratch:
-        needed_bytes = 4.5 * 8 * seconds * RATE_HZ
+        needed_bytes = (4 + TURNS) * 4 * seconds * RATE_HZ
         if shutil.disk_usage(scratch).free < needed_bytes:
             print(f"Streaming is left out: it needs {needed_bytes / 1e9:.0f} GB free in TMPDIR.")
             return
-        samples, data = Path(scratch, "samples.cf32"), Path(scratch, "data")
+        samples, data = Path(scratch, "samples.sc16"), Path(scratch, "data")
         make_samples(samples, packets + 2)
         with playing(data, samples) as testbed:
             testbed.client.capture(packets=10, seed=SEED)  # waits for the receiver to load
             least = stream(testbed, samples, 10, RATE_HZ)
-            tenths = [stream(testbed, samples, packets // 10, RATE_HZ) for _ in range(4)]
+            tenth = stream(testbed, samples, packets // 10, RATE_HZ)
             paced = stream(testbed, samples, packets, RATE_HZ)
-            flooded = stream(testbed, samples, packets // 2, FLOOD_HZ)
-            columns = ["", *(f"fed at {rate / 1e6:g} MS/s" for rate in (RATE_HZ, FLOOD_HZ))]
-            show("Streaming", columns, _live_rows(testbed, samples, [paced, flooded]))
-        firsts = [each.first_result_s for each in (*tenths, paced)]
-        row = [f"{median(firsts):.2f}", f"{min(firsts):.2f} to {max(firsts):.2f}"]
-        show("First sample to first result, at 5 MS/s", ["median, s", "range"], [row])
-        columns = ["MB", "s", "s after start-up", "peak memory, MB", "equals the live result"]
-        show("`testbed replay`", columns, _replay_rows(data, [least, tenths[0], flooded, paced]))
+            floods = [
+                (stream(testbed, samples, packets, FLOOD_HZ), _receive_s(samples))
+                for _ in range(TURNS)
+            ]
+            runs = {"a tenth": tenth, "at 5 MS/s": paced, "flat out": floods[-1][0]}
+            show("Streaming", ["", *runs], _live_rows(testbed, samples, list(runs.values())))
+        columns = ["chain, MS/s", "phy.receive, MS/s", "share", "processor time, times its"]
+        show("The chain flat out, beside the bare receiver", columns, _chain_rows(floods))
+        columns = ["packets", "ms a packet", "times phy.receive", "range"]
+        costs = _replay_costs(data, samples, [tenth, paced])
+        show("`analysis.replay`, in processor time", columns, costs)
+        columns = ["MB", "s", "packets of phy.receive", "peak memory, MB", "equals the live result"]
+        show("`testbed replay`", columns, _command_rows(data, samples, [least, tenth, paced]))

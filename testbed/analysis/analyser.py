@@ -32,8 +32,9 @@ from testbed.recordings import Metadata
 RECEIVERS = registry.names(truth=True)
 BLOCK_SAMPLES = 1 << 17
 _FAST_RATE_HZ = 3e6
-"""From this rate on, blocks start short, for a prompt first result, and double until they are four
-times the usual length, which costs less."""
+"""From this rate on, the first block is short, for a prompt first result."""
+_LONGEST_BLOCK_S = 0.27
+"""Blocks double, which costs less, up to eight times the usual length or this much signal."""
 
 
 class Analyser:
@@ -93,7 +94,8 @@ class Analyser:
         self._repeats = RepeatFinder(0.5 if metadata.relay_mode is None else 0.95)
 
         fast = (metadata.sample_rate_hz or 0) >= _FAST_RATE_HZ
-        self._longest_block = BLOCK_SAMPLES * (4 if fast else 1)
+        fitting = _LONGEST_BLOCK_S * (metadata.sample_rate_hz or np.inf) / BLOCK_SAMPLES
+        self._longest_block = BLOCK_SAMPLES * int(np.clip(fitting, 1, 8))
         self._block = np.empty(BLOCK_SAMPLES // (4 if fast else 1), np.complex64)
         self._filled = 0
         self._position = 0

@@ -53,20 +53,29 @@ class Interference:
         response /= response.mean(axis=1, keepdims=True)
         noise = _noise_of_each_step(reception.symbols[rows], sent[rows], response)
         # A burst may fill a whole packet, and then the other packets show what is usual.
-        usual = np.quantile(noise, 0.3, axis=1)
+        usual = _low_quantile(noise)
         signal = np.mean(np.abs(fit.channel[rows]).astype(float) ** 2, axis=1)
-        usual = np.minimum(usual, 3 * np.quantile(usual * signal, 0.3) / signal)
+        usual = np.minimum(usual, 3 * _low_quantile(usual * signal) / signal)
         least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * np.median(fit.phase_noise))
         raised = noise > (_OVER_THE_NOISE * usual + least)[:, None]
+        self._steps += float(weights.sum()) * noise.shape[1]
+        self._noise += float(weights @ noise.sum(axis=1))
+        if not (raised[:, 1:] & raised[:, :-1]).any():
+            return
         # One symbol makes two steps. Alone, it may be a clipped peak, unless it is very loud.
         brief = _in_runs(raised & (noise > 1), 2)
         hit = _in_runs(raised, 3) | brief
         loud = _in_runs(raised & (noise > _LOUDER_THAN_CLIPPING), 3) | brief
-        self._steps += float(weights.sum()) * hit.shape[1]
         self._hit += float(weights @ _length(hit))
         self._hit_loudly += float(weights @ _length(loud))
-        self._noise += float(weights @ noise.sum(axis=1))
         self._noise_in_bursts += float(weights @ (noise * hit).sum(axis=1))
+
+
+def _low_quantile(values: RealArray) -> RealArray:
+    """`np.quantile(values, 0.3, axis=-1)`, without its overhead."""
+    ordered, (below, part) = np.sort(values), divmod(0.3 * (values.shape[-1] - 1), 1)
+    low, high = ordered[..., int(below)], ordered[..., int(below) + (part > 0)]
+    return np.asarray(low + part * (high - low))
 
 
 def _length(hit: BoolArray) -> RealArray:

@@ -1,6 +1,7 @@
 """What the samples show before any packet is looked for: power, clipping and spectrum."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
@@ -87,5 +88,6 @@ def _on_the_rails(values: RealArray, peak: float, loud_parts: IntArray) -> int:
 def _spectrum(block: ComplexArray) -> RealArray:
     """Welch's estimate from segments spread through the block."""
     starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
-    power = np.abs(np.fft.fft(block[starts[:, None] + np.arange(BINS)] * _WINDOW)) ** 2
-    return np.asarray(np.fft.fftshift(power.mean(axis=0)) / (BINS * np.sum(_WINDOW**2)))
+    parts = np.fft.fft(sliding_window_view(block, BINS)[starts] * _WINDOW).view(float)
+    power = np.einsum("ij,ij->j", parts, parts).reshape(BINS, 2).sum(axis=1) / _SEGMENTS
+    return np.asarray(np.fft.fftshift(power) / (BINS * np.sum(_WINDOW**2)))

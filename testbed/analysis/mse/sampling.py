@@ -110,10 +110,13 @@ class Sampler:
         """Take in a reception's bursts and estimates."""
         self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
         count = len(found.start)
-        for row in range(0 if self._runs else max(count - 2 * RUN_PACKETS, 0), count):
-            place, channel = self._bursts_seen + row, found.raw_channel[row]
-            levels = (float(x[row]) for x in (found.noise, found.cfo, found.phase_noise))
-            self._bursts[place] = Burst(place, int(found.start[row]), channel, *levels)
+        first = 0 if self._runs else max(count - 2 * RUN_PACKETS, 0)
+        places = range(self._bursts_seen + first, self._bursts_seen + count)
+        starts, *levels = (
+            x[first:].tolist() for x in (found.start, found.noise, found.cfo, found.phase_noise)
+        )
+        bursts = map(Burst, places, starts, found.raw_channel[first:], *levels)
+        self._bursts.update(zip(places, bursts, strict=True))
         self._bursts_seen += count
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))

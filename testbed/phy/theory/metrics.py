@@ -117,6 +117,7 @@ def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
     spectrum = np.zeros((len(rows), size), dtype=np.complex128)
     spectrum[:, k] = rows
     step = 2 * np.pi / size
-    slopes: RealArray = step * np.abs(np.fft.ifft(spectrum)).argmax(axis=-1)
+    grid = np.fft.ifft(spectrum)
+    slopes: RealArray = step * (grid.real**2 + grid.imag**2).argmax(axis=-1)
     refine_slopes(rows, k.astype(float), step, slopes)
     return slopes.reshape(*product.shape[:-1], 1)
