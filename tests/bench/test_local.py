@@ -51,6 +51,7 @@ def test_the_demo_gives_a_result_a_recording_and_a_plot(radio, tmp_path):
     assert Path(result["plot"]).read_bytes().startswith(b"\x89PNG")
     metadata = recordings.read(result["recording"]).metadata
     assert (metadata.status, metadata.simulated) == ("whole", True)
+    assert metadata.datatype == ("cf32_le" if radio == "soapy-emulated" else "ci16_le")
     assert {each["driver"] for each in metadata.radios.values()} == {radio.split("-")[0]}
     if radio == "pluto-emulated":  # as read back, not as asked for
         assert metadata.radios["source"]["tx"]["frequency_hz"] == 2.41e9 - 2

@@ -9,7 +9,6 @@ a is the measurement's floor, and that of φ less the floor is the phase noise's
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.receivers.reception import Fit
@@ -85,14 +84,24 @@ def _track(y: ComplexArray, sent: ComplexArray, rough: ComplexArray, cp: int) ->
     coarse = np.interp(np.arange(len(y)), (np.arange(len(turns)) + 0.5) * size, turns)
     steady = y * np.exp(-1j * coarse)
     taps = cp + 2 * _SPARE_TAPS + 1
-    lagged = sliding_window_view(np.pad(sent, (cp + _SPARE_TAPS, 0)), taps)[: len(y)].astype(
-        complex
-    )
-    adjoint = lagged.conj().T
-    gram = adjoint @ lagged + 1e-6 * len(y) * np.eye(taps)
-    expected = lagged @ np.linalg.solve(gram, adjoint @ steady)
+    padded = np.r_[np.zeros(cp + _SPARE_TAPS), sent][: len(y) + taps - 1]
+    gram = _gram(padded, taps) + 1e-6 * len(y) * np.eye(taps)
+    weights = np.linalg.solve(gram, np.correlate(padded, steady).conj())
+    expected = np.convolve(padded, weights[::-1], "valid")
     r = sums(steady * expected.conj(), _BLOCK) / sums(expected * expected.conj(), _BLOCK).real
     return np.array([r.real, r.imag + sums(coarse, _BLOCK) / _BLOCK])
+
+
+def _gram(x: ComplexArray, taps: int) -> ComplexArray:
+    """XᴴX for X[n, i] = x[n + i]. A step down a diagonal drops one product and adds one."""
+    head, tail = x[: taps - 1], x[1 - taps :]
+    steps = np.outer(tail.conj(), tail) - np.outer(head.conj(), head)
+    gram = np.empty((taps, taps), complex)
+    gram[0] = np.correlate(x, x[: 1 - taps])
+    gram[:, 0] = gram[0].conj()
+    for row in range(1, taps):
+        gram[row, 1:] = gram[row - 1, :-1] + steps[row - 1]
+    return gram
 
 
 def _periodogram(tracks: RealArray) -> RealArray:

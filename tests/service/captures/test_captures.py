@@ -8,7 +8,8 @@ import pytest
 from testbed import analysis, recordings
 from testbed.client import CaptureFailedError, ServiceError
 from testbed.protocol import agent as wire
-from testbed.protocol.api import ServiceLimits
+from testbed.protocol.api import CaptureRequest, ServiceLimits
+from testbed.service.captures import planning
 from tests.service.rig import node, until
 
 
@@ -34,6 +35,23 @@ def test_the_recording_alone_gives_the_live_result(bench, done, tmp_path):
     assert recording.metadata.status == "whole"
     assert recording.metadata.radios["relay"]["tx"]["frequency_hz"] == 2.45e9
     assert figures(analysis.replay(archive).result) == figures(done.result)
+
+
+@pytest.mark.parametrize(
+    ("offered", "simulation", "datatype"),
+    [
+        (True, {}, "ci16_le"),
+        (True, {"destination": {"bits": 16}}, "ci16_le"),
+        (True, {"destination": {"bits": 17}}, "cf32_le"),
+        (False, {}, "cf32_le"),
+    ],
+)
+def test_integers_are_asked_for_only_where_they_lose_nothing(offered, simulation, datatype):
+    nodes = {role: node(role) for role in ("source", "relay", "destination")}
+    nodes["destination"] = node("destination").model_copy(update={"integer_samples": offered})
+    plan = planning.resolve(CaptureRequest(simulation=simulation), nodes, ServiceLimits())
+    assert plan.datatype == datatype
+    assert planning.bytes_of(plan) == plan.window_samples * recordings.sample_bytes(datatype)
 
 
 def test_a_late_command_is_marked_in_the_recording_and_the_result(bench, monkeypatch, tmp_path):
