@@ -74,6 +74,7 @@ def test_draining_before_the_last_metadata_changes_nothing(recording, whole):
 
 def test_leaving_out_the_estimates_of_unsampled_packets_changes_nothing(monkeypatch):
     samples, metadata = simulate(620, snr_db=22)
+    metadata = metadata.replace(sample_rate_hz=250e3)  # so that blocks stay short
     estimated, estimate_hops = [], front_end.FRONT_END.estimate_hops
 
     def counting(link, packets, *rest):
@@ -210,7 +211,7 @@ def test_refusals(recording):
 
 
 def test_memory_stays_flat(monkeypatch):
-    monkeypatch.setattr(analyser_module, "BLOCK_SAMPLES", 1 << 15)
+    monkeypatch.setattr(analyser_module, "BLOCK_SAMPLES", 1 << 12)  # they grow to 1 << 15
     analyser, rng, held = Analyser(Metadata(link=LINK)), np.random.default_rng(0), []
     tracemalloc.start()
     for first in range(0, 600, 20):
