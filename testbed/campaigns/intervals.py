@@ -23,7 +23,13 @@ _NEGLIGIBLE = 1e-3
 
 
 class Interval(NamedTuple):
-    """An estimate and its two-sided confidence limits."""
+    """An estimate and its two-sided confidence limits.
+
+    >>> from testbed.campaigns import intervals
+    >>> ber = intervals.ber_interval([3, 0, 5, 2], bits_per_packet=1000)
+    >>> ber.value, ber.low < ber.value < ber.high
+    (0.0025, True)
+    """
 
     value: float
     low: float

@@ -32,6 +32,14 @@ def run_sweep(
 
     A receiver that fails loses that point, and `Results.errors` says why. The others go on. If
     none is left, this raises `ReceiverError`.
+
+    >>> from testbed.campaigns import simulation
+    >>> from testbed.campaigns.cluster import open_cluster
+    >>> sweep = simulation.Sweep(snr_db=(30.0,), trials=4, receivers=("joint", "genie"))
+    >>> with open_cluster(workers=1) as cluster:
+    ...     results = simulation.run_sweep(sweep, cluster)
+    >>> [(point.receiver, point.trials) for point in results.points]
+    [('joint', 4), ('genie', 4)]
     """
     receivers = tuple(registry.find(receiver, truth=True) for receiver in sweep.receivers)
     hashes = {receiver.name: receiver.source_hash for receiver in receivers}

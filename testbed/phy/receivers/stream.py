@@ -42,6 +42,14 @@ class Stream:
     `cancel_tones` false, the receiver gets the samples as they are.
 
     With `direct` there is no relay. Each packet's row of `hops` then has the one hop as h.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> sent = phy.transmit(phy.Link(), packets=3)
+    >>> stream = phy.Stream(phy.Link())
+    >>> parts = [stream.push(chunk) for chunk in np.array_split(sent.source + sent.relay, 5)]
+    >>> [int(number) for part in [*parts, stream.finish()] for number in part.index]
+    [0, 1, 2]
     """
 
     def __init__(
@@ -269,17 +277,35 @@ def receive(
     a `PacketEstimate`. It is told nothing else: no timing, level, noise variance or payload.
     Tones are taken out of the samples first, unless `cancel_tones` is false. With `direct` there is
     no relay, and `hops.h` is the one hop.
+
+    >>> from testbed import phy
+    >>> link = phy.Link()
+    >>> sent = phy.transmit(link, packets=3)
+    >>> found = phy.receive(sent.source + sent.relay, link)
+    >>> found.index.tolist(), int((found.bits != sent.bits).sum())
+    ([0, 1, 2], 0)
     """
     return Stream(link, receiver, cancel_tones=cancel_tones, direct=direct).finish(samples)
 
 
 def is_compiled() -> bool:
-    """False if the first reception will wait for the one-off compile of the kernels."""
+    """False if the first reception will wait for the one-off compile of the kernels.
+
+    >>> from testbed import phy
+    >>> if not phy.is_compiled():
+    ...     phy.warm_up()  # now, rather than in the first capture
+    """
     return forms.is_compiled()
 
 
 def warm_up() -> None:
-    """Compile the kernels, or load them from the disk cache, now."""
+    """Compile the kernels, or load them from the disk cache, now.
+
+    >>> from testbed import phy
+    >>> phy.warm_up()
+    >>> phy.is_compiled()
+    True
+    """
     link = Link()
     sent = transmit(link, packets=1)
     receive(sent.source + sent.relay, link)

@@ -59,6 +59,16 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
 
     `samples` start at the first prefix. `known` is [symbols, N] in FFT bin order: the value where
     known, 0 where unused and NaN where data. The first symbol must be training.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> sent = np.exp(0.25j * np.pi * np.random.default_rng(0).choice([1, 3, 5, 7], (6, 64)))
+    >>> known = np.full((6, 64), np.nan, complex)
+    >>> known[:2], known[:, ::8] = sent[:2], sent[:, ::8]  # two training symbols, and pilots
+    >>> symbols = np.fft.ifft(sent, norm="ortho")
+    >>> samples = 0.5j * np.hstack([symbols[:, -16:], symbols]).ravel()
+    >>> np.allclose(phy.track(samples, known, cp=16).symbols, sent, atol=0.05)
+    True
     """
     stream, grid = as_samples(samples), np.asarray(known, complex)
     modulation = Constellation.named(constellation)
