@@ -13,10 +13,13 @@ import typer
 
 from testbed.cli import app
 from testbed.client import Client
+from testbed.service.config import Config
+from testbed.service.http.app import create_app
 from tests.docs import pages
 from tests.docs.pages import PAGES, ROOT
 
 TAGS = {"", "slow", "elsewhere"}
+OTHER_PROGRAMS_OPTIONS = {"--batch", "--type"}  # of scripts/soak, and of UHD's examples
 # What makes a long command short. An option given twice takes its last value.
 SHORTER = {
     "simulate": "--trials 2",
@@ -78,6 +81,30 @@ def test_commands_and_paths_exist_and_code_parses(page):
 
 def compile_python(text):
     return compile(text, "<example>", "exec")
+
+
+def options(command):
+    own = {option for p in command.params for option in (*p.opts, *p.secondary_opts)}
+    return own.union(*map(options, getattr(command, "commands", {}).values()))
+
+
+def test_options_and_routes_named_in_sentences_exist(tmp_path):
+    known = options(typer.main.get_command(app)) | OTHER_PROGRAMS_OPTIONS
+    service = create_app(Config(tmp_path))
+    service.state.folder.unlock()
+    routes = [
+        (method.upper(), re.sub(r"{.*?}", "[^/]+", path.removeprefix("/api/v1")))
+        for path, methods in service.openapi()["paths"].items()
+        for method in methods
+    ]
+    unknown = []
+    for page, span in ((page, span) for page in PAGES for span in pages.spans(page)):
+        if span.startswith("--") and span.split()[0] not in known:
+            unknown.append((page, span))
+        asked = re.match(r"(GET|POST|PUT|DELETE) (?:/api/v1)?(/[^\s?[]*)", span)
+        if asked and not any(m == asked[1] and re.fullmatch(r, asked[2]) for m, r in routes):
+            unknown.append((page, span))
+    assert unknown == []
 
 
 def test_the_architecture_page_shows_the_layers_that_are_checked():
