@@ -98,7 +98,7 @@ def test_options_and_routes_named_in_sentences_exist(tmp_path):
         for method in methods
     ]
     unknown = []
-    for page, span in ((page, span) for page in PAGES for span in pages.spans(page)):
+    for page, span in [(name, code) for name in PAGES for code in pages.spans(name)]:
         if span.startswith("--") and span.split()[0] not in known:
             unknown.append((page, span))
         asked = re.match(r"(GET|POST|PUT|DELETE) (?:/api/v1)?(/[^\s?[]*)", span)

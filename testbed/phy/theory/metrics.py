@@ -13,7 +13,15 @@ __all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"
 def squared_errors(
     estimate: Estimate, h: ArrayLike, g: ArrayLike, phase: ArrayLike
 ) -> SquaredErrors:
-    """(35) and (36) for an estimate of the true `h`, `g` and `phase`."""
+    """(35) and (36) for an estimate of the true `h`, `g` and `phase`.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> h, g, phase = np.array([1, 0.5]), np.array([1.0]), np.zeros(64)
+    >>> turned = phy.Estimate(1j * np.array([1, 0.4]), g, phase)  # the common phase is no error
+    >>> round(phy.squared_errors(turned, h, g, phase).h, 6)
+    0.01
+    """
     track = as_vector("phase", phase, len(estimate.phase)).real
     return SquaredErrors(
         h=tap_error(estimate.h, as_vector("h", h, len(estimate.h))),
@@ -95,6 +103,12 @@ def response_error(
     """Mean over the last axis of |Ĥ - H|², after `align_response`.
 
     With every subcarrier in use this is the summed squared tap error, by Parseval's theorem.
+
+    >>> import numpy as np
+    >>> from testbed import phy
+    >>> truth = np.fft.fft([1, 0.5], 64)
+    >>> round(float(phy.response_error(1.1j * truth, truth)), 6)  # only the 10% counts
+    0.0125
     """
     difference = align_response(estimate, truth, carriers) - truth
     return np.asarray(np.mean(np.abs(difference) ** 2, axis=-1))
