@@ -64,9 +64,6 @@ from testbed.radios.settings import Settings
 
 PATH = "/api/v1/agent"
 VERSION = 1
-DATATYPE = "cf32_le"
-SAMPLE_BYTES = 8
-"""Unless the plan has another `datatype`."""
 
 CaptureId = Annotated[str, Field(pattern=CAPTURE_ID_PATTERN)]
 Count = Annotated[int, Field(ge=0, lt=1 << 63)]

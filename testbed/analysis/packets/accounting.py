@@ -17,7 +17,7 @@ MAX_ROWS_A_RUN = 100_000
 _MAX_CLOCK_OFFSET = 2e-4
 
 
-class Sighting(NamedTuple):
+class FoundPacket(NamedTuple):
     """A packet that the receiver found, with its figures."""
 
     number: int
@@ -55,18 +55,18 @@ class PacketAccounting:
         self._window = metadata.relay_mode is not None and not self._stored
         self._cycle = None if self._window else metadata.packets_sent
         self._limit = metadata.packets_sent if self._window else None
-        self._last: Sighting | None = None
-        self._doubted: Sighting | None = None
+        self._last: FoundPacket | None = None
+        self._doubted: FoundPacket | None = None
         self.highest = 0
         """The highest sequence number found."""
         self._wrapped = False
         self._unrecorded = 0  # packets before the first sample, which count if there is one play
         self._seen: set[int] = set()
-        self._rows: list[tuple[Sighting, PacketStatus]] = []
+        self._rows: list[tuple[FoundPacket, PacketStatus]] = []
         self.sent = 0
         """The packets accounted for so far."""
 
-    def enter(self, packet: Sighting) -> bool:
+    def enter(self, packet: FoundPacket) -> bool:
         """Account for `packet` and any lost before it. True if it is a new trial."""
         if self._false_header(packet):
             return False
@@ -106,7 +106,7 @@ class PacketAccounting:
                 self._lose("missed" if whole and place >= spoilt else "cut", number, start, 1)
             return
         if last is None:
-            last = Sighting(-1, (self._opening() if self._window else 0) - self._period)
+            last = FoundPacket(-1, (self._opening() if self._window else 0) - self._period)
         room = self._fitting(last, min([length, *self._gaps(last.start, length)]))
         whole_slots = self._fitting(last, length)
         if self._limit is not None and whole:
@@ -128,7 +128,7 @@ class PacketAccounting:
         self._rows.extend(later)
         self._unrecorded = 0
 
-    def lost_samples_between(self, before: Sighting, after: Sighting) -> bool:
+    def lost_samples_between(self, before: FoundPacket, after: FoundPacket) -> bool:
         """Whether `after` came sooner than its number allows."""
         due = (after.number - before.number) * self._period
         return after.start - before.start < due * (1 - _MAX_CLOCK_OFFSET) - self._link.cp
@@ -139,11 +139,11 @@ class PacketAccounting:
             return PacketRows()
         packets, statuses = zip(*self._rows, strict=True)
         self._rows = []
-        columns = dict(zip(Sighting._fields, zip(*packets, strict=True), strict=True))
+        columns = dict(zip(FoundPacket._fields, zip(*packets, strict=True), strict=True))
         columns |= {"index": columns["number"], "status": statuses}
         return PacketRows(**{name: list(columns[name]) for name in PacketRows.model_fields})
 
-    def _false_header(self, packet: Sighting) -> bool:
+    def _false_header(self, packet: FoundPacket) -> bool:
         """Noise passes the header's check once in 4096 times, and gives a wild number.
 
         Garbled bits alone do not show it, since a wrong seed garbles every packet.
@@ -160,7 +160,7 @@ class PacketAccounting:
         self._doubted = packet
         return packet.number > self.highest + 1
 
-    def _slots(self, before: Sighting, after: Sighting) -> int | None:
+    def _slots(self, before: FoundPacket, after: FoundPacket) -> int | None:
         """How many packet periods lie between two starts, if it is a whole number."""
         gaps = self.gap_records(before.start, after.start)
         if any(gap.lost is None for gap in gaps):
@@ -170,7 +170,7 @@ class PacketAccounting:
         slack = self._link.cp + _MAX_CLOCK_OFFSET * span
         return slots if abs(span - slots * self._period) <= slack else None
 
-    def _steps(self, before: Sighting, after: Sighting) -> int:
+    def _steps(self, before: FoundPacket, after: FoundPacket) -> int:
         """How many packets were sent from one sighting to the next."""
         steps, slots = after.number - before.number, self._slots(before, after)
         if self._window and slots:
@@ -186,7 +186,7 @@ class PacketAccounting:
             return slots
         return steps
 
-    def _between(self, before: Sighting, after: Sighting) -> None:
+    def _between(self, before: FoundPacket, after: FoundPacket) -> None:
         span = after.start - before.start
         if after.number == before.number + 1 and span < 2 * self._period - self._link.cp:
             return
@@ -199,7 +199,7 @@ class PacketAccounting:
         self._lose_after(before, early, lost - early - late)
         self._lose_before(after, late)
 
-    def _lead_in(self, first: Sighting) -> None:
+    def _lead_in(self, first: FoundPacket) -> None:
         opening = self._opening() if self._window else 0
         clear = max([opening, *self._gaps(opening, first.start)])
         # A packet's `start` is a little before its first path, so it may be below 0.
@@ -230,19 +230,19 @@ class PacketAccounting:
     def _gaps(self, after: int, until: int) -> list[int]:
         return [gap.sample for gap in self.gap_records(after, until) if not is_planned(gap)]
 
-    def _fitting(self, before: Sighting, end: int) -> int:
+    def _fitting(self, before: FoundPacket, end: int) -> int:
         """How many whole packets fit after `before` and ahead of sample `end`."""
         return max((end + self._link.cp - before.start) // self._period - 1, 0)
 
     def _room(self, count: int) -> int:
         return count if self._limit is None else min(count, self._limit - self.sent)
 
-    def _lose_after(self, before: Sighting, missed: int, cut: int) -> None:
+    def _lose_after(self, before: FoundPacket, missed: int, cut: int) -> None:
         number, start = before.number + 1, before.start + self._period
         self._lose("missed", number, start, missed)
         self._lose("cut", number + missed, start + missed * self._period, cut)
 
-    def _lose_before(self, after: Sighting, missed: int) -> None:
+    def _lose_before(self, after: FoundPacket, missed: int) -> None:
         self._lose("missed", after.number - missed, after.start - missed * self._period, missed)
 
     def _lose(self, status: PacketStatus, number: int, start: int, count: int) -> None:
@@ -253,4 +253,4 @@ class PacketAccounting:
         self.sent += count
         for step in range(min(count, MAX_ROWS_A_RUN)):
             label = (number + step) % self._cycle if self._cycle else max(number + step, 0)
-            self._rows.append((Sighting(label, max(start + step * self._period, 0)), status))
+            self._rows.append((FoundPacket(label, max(start + step * self._period, 0)), status))

@@ -38,7 +38,7 @@ _HEARS = {
 
 
 @dataclass(frozen=True)
-class _Device:
+class _RadioState:
     """A radio or the repeater. Its rate and carriers are the true ones."""
 
     flaws: Mixer
@@ -190,20 +190,20 @@ class AirState:
         return impairments.compress(samples, amplitude(flaws.saturation_db - controls.tx_gain_db))
 
     @cached_property
-    def _devices(self) -> dict[str, _Device]:
-        devices: dict[str, _Device] = {}
+    def _devices(self) -> dict[str, _RadioState]:
+        devices: dict[str, _RadioState] = {}
         for role in ROLES:
             flaws, knobs = getattr(self.settings, role), self.controls[role]
             ppm = self.settings.source.ppm if self.settings.radios == 1 else flaws.ppm
             flaws = _with_its_own(flaws, knobs)
             fast = (1 + (0 if knobs.locked else ppm) / 1e6) / (1 + knobs.correction_ppm / 1e6)
             nominal = (knobs.sample_rate_hz, knobs.rx_frequency_hz, knobs.tx_frequency_hz)
-            devices[role] = _Device(flaws, knobs, *(value * fast for value in nominal))
+            devices[role] = _RadioState(flaws, knobs, *(value * fast for value in nominal))
         if (repeater := self.settings.repeater) is not None:
             offset_hz = repeater.offset_hz * (1 + repeater.ppm / 1e6)
             rate_hz, centre_hz = _repeater_band(devices, offset_hz)
             gain_db = REFERENCE_TX_GAIN_DB + repeater.gain_db
-            devices["repeater"] = _Device(
+            devices["repeater"] = _RadioState(
                 flaws=repeater,
                 controls=Controls(tx_gain_db=gain_db, tx_powered=True, loopback=True),
                 rate_hz=rate_hz,
@@ -270,7 +270,7 @@ class AirState:
         return _seed_for(self.settings.seed, name)
 
 
-def _repeater_band(devices: Mapping[str, _Device], offset_hz: float) -> tuple[float, float]:
+def _repeater_band(devices: Mapping[str, _RadioState], offset_hz: float) -> tuple[float, float]:
     """The width and centre of the part of a repeater's input that is worked out.
 
     It has no clock or tuning, so that is the source's band. If the destination gets nothing of the

@@ -20,7 +20,7 @@ Attribute = tuple[str, ...]
 _LONGEST_WRITE = 1 << 26
 
 
-class Board(Protocol):
+class IiodBackend(Protocol):
     """What stands behind the server. It refuses a command by raising `OSError`."""
 
     xml: str
@@ -40,7 +40,7 @@ class IiodServer(socketserver.ThreadingTCPServer):
 
     daemon_threads = True
 
-    def __init__(self, board: Board) -> None:
+    def __init__(self, board: IiodBackend) -> None:
         super().__init__(("127.0.0.1", 0), _Client)
         self.board = board
         self.uri = f"ip:127.0.0.1:{self.server_address[1]}"

@@ -36,7 +36,7 @@ class MultiUsrp:
             raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\n{args}")
         board.reset(arguments)
         self._board, self._types = board, board.types
-        self._chains = {"rx": _Chain(board, "rx"), "tx": _Chain(board, "tx")}
+        self._chains = {"rx": _Frontend(board, "rx"), "tx": _Frontend(board, "tx")}
         self._clock_source = self._time_source = "internal"
 
     def __getattr__(self, name: str) -> Any:
@@ -102,7 +102,7 @@ class MultiUsrp:
         return self._clock_source != "internal" and cabled
 
 
-class _Chain:
+class _Frontend:
     """The receive or the transmit half. Like UHD, it clips and rounds without a word."""
 
     def __init__(self, board: UsrpBoard, name: str) -> None:

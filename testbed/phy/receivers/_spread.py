@@ -38,7 +38,7 @@ _SHARE_S = 0.05
 _MOST_HELPERS = 7
 
 
-class Job(NamedTuple):
+class NumberedPacket(NamedTuple):
     """A packet, and the number that names it in an error."""
 
     packet: PacketSamples
@@ -62,7 +62,7 @@ class Spread:
         self._calls, self._seconds, self._confirmed = 0, 0.0, False
         weakref.finalize(self, _dismiss, self._helpers)
 
-    def answers(self, jobs: Sequence[Job]) -> list[PacketEstimate]:
+    def answers(self, jobs: Sequence[NumberedPacket]) -> list[PacketEstimate]:
         """The answer to each job, or the error of the first that fails."""
         if self._built_in:
             # A baseline's small packet is mostly Python's work, and threads would only queue.
@@ -91,7 +91,7 @@ class Spread:
             _dismiss(self._helpers)
             raise
 
-    def _on_threads(self, jobs: Sequence[Job]) -> list[PacketEstimate]:
+    def _on_threads(self, jobs: Sequence[NumberedPacket]) -> list[PacketEstimate]:
         done: dict[int, PacketEstimate] = {}
 
         def work(first: int, last: int) -> None:
@@ -102,13 +102,13 @@ class Spread:
         threads.in_parallel(work, len(jobs), 1)
         return [done.get(i) or self.call(*job) for i, job in enumerate(jobs)]
 
-    def _timed(self, job: Job) -> PacketEstimate:
+    def _timed(self, job: NumberedPacket) -> PacketEstimate:
         began = time.perf_counter()
         answer = self.call(*job)
         self._calls, self._seconds = self._calls + 1, self._seconds + time.perf_counter() - began
         return answer
 
-    def _recruit(self, job: Job) -> PacketEstimate:
+    def _recruit(self, job: NumberedPacket) -> PacketEstimate:
         """Answer the job, and start helpers if that left the function as it was."""
         if self._calls < 2:  # the first call may learn something once, and may be slow for it
             return self._timed(job)
@@ -125,7 +125,7 @@ class Spread:
         return answer
 
     def _ask(
-        self, jobs: Sequence[Job], waiting: deque[int], offers: dict[int, _Offer | None]
+        self, jobs: Sequence[NumberedPacket], waiting: deque[int], offers: dict[int, _Offer | None]
     ) -> list[Future[None]]:
         most = round(_SHARE_S * self._calls / self._seconds) if self._seconds else 1
 
@@ -139,7 +139,7 @@ class Spread:
 
         return [helper.thread.submit(drain, helper) for helper in self._helpers]
 
-    def _review(self, jobs: Sequence[Job], offers: list[_Offer | None]) -> list[PacketEstimate]:
+    def _review(self, jobs: Sequence[NumberedPacket], offers: list[_Offer | None]) -> list[PacketEstimate]:
         """Take the helpers' answers in order, and do here whatever they cannot be trusted with."""
         answers, state, used = [], None, 0
         for job, offer in zip(jobs, offers, strict=True):
@@ -168,7 +168,7 @@ class Spread:
 
 
 def _watched(
-    call: CheckedCall, receiver: registry.Receiver, job: Job
+    call: CheckedCall, receiver: registry.Receiver, job: NumberedPacket
 ) -> tuple[PacketEstimate, bytes | None]:
     """The answer, and the function's state if the call left that as it was."""
     function = receiver.load_function()
@@ -194,7 +194,7 @@ class _Helper:
         )
         self.thread.submit(self._exchange, setup)
 
-    def offers(self, jobs: list[Job]) -> list[_Offer | None]:
+    def offers(self, jobs: list[NumberedPacket]) -> list[_Offer | None]:
         """Empty if the process has ended."""
         return self._exchange(pickle.dumps(jobs)) or []
 
@@ -226,7 +226,7 @@ def _serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what the function prints must not get among the replies
 
-    def offer(job: Job) -> _Offer | None:
+    def offer(job: NumberedPacket) -> _Offer | None:
         with suppress(ReceiverError), warnings.catch_warnings(record=True) as caught:
             answer, state = _watched(call, receiver, job)
             return _Offer(state, answer) if state and not caught else None

@@ -13,7 +13,7 @@ import numpy as np
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.receivers._checked_call import llr_of, own_copy
 from testbed.phy.receivers._direct import estimate_one_hop
-from testbed.phy.receivers._spread import Job, Spread
+from testbed.phy.receivers._spread import NumberedPacket, Spread
 from testbed.phy.receivers.estimation import estimate
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import Receiver
@@ -73,7 +73,7 @@ class PerPacket:
                         self._held.append((y, cfo[row], found.index[row]))
                 if self._on_packet is not None:
                     self._on_packet(own_copy(packet))
-                jobs.append(Job(packet, found.index[row]))
+                jobs.append(NumberedPacket(packet, found.index[row]))
             if self._spread is not None:
                 for row, answer in zip(rows, self._spread.answers(jobs), strict=True):
                     symbols[row], llr[row] = answer.symbols, llr_of(answer, link)

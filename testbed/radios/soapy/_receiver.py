@@ -22,7 +22,7 @@ class _Piece(NamedTuple):
         return _Piece(self.samples[start:stop], self.time + start, clipped)
 
 
-class Receiver:
+class SoapyRxStream:
     """A timed start is made here, by dropping samples, since no two modules do it alike."""
 
     def __init__(self, device: Device) -> None:

@@ -17,7 +17,7 @@ _PIECE_SAMPLES = 1 << 16
 _LATENCY_S = 0.02  # allowed for the way to the radio, when a burst has no time of its own
 
 
-class Sender:
+class SoapyTxStream:
     """The stream exists only while there is something to send."""
 
     def __init__(self, device: Device, options: Transmitter) -> None:

@@ -6,8 +6,8 @@ from testbed.radios.bench import Node
 from testbed.radios.radio import Block, Event, RadioError, Samples
 from testbed.radios.settings import Limits, Settings
 from testbed.radios.soapy._device import Device
-from testbed.radios.soapy._receiver import Receiver
-from testbed.radios.soapy._sender import Sender
+from testbed.radios.soapy._receiver import SoapyRxStream
+from testbed.radios.soapy._sender import SoapyTxStream
 
 
 class SoapyRadio:
@@ -17,8 +17,8 @@ class SoapyRadio:
         self._limits = node.profile.limits
         self._device = device = Device(node)
         self.description = device.description
-        self._receiver = Receiver(device)
-        self._sender = Sender(device, device.options.tx) if device.options.tx else None
+        self._receiver = SoapyRxStream(device)
+        self._sender = SoapyTxStream(device, device.options.tx) if device.options.tx else None
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(device.close)
             self.silence()
@@ -72,7 +72,7 @@ class SoapyRadio:
             steps.callback(self._receiver.stop, keep_clock=False)
             self.silence()
 
-    def _free_sender(self) -> Sender:
+    def _free_sender(self) -> SoapyTxStream:
         if self._sender is None:
             raise RadioError(f"{self._device.name} can only receive")
         if not self._limits.full_duplex and self._receiver.running:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.analysis.packets.accounting import PacketAccounting, Sighting
+from testbed.analysis.packets.accounting import PacketAccounting, FoundPacket
 from testbed.phy.waveform.link import Link
 from testbed.recordings import Gap, Metadata
 
@@ -14,7 +14,7 @@ def account(sightings, length, last_cut=False, **metadata):
     """Each row as its status's initial and its number, such as "f0 m1 c2"."""
     accounting = PacketAccounting(LINK, Metadata(**metadata))
     for sighting in sightings:
-        accounting.enter(Sighting(*sighting))
+        accounting.enter(FoundPacket(*sighting))
     accounting.close(length, last_cut)
     rows = accounting.take_rows()
     assert accounting.sent == sum(status != "repeat" for status in rows.status)
@@ -120,7 +120,7 @@ def test_a_cyclic_play_counts_only_the_packets_in_the_recording():
 
 def test_rows_stay_in_order_when_a_single_play_is_recorded_late():
     accounting = PacketAccounting(LINK, Metadata(packets_sent=4))
-    accounting.enter(Sighting(3, 0))
+    accounting.enter(FoundPacket(3, 0))
     rows = accounting.take_rows()
     accounting.close(P, False)
     rows.extend(accounting.take_rows())
