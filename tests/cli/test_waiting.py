@@ -12,7 +12,7 @@ from testbed._pace import Pace, roughly
 from testbed.analysis import replaying
 from testbed.cli import _waiting
 
-SAMPLE = Path(__file__).parents[1] / "captures/sample/sample.sigmf-meta"
+SAMPLE = Path(__file__).parents[2] / "captures/sample/sample.sigmf-meta"
 
 
 def test_the_time_before_the_first_progress_is_not_part_of_the_pace():
