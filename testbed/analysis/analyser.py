@@ -13,7 +13,7 @@ from testbed.analysis.diagnosis.no_packets import diagnose
 from testbed.analysis.mse.accuracy import Accuracy, lone_channel
 from testbed.analysis.mse.sampling import RUN_PACKETS, Sampler
 from testbed.analysis.packets import genie
-from testbed.analysis.packets.accounting import PacketAccounting, FoundPacket
+from testbed.analysis.packets.accounting import FoundPacket, PacketAccounting
 from testbed.analysis.packets.bit_errors import Scores
 from testbed.analysis.packets.repeats import RepeatFinder
 from testbed.analysis.totals import CONSTELLATION_POINTS, Totals

@@ -37,7 +37,7 @@ def is_planned(gap: Gap) -> bool:
 
 
 class PacketAccounting:
-    """Takes sightings in order of arrival. Three kinds of recording are told apart.
+    """Takes packets in order of arrival. Three kinds of recording are told apart.
 
     window: made by the testbed, with the source on throughout. It holds the first `packets_sent`
         slots that start clear of its opening, or every whole slot if that is not stated.
@@ -171,7 +171,7 @@ class PacketAccounting:
         return slots if abs(span - slots * self._period) <= slack else None
 
     def _steps(self, before: FoundPacket, after: FoundPacket) -> int:
-        """How many packets were sent from one sighting to the next."""
+        """How many packets were sent from one that was found to the next."""
         steps, slots = after.number - before.number, self._slots(before, after)
         if self._window and slots:
             if slots > steps:

@@ -52,7 +52,7 @@ class _Buffer:
 
 
 class PlutoBoard:
-    """The `IiodBackend` behind an `IiodServer`. Its crystal's error is the air's `ppm` for its role.
+    """A Pluto behind an `IiodServer`. Its crystal's error is the air's `ppm` for its role.
 
     Set `stalls` to make that many reads of samples fail, as they do when USB hiccups. The FPGA's
     by-8 filters and the second transmitter keep their settings, but do not reach the air.

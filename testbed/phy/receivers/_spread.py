@@ -139,7 +139,9 @@ class Spread:
 
         return [helper.thread.submit(drain, helper) for helper in self._helpers]
 
-    def _review(self, jobs: Sequence[NumberedPacket], offers: list[_Offer | None]) -> list[PacketEstimate]:
+    def _review(
+        self, jobs: Sequence[NumberedPacket], offers: list[_Offer | None]
+    ) -> list[PacketEstimate]:
         """Take the helpers' answers in order, and do here whatever they cannot be trusted with."""
         answers, state, used = [], None, 0
         for job, offer in zip(jobs, offers, strict=True):

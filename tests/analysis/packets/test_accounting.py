@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.analysis.packets.accounting import PacketAccounting, FoundPacket
+from testbed.analysis.packets.accounting import FoundPacket, PacketAccounting
 from testbed.phy.waveform.link import Link
 from testbed.recordings import Gap, Metadata
 

@@ -60,7 +60,10 @@ def write(tmp_path):
 
 def run(receiver, packet):
     """Each packet's `value`, and how many processes gave answers."""
-    jobs = [_spread.NumberedPacket(replace(packet, delay=np.full(64, i + 0j)), i) for i in range(PACKETS)]
+    jobs = [
+        _spread.NumberedPacket(replace(packet, delay=np.full(64, i + 0j)), i)
+        for i in range(PACKETS)
+    ]
     answers = _spread.Spread(receiver, LINK).answers(jobs)
     assert [answer.symbols[0, 0].real for answer in answers] == list(range(PACKETS))
     values = [answer.symbols[0, 0].imag for answer in answers]
