@@ -256,16 +256,16 @@ class Analyser:
             if rate
             else [None] * len(numbers),
         )
-        sightings = [FoundPacket(*row) for row in zip(*columns, strict=True)]
+        arrivals = [FoundPacket(*row) for row in zip(*columns, strict=True)]
         # Samples lost unannounced leave a packet's end garbled, and bring the next one early.
         spliced = {
             row
             for row in np.flatnonzero(checks.garbled_end[:-1])
-            if self._accounting.lost_samples_between(sightings[row], sightings[row + 1])
+            if self._accounting.lost_samples_between(arrivals[row], arrivals[row + 1])
         }
         counted = [
             row not in spliced and self._accounting.enter(packet)
-            for row, packet in enumerate(sightings)
+            for row, packet in enumerate(arrivals)
         ]
         rows = np.flatnonzero(counted)
         if len(rows):

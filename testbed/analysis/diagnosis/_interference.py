@@ -56,7 +56,8 @@ class Interference:
         usual = _low_quantile(noise)
         signal = np.mean(np.abs(fit.channel[rows]).astype(float) ** 2, axis=1)
         usual = np.minimum(usual, 3 * _low_quantile(usual * signal) / signal)
-        least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * np.median(fit.phase_noise))
+        phase_noise = float(np.median(fit.phase_noise))
+        least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * phase_noise)
         raised = noise > (_OVER_THE_NOISE * usual + least)[:, None]
         self._steps += float(weights.sum()) * noise.shape[1]
         self._noise += float(weights @ noise.sum(axis=1))

@@ -87,7 +87,7 @@ def _track(y: ComplexArray, sent: ComplexArray, rough: ComplexArray, cp: int) ->
     padded = np.r_[np.zeros(cp + _SPARE_TAPS), sent][: len(y) + taps - 1]
     gram = _gram(padded, taps) + 1e-6 * len(y) * np.eye(taps)
     weights = np.linalg.solve(gram, np.correlate(padded, steady).conj())
-    expected = np.convolve(padded, weights[::-1], "valid")
+    expected: ComplexArray = np.convolve(padded, weights[::-1], "valid")
     r = sums(steady * expected.conj(), _BLOCK) / sums(expected * expected.conj(), _BLOCK).real
     return np.array([r.real, r.imag + sums(coarse, _BLOCK) / _BLOCK])
 
