@@ -17,7 +17,10 @@ _PATTERNS = (
     re.compile(r"(?:SDRSharp|HDSDR|SDRuno)_\d{8}_\d{6}Z?_(?P<frequency_hz>\d{1,9}kHz|\d{1,12}Hz)"),
     # rtl_433
     re.compile(rf"_(?P<frequency_hz>{_NUMBER}M)_(?P<sample_rate_hz>{_NUMBER}k)\.c[usf]\d"),
-    re.compile(rf"(?:^|[_ -])(?P<sample_rate_hz>{_NUMBER}[kM]?[sS](?:ps|PS))(?![a-z])"),
+    # "4sps" counts samples a symbol.
+    re.compile(
+        rf"(?:^|[_ -])(?P<sample_rate_hz>(?:{_NUMBER}[kM]|\d{{5,12}})[sS](?:ps|PS))(?![a-z])"
+    ),
 )
 
 

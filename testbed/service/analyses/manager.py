@@ -48,6 +48,7 @@ class Analyses:
         self._config, self._folder, self._db, self._metrics = config, folder, db, metrics
         self._jobs: dict[int, AnalysisJob] = {}
         self._tasks = Tasks()
+        self._plotting = asyncio.Lock()
         self._threads: set[asyncio.Future[Any]] = set()
         self._lanes: dict[tuple[Lane, str], asyncio.Semaphore] = {}
 
@@ -57,7 +58,12 @@ class Analyses:
 
     def start(self, analysis: Analysis, lane: Lane, intake: Intake | None = None) -> AnalysisJob:
         """Work on an analysis that is in the database; with `intake`, as its samples arrive."""
-        job = self._jobs[analysis.id] = AnalysisJob(analysis, partial(self._log_rows, analysis.id))
+
+        def log_rows(position: int, rows: PacketRows) -> None:
+            # By the job, since its id is given out again once its capture has been deleted.
+            self._log_rows(job, position, rows)
+
+        job = self._jobs[analysis.id] = AnalysisJob(analysis, log_rows)
         self._tasks.start(self._work(job, lane, intake))
         return job
 
@@ -129,7 +135,8 @@ class Analyses:
         if analysis.result is None:
             raise ConflictError(f"analysis {analysis.id} is {analysis.state}: it has no plot")
         try:
-            return await asyncio.to_thread(store.plot, self._folder, analysis)
+            async with self._plotting:  # or they would wait on the threads that store samples
+                return await asyncio.to_thread(store.plot, self._folder, analysis)
         except OSError as error:
             raise LowDiskError(f"the plot cannot be written: {error.strerror}") from None
 
@@ -158,7 +165,13 @@ class Analyses:
                 queries.add_packets(db, analysis.id, job.rows.logged, job.rows.unlogged)
             queries.update_analysis(db, analysis.id, finished_at=queries.now(), **values)
 
-        await self._db.insist(finish)
+        try:
+            await self._db.insist(finish)
+        except Exception as error:  # or its capture would wait for it for good
+            log.exception("the analysis cannot be stored")
+            done, reason = False, f"the analysis cannot be stored: {repr(error)[:200]}"
+            values = {"state": "failed", "error": reason}
+            await self._db.insist(finish)
         if done and job.result is not None:
             self._count(job.result)
         del self._jobs[analysis.id]
@@ -226,12 +239,13 @@ class Analyses:
             return name, {}
         described = self._folder.of(capture_id) / provenance.UPLOAD_FILE
         upload = provenance.Upload.model_validate_json(described.read_bytes())
-        link = {"link": self._folder.root / upload.link} if upload.link else {}
-        return name, provenance.reader_options(upload.options, self._config.limits) | link
+        options = provenance.reader_options(upload.options, self._config.limits)
+        if upload.link:
+            options["link"] = provenance.stored_link(self._folder.root / upload.link)
+        return name, options
 
-    def _log_rows(self, analysis_id: int, position: int, rows: PacketRows) -> None:
-        if (job := self._jobs.get(analysis_id)) is not None:
-            self._insist(job, lambda db: queries.add_packets(db, analysis_id, position, rows))
+    def _log_rows(self, job: AnalysisJob, position: int, rows: PacketRows) -> None:
+        self._insist(job, lambda db: queries.add_packets(db, job.analysis.id, position, rows))
 
     def _insist(self, job: AnalysisJob, work: Callable[[sa.Connection], None]) -> None:
         while True:

@@ -10,7 +10,7 @@ from typing import Any
 
 from testbed.campaigns.progress import Progress, entry_of
 from testbed.errors import InputError
-from testbed.protocol.api import CaptureRequest
+from testbed.protocol.api import Capture, CaptureRequest
 from testbed.protocol.campaigns import Campaign, CampaignState, Entry
 from testbed.service.campaigns import store
 from testbed.service.core import Service
@@ -24,6 +24,11 @@ FINAL: tuple[CampaignState, ...] = ("done", "cancelled")
 _RETRY_S = 2.0
 _MOST_OPEN = 3  # one in analysis, one on the air and one queued
 _LONGEST_BACKOFF_S = 60.0
+
+
+def _reopened(capture: Capture) -> bool:
+    """Whether its analysis was queued by a rebuilding of the index, and not by its launch."""
+    return capture.started_at is not None and capture.analyses[0].created_at > capture.started_at
 
 
 class CampaignRun:
@@ -45,7 +50,9 @@ class CampaignRun:
         self._open: dict[str, CaptureRequest] = {}
         """Launched and not yet counted, oldest first."""
         self._more_open = False
-        """A rebuilt index has opened old captures again: it counts afresh after each."""
+        """A rebuilt index has opened old captures again: it counts afresh after each.
+
+        They were not launched ahead, so none is discarded."""
         self._backed_off_after: str | None = None
         self._waiting_for: str | None = None
         self._changed = asyncio.Event()
@@ -84,9 +91,9 @@ class CampaignRun:
                     return
 
         await in_thread(lambda: progress.add(ended()), "count")
-        self._more_open = len(rest) > _MOST_OPEN
-        held = rest[:1] if self._more_open else rest
-        self._open = {each: (await self._service.captures.get(each)).request for each in held}
+        held = [await self._service.captures.get(each) for each in rest]
+        self._more_open = len(held) > _MOST_OPEN or any(map(_reopened, held))
+        self._open = {each.id: each.request for each in (held[:1] if self._more_open else held)}
         self._progress, self._launch_key = progress, secrets.token_hex(16)
 
     async def live(self) -> None:

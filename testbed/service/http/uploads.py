@@ -3,6 +3,7 @@
 import asyncio
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ _FIELDS = {
     "frequency": "frequency_hz",
     "no-verify": "verify=false",
 }
+# To open a large file takes minutes, and asyncio's own few threads store the radios' samples.
+_examiners = ThreadPoolExecutor(4, "upload")
 
 
 def openapi() -> dict[str, Any]:
@@ -61,7 +64,7 @@ async def receive(service: Service, request: Request, key: str | None) -> Captur
     form = Form(staging, {"files", "link"})
     try:
         await form.read(request.headers.get("content-type", ""), request.stream(), check_size)
-        record = await asyncio.to_thread(_examine, service, form, capture_id)
+        record = await asyncio.wrap_future(_examiners.submit(_examine, service, form, capture_id))
         fingerprint = form.checksum.hexdigest()
         return await service.captures.accept(capture_id, key, fingerprint, lambda: None, insert)
     except OSError as error:

@@ -3,10 +3,13 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, JsonValue
 
+from testbed import files
+from testbed.analysis.link_file import LinkFile
 from testbed.protocol import agent as wire
 from testbed.protocol.agent_plan import CapturePlan, Node, Role
 from testbed.protocol.api import CaptureRequest, RecordingInfo, ServiceLimits, UploadOptions
@@ -68,6 +71,14 @@ def reader_options(options: UploadOptions, limits: ServiceLimits) -> dict[str, A
     # With its unit, a stored value is never taken for a slip.
     hertz = {key: f"{value} Hz" for key, value in keywords.items() if key.endswith("_hz") and value}
     return keywords | hertz | {"max_bytes": limits.upload_bytes}
+
+
+def stored_link(path: Path) -> LinkFile:
+    """An upload's link file. It has been accepted, so likewise nothing in it is a slip."""
+    table = files.read_document(path)
+    stated = (key for key in ("sample_rate_hz", "frequency_hz") if table.get(key) is not None)
+    hertz = {key: f"{files.parse_hertz(table[key])} Hz" for key in stated}
+    return files.validate(table | hertz, LinkFile, str(path))
 
 
 def digest(text: str) -> str:

@@ -212,6 +212,9 @@ def test_channels_that_alternate_in_a_raw_file(read, channels):
         ("SDRSharp_20260201_101500Z_433920kHz_IQ.cf32", None, 433.92e6),
         ("g001_433.92M_250k.cf32", 250e3, 433.92e6),
         ("run_2.4Msps.cf32", 2.4e6, None),
+        ("run_2000000sps.cf32", 2e6, None),
+        ("qpsk_4sps.cf32", None, None),  # samples a symbol
+        ("qpsk_4sps_250ksps.cf32", 250e3, None),
         ("ofdm_2.4GHz_1MHz_100k.cf32", None, None),
     ],
 )

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 from functools import partial
 
 import pytest
@@ -11,8 +12,10 @@ from testbed.cli import app
 from testbed.client import ServiceError
 from testbed.client.campaigns import Campaigns
 from testbed.errors import InputError
+from testbed.protocol.results import PacketRows
+from testbed.service.analyses.job import AnalysisJob
 from testbed.service.storage import queries, tables
-from tests.service.rig import TOKEN, until
+from tests.service.rig import PATIENCE_S, TOKEN, until
 
 PLAN = {"seed": 1, "capture": {"packets": 2}, "stop": {"max_captures": 3}}
 
@@ -125,3 +128,43 @@ def test_a_campaign_that_runs_on_makes_the_deleted_capture_again_and_no_other(ri
     rig.client.delete(first.id, force=True)
     campaigns.resume(campaign_id)
     assert first.request.seed in {capture.request.seed for capture in run_to(len(others) + 2)}
+
+
+def test_a_deleted_captures_last_packets_do_not_go_to_the_next_capture(rig, monkeypatch):
+    """Its analysis ends a moment after it is cancelled, and by then another may have its id."""
+    take, jobs, logged = AnalysisJob._take, [], threading.Event()
+
+    def slowly(job, analyser, rows, samples):
+        if job not in jobs:
+            jobs.append(job)
+        if job is jobs[0]:
+            until(lambda: len(jobs) == 2)
+            job.rows.unlogged = PacketRows(**{name: column[:1] for name, column in model})
+            job.rows.send()
+            try:
+                job.rows.close()
+            finally:
+                logged.set()
+        assert logged.wait(PATIENCE_S)
+        take(job, analyser, rows, samples)
+
+    rig.join_all()
+    model = rig.client.packets(rig.client.capture(packets=2).id)
+    monkeypatch.setattr(AnalysisJob, "_take", slowly)
+    doomed = rig.client.launch(packets=2).id
+    until(lambda: jobs)
+    rig.client.cancel(doomed)
+    rig.client.delete(doomed)
+    capture = rig.client.wait(rig.client.launch(packets=3).id)
+    assert (capture.state, rig.client.packets(capture.id).index) == ("done", [1, 2, 3])
+
+
+def test_an_analysis_that_the_database_refuses_fails_its_capture(rig, monkeypatch):
+    def refuse(*arguments):
+        raise OverflowError("too large for SQLite")
+
+    monkeypatch.setattr(queries, "add_packets", refuse)
+    rig.join_all()
+    capture = rig.client.wait(rig.client.launch(packets=2).id)
+    assert (capture.state, capture.recording.status) == ("failed", "whole")
+    assert "too large for SQLite" in capture.error

@@ -4,6 +4,8 @@ import gzip
 import io
 import json
 import tarfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,7 +14,9 @@ from testbed import phy, recordings
 from testbed.analysis import LinkFile
 from testbed.errors import TestbedError
 from testbed.protocol.api import ServiceLimits
+from testbed.service.http import uploads
 from tests.recordings import other_tools
+from tests.service.rig import PATIENCE_S, until
 
 
 @pytest.fixture(scope="module")
@@ -132,3 +136,31 @@ def test_the_size_limit_holds_with_or_without_a_length(start_rig):
     cut = rig.http.post("/uploads", content=body[:5000], headers=kind)
     assert "cut short" in cut.json()["detail"]
     assert list(rig.client.captures()) == []
+
+
+def test_a_slip_in_a_link_file_is_refused_only_until_it_is_stored(bench, raw, tmp_path):
+    slip = tmp_path / "link.toml"
+    slip.write_text("frequency_hz = 2400\nsample_rate_hz = '1'\n" + raw[1].read_text())
+    with pytest.raises(TestbedError, match='Did you mean "2400 MHz"'):
+        bench.client.upload(raw[0], link=slip)
+    capture = bench.client.wait(bench.client.upload(raw[0], link=raw[1]).id)
+    slip.replace(bench.data / capture.id / "link" / "link.toml")  # as an earlier version took it
+    assert bench.client.replay(capture.id).result.packets_found == 3
+
+
+def test_uploads_that_are_slow_to_open_hold_up_no_capture(bench, monkeypatch):
+    opened, count = threading.Event(), 33  # more than asyncio's own threads, on any machine
+
+    def slowly(*arguments):
+        assert opened.wait(PATIENCE_S)
+        raise TestbedError("unreadable")
+
+    monkeypatch.setattr(uploads, "_examine", slowly)
+    with ThreadPoolExecutor(count) as senders:
+        try:
+            for _ in range(count):
+                senders.submit(bench.http.post, "/uploads", files={"files": ("a.mat", b"MATLAB")})
+            until(lambda: len(list(bench.data.glob(".incoming/*/files/a.mat"))) == count)
+            assert bench.client.capture(packets=1).state == "done"
+        finally:
+            opened.set()

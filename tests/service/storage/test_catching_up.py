@@ -171,3 +171,15 @@ def test_half_a_transaction_in_a_journal_is_not_taken_for_damage(history, tmp_pa
         shutil.copytree(tmp_path, crashed, ignore=shutil.ignore_patterns("crashed"))
     assert b"torn" in (crashed / path.name).read_bytes()
     assert check_version(crashed / path.name) == versions()[-1]
+
+
+def test_a_campaign_deletes_none_of_the_captures_that_it_analyses_again(history, data, start_rig):
+    *kept, first = history.ids
+    shutil.rmtree(data / first)  # so the others' seeds are not the ones that are due
+    for result in data.glob("*/analysis-*.json"):
+        result.unlink()
+    rig = start_rig()
+    rig.join_all()
+    campaign = Campaigns(rig.client).wait(history.campaign.id)
+    assert (campaign.state, campaign.captures) == ("done", 3)
+    assert [capture.id for capture in rig.client.captures()][1:] == kept
