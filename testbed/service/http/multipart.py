@@ -22,7 +22,7 @@ _MAX_FIELD_BYTES = 4096
 _BATCH_BYTES = 1 << 20
 
 
-class Form:
+class MultipartForm:
     """Each file lands in `folder / field name / file name`."""
 
     def __init__(self, folder: Path, file_fields: set[str]) -> None:

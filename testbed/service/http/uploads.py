@@ -16,7 +16,7 @@ from testbed.protocol.api import Capture, RecordingInfo, UploadOptions
 from testbed.service.captures._indexing import index_upload
 from testbed.service.core import Service
 from testbed.service.errors import LowDiskError, TooLargeError
-from testbed.service.http.multipart import Form
+from testbed.service.http.multipart import MultipartForm
 from testbed.service.ingest import provenance
 from testbed.service.ingest.provenance import Upload
 from testbed.service.storage import queries
@@ -61,7 +61,7 @@ async def receive(service: Service, request: Request, key: str | None) -> Captur
 
     declared = int(request.headers.get("content-length", 0))
     check_size(declared, declared)
-    form = Form(staging, {"files", "link"})
+    form = MultipartForm(staging, {"files", "link"})
     try:
         await form.read(request.headers.get("content-type", ""), request.stream(), check_size)
         record = await asyncio.wrap_future(_examiners.submit(_examine, service, form, capture_id))
@@ -75,7 +75,7 @@ async def receive(service: Service, request: Request, key: str | None) -> Captur
         await asyncio.to_thread(shutil.rmtree, staging, ignore_errors=True)
 
 
-def _examine(service: Service, form: Form, capture_id: str) -> Upload:
+def _examine(service: Service, form: MultipartForm, capture_id: str) -> Upload:
     """Open the upload as its analysis will, so that what is wrong with it is said at once."""
     from testbed.analysis.replaying import open_for_replay
 
