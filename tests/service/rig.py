@@ -35,13 +35,13 @@ def until(condition):
     return value
 
 
-def node(role):
+def node(role, simulated=True):
     return Node(
         role=role,
         name=f"puppet {role}",
         driver="sim",
         radio="puppet",
-        simulated=True,
+        simulated=simulated,
         software="0",
         limits=Limits(
             name="puppet",
@@ -77,7 +77,7 @@ def heard(plan, noise=0.1):
 class Puppet:
     """It obeys commands. A destination uploads by itself unless `manual`, when the test does."""
 
-    def __init__(self, url, role, *, manual=False, instance=None, **hello):
+    def __init__(self, url, role, *, manual=False, instance=None, simulated=True, **hello):
         self.role, self.manual, self.frozen = role, manual, False
         self.instance = instance or secrets.token_hex(4)
         self.commands, self.transmitting, self.fail_on = [], False, None
@@ -86,7 +86,7 @@ class Puppet:
         self._inbox = queue.Queue()
         self._stack = contextlib.ExitStack()
         self.socket = self._stack.enter_context(dial(url, AGENT_TOKEN))
-        self.send(wire.Hello(instance=self.instance, node=node(role), **hello))
+        self.send(wire.Hello(instance=self.instance, node=node(role, simulated), **hello))
         self.answer = wire.decode_from_service(self.socket.recv(PATIENCE_S))
         self._thread = threading.Thread(target=self._obey, daemon=True)
         self._thread.start()
@@ -222,9 +222,9 @@ class Rig:
         self.puppets[role] = puppet
         return puppet
 
-    def join_all(self, manual=False):
+    def join_all(self, manual=False, **options):
         for role in ROLES:
-            self.join(role, manual=manual)
+            self.join(role, manual=manual, **options)
         return self.puppets["destination"]
 
     def begin(self, **request):

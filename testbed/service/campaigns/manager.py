@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import secrets
+from functools import partial
 
 from testbed.campaigns.points import describe, dry_run
 from testbed.errors import InputError
@@ -87,8 +88,7 @@ class CampaignManager:
         async with self._accepting:
             for run in self._runs.values():
                 if run.state == "running":
-                    with contextlib.suppress(ConflictError, LowDiskError):
-                        await run.pause("everything was stopped")
+                    await _pause(run, "everything was stopped")
 
     async def delete_capture(self, capture_id: str, force: bool) -> None:
         """Delete any capture. One that a campaign counts must be forced."""
@@ -153,4 +153,22 @@ class CampaignManager:
         if run.state not in FINAL:
             self._tasks.start(run.live())
         self._runs[run.id] = run
+        self._service.captures.objections[run.id] = partial(self._object_to_radios, run)
         return run
+
+    def _object_to_radios(self, run: CampaignRun, simulated: bool) -> str | None:
+        """Pause a campaign whose capture is about to go out on the other kind of radios."""
+        if simulated == run.stored.campaign.simulated:
+            return None
+        now, then = ("simulated", "real") if simulated else ("real", "simulated")
+        why = (
+            f"the campaign was launched on {then} radios, but these are {now}, and their figures "
+            f"must not be mixed. Connect the {then} radios and resume it, or launch the plan afresh"
+        )
+        self._tasks.start(_pause(run, why))
+        return why
+
+
+async def _pause(run: CampaignRun, note: str) -> None:
+    with contextlib.suppress(ConflictError, LowDiskError):
+        await run.pause(note)

@@ -6,14 +6,14 @@ the recording for `CaptureRun` to be made again from them and carry on.
 
 import asyncio
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import sqlalchemy as sa
 
 from testbed._pace import LONG_S, roughly
-from testbed.errors import TestbedError
+from testbed.errors import InputError, TestbedError
 from testbed.protocol.agent_plan import CapturePlan, Node, Role
 from testbed.protocol.api import Analysis, CaptureRequest, Progress, RecordingInfo, State
 from testbed.radios.settings import Settings
@@ -55,6 +55,8 @@ class Parts:
     analyses: Analyses
     metrics: Metrics
     disk: DiskCheck
+    objections: dict[str, Callable[[bool], str | None]] = field(default_factory=dict)
+    """By campaign: given whether the radios are simulated, why it must not use them."""
 
 
 class _RunAgain(Exception):
@@ -224,6 +226,10 @@ class CaptureRun:
 
     def _resolve(self) -> CapturePlan:
         nodes = {role: agent.node for role, agent in self._parts.nodes.connected().items()}
+        objection = self._parts.objections.get(self._row.campaign_id)
+        if objection and (why := objection(any(node.simulated for node in nodes.values()))):
+            self.cancel(why)
+            raise InputError(why)
         return planning.resolve(self._request, nodes, self._parts.config.limits)
 
     def _begin(self, db: sa.Connection) -> None:

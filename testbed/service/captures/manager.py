@@ -30,6 +30,7 @@ class Captures:
     def __init__(self, parts: Parts) -> None:
         self.runs: dict[str, CaptureRun] = {}
         self.closing: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.objections = parts.objections
         self._parts = parts
         self._tasks = Tasks()
         self._accepting = asyncio.Lock()

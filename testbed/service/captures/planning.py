@@ -18,7 +18,7 @@ from testbed.protocol.agent_plan import (
 )
 from testbed.protocol.api import CaptureRequest, Check, ServiceLimits
 from testbed.protocol.api_request import DEFAULT_PACKETS
-from testbed.radios.settings import check_offset
+from testbed.radios.settings import check_offset, roles_in
 
 _SHARED = {"frequency_hz", "offset_hz", "sample_rate_hz", "relay_mode"}
 _GAINS: dict[str, tuple[Role, str]] = {
@@ -94,9 +94,10 @@ def bytes_of(plan: CapturePlan) -> int:
 def describe(plan: CapturePlan, nodes: Mapping[Role, Node]) -> Check:
     samples = samples_of(plan)
     passes = 2 if plan.relay_mode == "store" else 1
+    used = [node for role, node in nodes.items() if role in roles_in(plan.relay_mode)]
     return Check(
         settings=plan.model_dump(mode="json"),
-        simulated=any(node.simulated for node in nodes.values()),
+        simulated=any(node.simulated for node in used),
         samples=samples,
         seconds=None if samples is None else passes * samples / plan.sample_rate_hz,
         disk_bytes=None if samples is None else bytes_of(plan),
