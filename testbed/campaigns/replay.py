@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -45,6 +45,7 @@ class _ReplayTask:
     datatype: str | None
     files: dict[Path, tuple[int, bytes] | None]
     """The fingerprint of each file that the worker must find."""
+    cancel_tones: bool
     contents: dict[Path, bytes] | None = None
     """The files themselves, once a worker has not found them."""
 
@@ -74,18 +75,20 @@ def replay_files(
     *,
     link: Path | None = None,
     datatype: str | None = None,
+    keep_tones: Container[Path] = (),
 ) -> Iterator[Replay]:
     """Yield each file's outcome as it comes.
 
     The receiver's code goes to the workers with each task. A recording goes only if they do not
-    have it at the same path.
+    have it at the same path. Tones are cancelled, but for the absolute paths in `keep_tones`.
     """
     entry, link = registry.find(receiver, truth=True), link and link.absolute()
     pickle.dumps(entry)  # Dask would hide why a function cannot be sent
 
     def task(path: Path) -> _ReplayTask:
         files = [*transfer.files_of(path), *([link] if link and link.is_file() else [])]
-        return _ReplayTask(path, entry, link, datatype, {p: transfer.fingerprint(p) for p in files})
+        fingerprints = {each: transfer.fingerprint(each) for each in files}
+        return _ReplayTask(path, entry, link, datatype, fingerprints, path not in keep_tones)
 
     unseen = []
     for done, replay in cluster.map(_replay, (task(path.absolute()) for path in paths)):
@@ -126,7 +129,8 @@ def replay_entries(
     """Replay some of a campaign's captures, and log each result with the service at once.
 
     The recordings are read in place from the service's folder `data`. Without that they are
-    downloaded to a temporary folder in `scratch`, about a gigabyte at a time.
+    downloaded to a temporary folder in `scratch`, about a gigabyte at a time. Tones are cancelled
+    or not as they were for the capture's own receivers, so that all get the same samples.
     """
     receiver = registry.find(receiver, truth=True)  # once, in case its file is edited meanwhile
     waiting = list(reversed(entries))
@@ -146,7 +150,12 @@ def replay_entries(
                     yield Replay(path, error=str(error))
                     continue
                 batch[path], size = entry, size + path.stat().st_size
-            for replay in replay_files(batch, receiver, cluster):
+            keep_tones = {
+                path
+                for path, entry in batch.items()
+                if not client.get(entry.capture_id).analyses[0].cancel_tones
+            }
+            for replay in replay_files(batch, receiver, cluster, keep_tones=keep_tones):
                 entry = batch[replay.path]
                 if replay.result is not None:
                     Campaigns(client).log_result(campaign_id, entry.capture_id, replay.result)
@@ -183,7 +192,13 @@ def _replay(task: _ReplayTask) -> Replay | None:
 def _analyse(task: _ReplayTask) -> Replay:
     """One bad file must not cost the rest their results."""
     try:
-        done = analysis.replay(task.path, task.receiver, link=task.link, datatype=task.datatype)
+        done = analysis.replay(
+            task.path,
+            task.receiver,
+            link=task.link,
+            datatype=task.datatype,
+            cancel_tones=task.cancel_tones,
+        )
     except ReceiverError as error:
         return Replay(task.path, error=f"{task.path}: {error}")
     except (TestbedError, OSError) as error:

@@ -1,9 +1,10 @@
 """`testbed campaign report` and `testbed campaign replay`: work that runs on Dask."""
 
+import csv
 import json
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -89,6 +90,7 @@ def report(
             receivers=own,
             at_ber=at_ber,
         )
+    _warn_of_edits(out / "points.csv", own)
     if as_json:
         written = sorted(str(path) for path in out.iterdir())
         print(json.dumps({"campaign": record.campaign.id, "report": str(page), "files": written}))
@@ -173,6 +175,27 @@ def replay_afterwards(client: "Client", campaign_id: str, receivers: Iterable[Re
         print(f"Replayed {done} of {len(replays)} with {receiver.name}.", file=sys.stderr)
     if errors:
         raise TestbedError("\n".join(errors))
+
+
+def _warn_of_edits(points: Path, given: Iterable[Receiver]) -> None:
+    """Name each receiver in the table whose file has changed since. No file is run to find out."""
+    from testbed.phy.receivers._user_code import FileFunction
+
+    with points.open(encoding="utf-8", newline="") as table:
+        drawn = {row["receiver"]: row["receiver_hash"] for row in csv.DictReader(table)}
+    present = {receiver.name: receiver.source_hash for receiver in given}
+    for name, source_hash in drawn.items():
+        file, _, function = name.rpartition(":")
+        if name not in present and file.endswith(".py") and Path(file).is_file():
+            present[name] = ""
+            with suppress(InputError, OSError):
+                present[name] = FileFunction(Path(file), function).source_hash
+        if source_hash and present.get(name, source_hash) != source_hash:
+            print(
+                f"{name} has been edited, and this report shows its earlier results (source "
+                f"{source_hash}). Run `testbed campaign replay` with it, then report again.",
+                file=sys.stderr,
+            )
 
 
 def _replay_folder(

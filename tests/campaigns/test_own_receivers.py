@@ -7,12 +7,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from testbed import analysis, phy, recordings
 from testbed.campaigns.replay import replay_files
 from testbed.campaigns.report.summary import Summary
 from testbed.campaigns.report.twin import simulate_twins
 from testbed.campaigns.simulation import Results, Sweep, run_sweep
+from testbed.cli import app
 from testbed.errors import InputError, ReceiverError
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.paper.receivers import conventional
@@ -89,4 +91,19 @@ def test_a_report_mixes_no_versions_and_loads_no_code_that_a_record_names(fake, 
     record = fake.run(capture, stop={"max_captures": 2})
     assert set(Summary(record).receivers) == {"joint", "mine", trap}
     assert set(simulate_twins(record, 1, receivers=[mine])) == {(0, "joint"), (0, "mine")}
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_report_says_that_a_receiver_was_edited_and_does_not_run_it(fake, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("testbed.campaigns.report.draw_figures", lambda *_: ([], 0))
+    shutil.copy(EXAMPLES / "phase_tracker.py", "mine.py")
+    mine = registry.find("mine.py:receive")
+    results = [fake.result([0]), fake.result([0], mine.name, receiver_hash=mine.source_hash)]
+    record = fake.run(lambda _: results, stop={"max_captures": 2})
+    (tmp_path / "record.json").write_text(record.model_dump_json())
+    command = ["campaign", "report", "record.json", "--twin-packets", "0"]
+    assert "edited" not in CliRunner().invoke(app, command, catch_exceptions=False).output
+    (tmp_path / "mine.py").write_text("open('ran', 'w')")
+    assert "mine.py:receive has been edited" in CliRunner().invoke(app, command).output
     assert not (tmp_path / "ran").exists()

@@ -40,7 +40,11 @@ class FileFunction:
         parts = [attribute.encode(), *self._gather(self._path)]
         self.source_hash = digest(*parts)
         self._package = f"_testbed_receiver_{digest(bytes(self._path), *parts)}"
-        self.summary = summary_of(self.__wrapped__)
+
+    @functools.cached_property
+    def summary(self) -> str:
+        """Asking for it runs the file. Its hash is known without that."""
+        return summary_of(self.__wrapped__)
 
     def __call__(self, packet: Any, link: Any) -> Any:
         return self.__wrapped__(packet, link)
