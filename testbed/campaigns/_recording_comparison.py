@@ -20,7 +20,7 @@ from testbed.phy.receivers.registry import Receiver
 from testbed.protocol.results import Errors, PacketRows, Result
 from testbed.recordings import Metadata, Recording
 
-_GAIN_PACKETS = 100
+_GAIN_PACKETS = 500  # under 184, the gain at BER 0.01 has no finite limits
 _STEP_DB = 3.0
 _HIGHEST_DB, _LOWEST_DB = 36.0, 0.0
 
@@ -76,7 +76,8 @@ def compare_recording(
 
     whole = receive(lambda: recording.blocks(BLOCK_SAMPLES))
     pairs = list(paired.pairs(list(whole)))
-    rows = [_row(whole[ours], whole[theirs]) for ours, theirs in pairs]
+    bits = metadata.link.bits_per_packet if metadata.link else 0
+    rows = [_row(whole[ours], whole[theirs], bits) for ours, theirs in pairs]
     gains = []
     if pairs and metadata.link and (first := whole[pairs[0][1]]).result.measured.snr_db is not None:
         end = first.starts[:_GAIN_PACKETS][-1] + 2 * metadata.link.packet_samples
@@ -86,7 +87,9 @@ def compare_recording(
             steps.append(step)
             if all((each.result.ber or 0) > at_ber for each in step.values()):
                 break
-        gains = [_gain(steps, *pair, at_ber) for pair in pairs if not errors.keys() & set(pair)]
+        gains = [
+            _gain(steps, *pair, at_ber, bits) for pair in pairs if not errors.keys() & set(pair)
+        ]
     results = {name: each.result for name, each in whole.items()}
     return RecordingComparison(results, rows, gains, errors)
 
@@ -103,11 +106,11 @@ def _shared(ours: _Pass, theirs: _Pass) -> IntArray:
     return np.array([starts, ours.errors[mine], theirs.errors[other]])
 
 
-def _row(ours: _Pass, theirs: _Pass) -> Row:
+def _row(ours: _Pass, theirs: _Pass, packet_bits: int) -> Row:
     _, a, b = _shared(ours, theirs)
     row: Row = {"receiver": ours.result.receiver, "baseline": theirs.result.receiver}
     row["packets"] = len(a)
-    row |= paired.ratio_fields("ber_ratio", paired.ratio_interval(a, b, counts=True))
+    row |= paired.ber_fields(a, b, packet_bits)
     for place, part in enumerate(Errors.model_fields):
         runs = [
             (mine[place], other[place])
@@ -139,7 +142,9 @@ def _noisy(recording: Recording, end: int, variance: float) -> Iterator[ComplexA
             return
 
 
-def _gain(steps: Sequence[dict[str, _Pass]], ours: str, theirs: str, at_ber: float) -> Row:
+def _gain(
+    steps: Sequence[dict[str, _Pass]], ours: str, theirs: str, at_ber: float, packet_bits: int
+) -> Row:
     """Against the SNR that the first receiver measured at each step."""
     snrs_db, sums = np.zeros(len(steps)), np.zeros((2, 2, len(steps), paired.GROUPS))
     original = steps[0][theirs].starts
@@ -149,10 +154,10 @@ def _gain(steps: Sequence[dict[str, _Pass]], ours: str, theirs: str, at_ber: flo
             starts, *errors = _shared(step[ours], step[theirs])
             # Noise moves a packet's start a little, and it must stay in its group.
             groups = np.abs(starts[:, None] - original).argmin(axis=1) % paired.GROUPS
-            bits = np.full(len(starts), first.bits // first.packets_found)
+            bits = np.full(len(starts), packet_bits)
             snrs_db[place] = first.measured.snr_db
             sums[:, :, place] = [
                 [np.bincount(groups, x, paired.GROUPS) for x in (each, bits)] for each in errors
             ]
-    gain = paired.snr_gain(snrs_db, sums[0], sums[1], at_ber)
+    gain = paired.snr_gain(snrs_db, sums[0], sums[1], at_ber, packet_bits)
     return {"receiver": ours, "baseline": theirs} | paired.gain_fields(gain, at_ber)

@@ -12,7 +12,7 @@ def print_pairs(
     pairs: Sequence[dict[str, Any]], gains: Sequence[dict[str, Any]], keys: Sequence[str] = ()
 ) -> None:
     """Each pair in a line. `keys` are the columns that say which point a row is of."""
-    from testbed.campaigns._paired import in_words
+    from testbed.campaigns._paired import in_words, unsettled
 
     def show(rows: Sequence[dict[str, Any]], figures: dict[str, str]) -> None:
         own = [key for key in keys if key in rows[0]]
@@ -29,10 +29,13 @@ def print_pairs(
     parts = ["h", "g", "phase"]
     if any(r.get("mse_combined_db") is not None and r["mse_h_db"] is None for r in pairs):
         parts.append("combined")
-    show(pairs, {"ber_ratio": "BER ratio"} | {f"mse_{p}_db": f"MSE of {p}, dB" for p in parts})
+    show(pairs, {"ber_ratio": "BER ratio", "win_share": "share with fewer errors"})
+    show(pairs, {f"mse_{p}_db": f"MSE of {p}, dB" for p in parts})
     if any(row["snr_gain_db"] is not None for row in gains):
         show(gains, {"snr_gain_db": f"SNR gain at BER {gains[0]['at_ber']:g}, dB"})
     elif gains:
         print(
             f"\nNo SNR gain: no two curves cross BER {gains[0]['at_ber']:g}. Try another --at-ber."
         )
+    if why := unsettled([*pairs, *gains]):
+        print(f"\n{why}")

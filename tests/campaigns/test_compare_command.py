@@ -33,7 +33,8 @@ def test_it_agrees_with_two_replays(path):
     assert row["ber_ratio"] == pytest.approx(mine.ber / joint.ber)
     assert row["mse_g_db"] == pytest.approx(10 * np.log10(mine.mse.g / joint.mse.g))
     assert row["mse_g_db_low"] < row["mse_g_db"] < row["mse_g_db_high"]
-    assert -3 < gain["snr_gain_db_low"] < gain["snr_gain_db"] < 0
+    assert -3 < gain["snr_gain_db"] < 0
+    assert not gain["snr_gain_significant"]  # 16 packets cannot rule out a BER of 0.1
 
 
 def test_a_receiver_that_fails_is_left_out(path, tmp_path):

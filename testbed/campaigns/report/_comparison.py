@@ -33,8 +33,8 @@ def comparison_rows(summary: Summary) -> list[Row]:
             same = ours["bits"] == theirs["bits"]
             row = {"point": point.index, **point.values, "receiver": receiver, "baseline": baseline}
             row["captures"] = int(same.sum())
-            ratio = paired.ratio_interval(ours["errors"][same], theirs["errors"][same], counts=True)
-            row |= paired.ratio_fields("ber_ratio", ratio)
+            errors = ours["errors"][same], theirs["errors"][same]
+            row |= paired.ber_fields(*errors, _packet_bits(point))
             for part in PARTS:
                 ratio = paired.ratio_interval(ours[part][same], theirs[part][same])
                 row |= paired.ratio_fields(f"mse_{part}_db", ratio)
@@ -57,10 +57,14 @@ def gain_rows(summary: Summary, at_ber: float) -> list[Row]:
         snrs_db, points = zip(*curve, strict=True)
         for receiver, baseline in paired.pairs(summary.receivers):
             ours, theirs = _by_group(summary, points, receiver, baseline)
-            gain = paired.snr_gain(np.array(snrs_db), ours, theirs, at_ber)
+            gain = paired.snr_gain(np.array(snrs_db), ours, theirs, at_ber, _packet_bits(points[0]))
             names = {"receiver": receiver, "baseline": baseline}
             rows.append(dict(fixed) | names | paired.gain_fields(gain, at_ber))
     return rows
+
+
+def _packet_bits(point: Point) -> int:
+    return point.request.link.resolve().bits_per_packet
 
 
 def _by_group(summary: Summary, points: Sequence[Point], *receivers: str) -> RealArray:

@@ -8,7 +8,7 @@ from importlib import resources
 import jinja2
 
 from testbed import __version__, files
-from testbed.campaigns._paired import in_words
+from testbed.campaigns._paired import in_words, unsettled
 from testbed.campaigns.points import describe, show_value
 from testbed.campaigns.report.figures import Plot
 from testbed.campaigns.report.summary import MOST_LISTED, Summary
@@ -48,6 +48,7 @@ def render_page(
         pairs=pairs,
         gains=gains,
         in_words=in_words,
+        unsettled=unsettled([*pairs, *gains]),
         simulated=any(row["simulated"] for row in points),
         references=sorted({row["mse_reference"] for row in points if row["mse_reference"]}),
         has_twin=any(row["twin_packets_sent"] for row in points),

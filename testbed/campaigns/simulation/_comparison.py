@@ -29,17 +29,17 @@ class SweepComparison:
         bits = {name: np.array([s.bit_errors for s in scores[name]], float) for name in scores}
         excess = {name: np.array([s.errors for s in scores[name]]) / tight for name in scores}
         rows = self._rows[snr_db, phase_noise] = []
+        packet_bits = self._sweep.link.bits_per_packet
         for ours, theirs in paired.pairs(receivers):
             found = np.flatnonzero(np.isfinite(bits[ours] + bits[theirs]))
             row: Row = {"snr_db": snr_db, "phase_noise": phase_noise}
             row |= {"receiver": ours, "baseline": theirs, "packets": len(found)}
-            ratio = paired.ratio_interval(bits[ours], bits[theirs], counts=True)
-            row |= paired.ratio_fields("ber_ratio", ratio)
+            row |= paired.ber_fields(bits[ours], bits[theirs], packet_bits)
             for part, a, b in zip(QUANTITIES, excess[ours].T, excess[theirs].T, strict=True):
                 known = 1.0 if a.any() and b.any() else np.nan  # the genie estimates nothing
                 row |= paired.ratio_fields(f"mse_{part}_db", paired.ratio_interval(a * known, b))
             rows.append(row)
-            size = np.full(len(found), self._sweep.link.bits_per_packet)
+            size = np.full(len(found), packet_bits)
             self._sums[snr_db, phase_noise, ours, theirs] = np.array(
                 [
                     [np.bincount(found % paired.GROUPS, x, paired.GROUPS) for x in (errors, size)]
@@ -53,12 +53,12 @@ class SweepComparison:
 
     def gains(self) -> list[Row]:
         """Each pair's SNR gain at each phase-noise level."""
-        sweep, rows = self._sweep, []
+        sweep, rows, bits = self._sweep, [], self._sweep.link.bits_per_packet
         for level in sweep.phase_noise if sweep.detect else ():
             for pair in paired.pairs(sweep.names):
                 if snrs := [snr for snr in sweep.snr_db if (snr, level, *pair) in self._sums]:
                     sums = np.stack([self._sums[snr, level, *pair] for snr in snrs], axis=2)
-                    gain = paired.snr_gain(np.array(snrs), sums[0], sums[1], sweep.at_ber)
+                    gain = paired.snr_gain(np.array(snrs), sums[0], sums[1], sweep.at_ber, bits)
                     names = {"phase_noise": level, "receiver": pair[0], "baseline": pair[1]}
                     rows.append(names | paired.gain_fields(gain, sweep.at_ber))
         return rows
