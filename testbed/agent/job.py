@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from testbed.errors import TestbedError
-from testbed.protocol.agent import FromAgent, Incident, Report, Started
+from testbed.protocol.agent import AgentReport, FromAgent, Incident, Started
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import Block, Event, Radio, RadioError, Samples
 
@@ -86,7 +86,7 @@ class Job:
             self.silence()
             self.note(self.radio.transmit_events())
 
-    def report(self) -> Report:
+    def report(self) -> AgentReport:
         incidents = tuple(
             Incident(kind=kind, count=count, detail=self._details[kind])
             for kind, count in self._incidents.items()
@@ -94,7 +94,7 @@ class Job:
         interrupted = self.halt_reason
         if interrupted is None and "reopen" in self._incidents:
             interrupted = f"its radio stalled and was reopened: {self._details['reopen']}"
-        return Report(incidents=incidents, interrupted=interrupted)
+        return AgentReport(incidents=incidents, interrupted=interrupted)
 
     def note(self, events: Iterable[Event]) -> None:
         for event in events:

@@ -264,7 +264,7 @@ class Station:
         if job is not None and job.transmitting:
             error = f"it may still be transmitting: {capture.reason}"
             self.tell(wire.Failed(capture_id=capture.id, error=error))
-        report = wire.Report() if job is None else job.report()
+        report = wire.AgentReport() if job is None else job.report()
         if capture.reason is not None:
             report = report.model_copy(update={"interrupted": capture.reason})
         self.tell(wire.JobStopped(capture_id=capture.id, report=report))

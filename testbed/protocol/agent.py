@@ -97,7 +97,7 @@ class Incident(WireModel):
     detail: Text = ""
 
 
-class Report(WireModel):
+class AgentReport(WireModel):
     """What a source or a relay has done in a capture so far."""
 
     packets_sent: Count | None = None
@@ -150,7 +150,7 @@ class Started(_OfCapture):
 
     type: Literal["started"] = "started"
     action: Action
-    report: Report = Report()
+    report: AgentReport = AgentReport()
     truth: dict[str, JsonValue] | None = None
     """With `record` on a simulated radio: the truth, as far as it is known by then."""
 
@@ -163,7 +163,7 @@ class Recorded(_OfCapture):
 
 class JobStopped(_OfCapture):
     type: Literal["stopped"] = "stopped"
-    report: Report = Report()
+    report: AgentReport = AgentReport()
 
 
 class Failed(_OfCapture):

@@ -26,7 +26,7 @@ FROM_AGENT = [
     wire.Hello(instance="i", node=describe(load_bench("sim"), "relay", "r")),
     wire.Heartbeat(beat=1, capture_id="c"),
     wire.Prepared(capture_id="c", settings=load_bench("sim").settings("relay")),
-    wire.Started(capture_id="c", action="send", report=wire.Report(packets_sent=3)),
+    wire.Started(capture_id="c", action="send", report=wire.AgentReport(packets_sent=3)),
     wire.Annotations(capture_id="c", first=0, marks=[wire.Annotation(kind="overflow", start=9)]),
     wire.Finished(capture_id="c", size_bytes=8, sha512="0" * 128, truth={"spans": []}),
 ]

@@ -138,7 +138,7 @@ class Puppet:
         self.commands.append(message)
         if message.type == self.fail_on:
             return self.send(wire.Failed(**about, error="the radio is on fire"))
-        report = wire.Report(incidents=self.incidents)
+        report = wire.AgentReport(incidents=self.incidents)
         match message:
             case wire.Prepare(plan=plan):
                 self.name, self.plan = message.capture_id, plan

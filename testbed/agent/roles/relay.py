@@ -7,7 +7,7 @@ from testbed.agent.job import JobContext, Part
 from testbed.agent.roles import timing
 from testbed.errors import InputError
 from testbed.phy import Link
-from testbed.protocol.agent import Report
+from testbed.protocol.agent import AgentReport
 from testbed.protocol.agent_plan import Action, CapturePlan
 from testbed.radios import RadioError, Samples
 
@@ -54,7 +54,7 @@ class Relay(Part):
             self.repeat(self._stored)
         self.started(action)
 
-    def report(self) -> Report:
+    def report(self) -> AgentReport:
         return super().report().model_copy(update={"scale": self._scale})
 
     def _store(self) -> Samples:

@@ -8,7 +8,7 @@ from contextlib import closing
 
 from testbed.agent import waveform
 from testbed.agent.job import JobContext, Part
-from testbed.protocol.agent import Report
+from testbed.protocol.agent import AgentReport
 from testbed.protocol.agent_plan import MAX_CYCLE_SAMPLES, Action, CapturePlan
 from testbed.radios import Samples
 
@@ -69,7 +69,7 @@ class Source(Part):
         finally:
             maker.shutdown(wait=False, cancel_futures=True)
 
-    def report(self) -> Report:
+    def report(self) -> AgentReport:
         figures = {
             "packets_sent": self._sent,
             "cycle_packets": self._cycle,

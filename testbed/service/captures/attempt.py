@@ -32,7 +32,7 @@ class Attempt:
         """Whether the destination has begun to record packets."""
         self.fault: str | None = None
         self.agent_lost = False
-        self.reports: dict[Role, wire.Report] = {}
+        self.reports: dict[Role, wire.AgentReport] = {}
         self._name, self._plan, self._nodes, self._config = name, plan, nodes, config
         self._agents = {r: agent for r, agent in nodes.connected().items() if r in plan.roles}
         self._transmitters = [a for a in self._agents.values() if a.role != "destination"]

@@ -134,7 +134,7 @@ def opening(
     )
 
 
-def reported(metadata: Metadata, reports: Mapping[Role, wire.Report]) -> dict[str, Any]:
+def reported(metadata: Metadata, reports: Mapping[Role, wire.AgentReport]) -> dict[str, Any]:
     """The fields that the transmitters' reports fill."""
     radios = dict(metadata.radios)
     for role, report in reports.items():
