@@ -108,7 +108,7 @@ def snr_gain(
     order = np.argsort(snr_db)
 
     def needs_db(sums: RealArray, groups: RealArray, unseen: float = 0.0) -> float:
-        return _crossing(snr_db[order], sums[:, order] @ groups + [[unseen], [0]], at_ber)
+        return _crossing(snr_db[order], sums[:, order] @ groups + np.c_[[unseen, 0]], at_ber)
 
     def gain(groups: RealArray) -> float:
         return needs_db(theirs, groups) - needs_db(ours, groups)

@@ -18,7 +18,8 @@ from testbed.protocol.agent_plan import (
 )
 from testbed.protocol.api import CaptureRequest, Check, ServiceLimits
 from testbed.protocol.api_request import DEFAULT_PACKETS
-from testbed.radios.settings import check_offset, roles_in
+from testbed.radios.bench import roles_in
+from testbed.radios.settings import check_offset
 
 _SHARED = {"frequency_hz", "offset_hz", "sample_rate_hz", "relay_mode"}
 _GAINS: dict[str, tuple[Role, str]] = {
