@@ -3,39 +3,31 @@
 import contextlib
 import json
 import re
-import shlex
 import subprocess
 import sys
 import tomllib
 from types import SimpleNamespace
 
 import pytest
-from typer.testing import CliRunner
 
-from testbed.cli import app, campaign_bulk
+from testbed.cli import campaign_bulk
 from testbed.client.campaigns import Campaigns
 from testbed.phy.receivers import registry
 from tests.bench.checkup import doctor
-from tests.plugins import EXAMPLES
+from tests.docs import pages
+from tests.docs.pages import ROOT, run
 from tests.service.rig import TOKEN, Rig
 
-ROOT = EXAMPLES.parent
 HERE = SimpleNamespace(map=lambda function, tasks: ((task, function(task)) for task in tasks))
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    return [block.text for block in pages.blocks(f"docs/{page}", language)]
 
 
 def entry_points(page):
     ((group, offers),) = tomllib.loads(blocks(page, "toml")[0])["project"]["entry-points"].items()
     return f"[{group}]\n" + "".join(f"{name} = {value}\n" for name, value in offers.items())
-
-
-def run(line):
-    outcome = CliRunner().invoke(app, shlex.split(line, comments=True)[1:], catch_exceptions=False)
-    assert outcome.exit_code == 0, outcome.output
-    return outcome.stdout
 
 
 @pytest.fixture

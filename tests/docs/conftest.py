@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -19,7 +20,8 @@ def checkout(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(blocks("docs/add-a-receiver.md", "python")[0].text)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    return tmp_path
+    yield tmp_path
+    sys.modules.pop("mine", None)
 
 
 @pytest.fixture

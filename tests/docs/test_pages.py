@@ -18,7 +18,7 @@ from testbed.service.http.app import create_app
 from tests.docs import pages
 from tests.docs.pages import PAGES, ROOT
 
-TAGS = {"", "slow", "elsewhere"}
+TAGS = {"", "slow", "apart", "elsewhere"}
 OTHER_PROGRAMS_OPTIONS = {"--batch", "--type"}  # of scripts/soak, and of UHD's examples
 # What makes a long command short. An option given twice takes its last value.
 SHORTER = {
@@ -30,8 +30,6 @@ SHORTER = {
     "campaign report": "--twin-packets 10",
     "delete": "--yes",
 }
-# These have steps to take by hand. tests/test_extending.py follows them as a reader would.
-FOLLOWED_APART = {"docs/add-a-radio.md", "docs/add-a-receiver.md"}
 
 
 def mistakes(text):
@@ -169,8 +167,7 @@ def having(tag):
     return [
         page
         for page in PAGES
-        if page not in FOLLOWED_APART
-        and any(b.tag == tag and b.language in ("sh", "python") for b in pages.blocks(page))
+        if any(b.tag == tag and b.language in ("sh", "python") for b in pages.blocks(page))
     ]
 
 

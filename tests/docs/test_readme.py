@@ -8,18 +8,18 @@ import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.docs.pages import ROOT, blocks
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 def test_fifteen_lines_and_three_commands_give_the_figure(tmp_path):
     section = (ROOT / "README.md").read_text("utf-8").split("## Your own receiver")[1]
-    code, commands = (re.search(f"```{k}\n(.*?)```", section, re.S)[1] for k in ("python", "sh"))
+    code = blocks("README.md", "python")[0].text
+    (commands,) = (block.text for block in blocks("README.md", "sh") if block.tag == "apart")
     assert (len(code.splitlines()), len(commands.splitlines())) == (15, 3)
     (tmp_path / "mine.py").write_text(code)
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
