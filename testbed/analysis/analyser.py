@@ -18,7 +18,7 @@ from testbed.analysis.packets.bit_errors import Scores
 from testbed.analysis.packets.repeats import RepeatFinder
 from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray, as_array
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.cleaning import ToneCanceller
 from testbed.phy.receivers.front_end import held_samples
@@ -114,7 +114,7 @@ class Analyser:
         """Take the next samples, and return the packets that have been settled since last time."""
         if self._last_cut is not None:
             raise InputError("this analysis has finished, and takes no more samples")
-        rest = np.asarray(samples, np.complex64)
+        rest = as_array("samples", samples, np.complex64)
         while len(rest):
             taken = rest[: len(self._block) - self._filled]
             self._block[self._filled : self._filled + len(taken)] = taken

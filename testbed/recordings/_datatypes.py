@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from testbed.errors import InputError
+from testbed.phy.arrays import as_array
 
 Samples = NDArray[np.complex64]
 
@@ -124,7 +125,8 @@ def encode(samples: ArrayLike, datatype: str = "cf32_le") -> bytes:
     if stored.bits == 24:
         raise InputError("24-bit samples can be read but not written: SigMF has no such type.")
     single = stored.name == "cf32_le"
-    array = np.ascontiguousarray(samples, np.complex64 if single else np.complex128)
+    array = as_array("samples", samples, np.complex64 if single else np.complex128)
+    array = np.ascontiguousarray(array)
     if array.ndim != 1:
         raise InputError(f"samples have shape {array.shape}, but must be one-dimensional.")
     values = array.view(np.float32 if single else np.float64)

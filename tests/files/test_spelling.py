@@ -90,3 +90,19 @@ def test_a_link_file_takes_a_preset_or_no_link_at_all(tmp_path):
 def test_response_error_checks_its_shapes(estimate, truth, carriers, cause):
     with pytest.raises(InputError, match=cause):
         phy.response_error(np.ones(estimate, complex), np.ones(truth, complex), carriers)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("estimate", lambda ragged: phy.response_error(ragged, [1, 2])),
+        ("truth", lambda ragged: phy.response_error([1, 2], ragged)),
+        ("carriers", lambda ragged: phy.response_error([1, 2], [1, 2], ragged)),
+        ("indices", lambda ragged: phy.payload(phy.Link(), 0, ragged)),
+        ("samples", lambda ragged: phy.receive(ragged, phy.Link())),
+        ("samples", recordings.encode),
+    ],
+)
+def test_a_ragged_list_is_refused_by_name(name, call):
+    with pytest.raises(InputError, match=f"{name} must be an array of numbers, with rows"):
+        call([[1, 2], [3]])

@@ -176,6 +176,9 @@ def test_many_gaps_are_stored_at_once_but_rewrite_the_metadata_seldom(tmp_path):
     writer.close()
     with (tmp_path / "x.sigmf-gaps").open("ab") as journal:
         journal.write(b'\n[300, {"sam')  # a crash in the middle of a line
+    (archive := tmp_path / "x.sigmf").write_bytes(b"".join(recordings.archive_stream(writer.path)))
+    assert recordings.read(archive).metadata.gaps == gaps
+    archive.unlink()
     recordings.Writer.resume(writer.path).finish()
     assert recordings.read_metadata(writer.path).gaps == gaps
     assert sorted(path.name for path in tmp_path.iterdir()) == ["x.sigmf-data", "x.sigmf-meta"]

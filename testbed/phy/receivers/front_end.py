@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray, as_array
 from testbed.phy.receivers.reception import Fit, Hops
 from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
@@ -90,7 +90,7 @@ class FrontEnd:
 
 def as_samples(samples: ArrayLike) -> ComplexArray:
     """`samples` as the one array type that the kernels are compiled for."""
-    array = np.asarray(samples)
+    array = as_array("samples", samples)
     if array.ndim != 1:
         raise InputError(f"samples have shape {array.shape}, but must be one stream")
     if array.size and not np.iscomplexobj(array):

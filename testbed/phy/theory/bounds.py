@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array
 from testbed.phy.theory.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
 from testbed.phy.theory.metrics import response_matrix, used_carriers
 from testbed.phy.theory.model import Model, SquaredErrors, as_training, as_vector
@@ -103,7 +103,8 @@ def response_bound(
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     information = _information(h, g, s_source, s_relay, model, model.phase_noise)
     covariance = _covariance(information, model)
-    scored = used_carriers(s_source) if h_carriers is None else np.asarray(h_carriers, np.int64)
+    chosen = used_carriers(s_source) if h_carriers is None else h_carriers
+    scored = as_array("h_carriers", chosen, np.int64)
     return SquaredErrors(
         _on_response(h, covariance.h, scored, len(s_source), delay),
         _on_response(g, covariance.g, used_carriers(s_relay), len(s_relay), delay),

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray, as_array
 from testbed.phy.theory.model import Estimate, SquaredErrors, as_vector
 
 __all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"]
@@ -70,7 +70,9 @@ def align_response(
     Given the K signed `carriers` numbers, it is also moved by the best delay, which is a phase
     slope across them. Radios need that: their timing is arbitrary.
     """
-    _check_responses(np.shape(estimate), np.shape(truth), carriers)
+    estimate, truth = as_array("estimate", estimate), as_array("truth", truth)
+    carriers = None if carriers is None else as_array("carriers", carriers)
+    _check_responses(estimate.shape, truth.shape, carriers)
     if carriers is not None:
         k = np.asarray(carriers, dtype=np.intp)
         estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)

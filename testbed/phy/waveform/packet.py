@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import BitArray, ComplexArray
+from testbed.phy.arrays import BitArray, ComplexArray, as_array
 from testbed.phy.waveform import header
 from testbed.phy.waveform.link import BURST_SYMBOLS, Link
 from testbed.phy.waveform.sequences import random_bits
@@ -41,7 +41,7 @@ def payload(link: Link, seed: int, indices: ArrayLike) -> BitArray:
     >>> np.array_equal(phy.payload(link, 7, [2]), sent.bits[2:])
     True
     """
-    numbers = np.asarray(indices, np.int64) % (1 << header.INDEX_BITS)
+    numbers = as_array("indices", indices, np.int64) % (1 << header.INDEX_BITS)
     return random_bits(seed, numbers, link.bits_per_packet)
 
 

@@ -10,7 +10,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple, cast
 
 from testbed.errors import InputError
-from testbed.recordings._document import MAX_METADATA_BYTES, parse_document
+from testbed.recordings._document import MAX_METADATA_BYTES, parse_document, render_document
+from testbed.recordings._journal import read_journal
 from testbed.recordings._recording import Contents, Options
 from testbed.recordings._sources import DAMAGE, Blob
 from testbed.recordings.formats._compressed import decompressor
@@ -21,6 +22,7 @@ from testbed.recordings.formats._sigmf import (
     dataset_name,
     meta_path,
     read_dataset,
+    read_metadata,
 )
 
 SUFFIXES = (".sigmf", ".tar", ".tgz", ".zip")
@@ -97,6 +99,9 @@ def archive_stream(path: str | Path) -> Iterator[bytes]:
     """
     stem = meta_path(path).name[: -len(META)]
     blobs = {META: Blob.open(meta_path(path)), DATA: Blob.open(data_path(path))}
+    if read_journal(meta_path(path)):  # an unfinished recording's latest gaps are there alone
+        whole = render_document(read_metadata(path))
+        blobs[META] = Blob.temporary([whole], blobs[META].name, MAX_METADATA_BYTES)
     modified = int(meta_path(path).stat().st_mtime)
 
     def pieces() -> Iterator[bytes]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.arrays import ComplexArray, RealArray, as_array
 from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint.forms import FAST
 from testbed.phy.receivers.joint.shared.tracker import FINE_TOLERANCE
@@ -70,7 +70,7 @@ def track(samples: ArrayLike, known: ArrayLike, cp: int = 16, constellation: str
     >>> np.allclose(phy.track(samples, known, cp=16).symbols, sent, atol=0.05)
     True
     """
-    stream, grid = as_samples(samples), np.asarray(known, complex)
+    stream, grid = as_samples(samples), as_array("known", known, complex)
     modulation = Constellation.named(constellation)
     if grid.ndim != 2 or not len(grid) or grid.shape[1] < 8 or np.isinf(grid).any():
         raise InputError(
