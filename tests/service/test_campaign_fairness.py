@@ -53,3 +53,5 @@ def test_a_replay_cancels_tones_only_where_the_campaign_did(bench, monkeypatch):
     for entry in entries:
         wanted = done.points[entry.point].values["cancel_tones"]
         assert asked[bench.data / entry.recording] == wanted
+        logged = bench.client.get(entry.capture_id).analyses
+        assert [each.cancel_tones for each in logged] == [wanted, wanted]

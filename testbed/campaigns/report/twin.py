@@ -4,8 +4,8 @@ It keeps the capture's link, both hops' responses, both noise levels, the CFOs a
 level. It has no clipping, compression, IQ imbalance, DC, clock offset, drift or lost samples, so
 the gap between a measurement and its twin is what the model does not explain.
 
-It is a link of its own, made from estimates, so it has its own HCRLB. That is often under the
-measured link's, chiefly since the phase-noise level is measured a little low.
+It is a link of its own, made from estimates, so it has its own HCRLB. That is a little under the
+measured link's, since the phase-noise level is measured low.
 """
 
 import math

@@ -98,13 +98,18 @@ class Analyses:
         return await self._tasks.see_through(accept())
 
     async def add(
-        self, capture_id: str, receiver: str, result: Result, rows: PacketRows | None = None
+        self,
+        capture_id: str,
+        receiver: str,
+        result: Result,
+        rows: PacketRows | None = None,
+        cancel_tones: bool = True,
     ) -> Analysis:
         """Log an analysis that was made elsewhere."""
 
         def add(db: sa.Connection) -> Analysis:
             recording = queries.capture(db, capture_id).recording
-            values = {"state": "done", "finished_at": queries.now()}
+            values = {"state": "done", "finished_at": queries.now(), "cancel_tones": cancel_tones}
             figures = result.model_dump(mode="json") | {"recording": recording and recording.path}
             analysis = queries.add_analysis(db, capture_id, receiver, result=figures, **values)
             queries.add_packets(db, analysis.id, 0, rows or PacketRows())

@@ -113,7 +113,8 @@ class CampaignManager:
             )
         earlier = capture.result_of(result.receiver)
         if earlier is None or result.receiver_hash not in (None, earlier.receiver_hash):
-            await self._service.analyses.add(capture.id, result.receiver, result)
+            tones = capture.analyses[0].cancel_tones  # which a campaign's replay follows
+            await self._service.analyses.add(capture.id, result.receiver, result, None, tones)
 
     async def _accept(self, plan: Plan, key: str | None) -> Campaign:
         fingerprint = digest(plan.model_dump_json(exclude_defaults=True))
