@@ -45,6 +45,14 @@ class Analyser:
     windows, as a receiver's function gets them. With `cancel_tones` false, tones are reported but
     left in the samples. `on_errors` is given the number of each run of packets that is sampled for
     MSE, and those packets' squared errors in h, g, the phase and the combined channel.
+
+    >>> from testbed import analysis, recordings
+    >>> recording = recordings.open_recording("captures/sample")
+    >>> analyser = analysis.Analyser(recording.metadata)
+    >>> rows = [analyser.feed(block) for block in recording.blocks(4096)]
+    >>> rows.append(analyser.finish())
+    >>> analyser.result().packets_found
+    8
     """
 
     def __init__(
