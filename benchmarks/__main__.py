@@ -17,9 +17,9 @@ PARTS = {
     "real_air": "joint against the genie under spurs, motion, noise bursts and weak signals",
     "capture_mse": "a capture's MSE against its bound, and the coverage of its interval",
     "direct_link": "the same for one hop, against the one-hop bound",
-    "streaming": "a minute at 5 MS/s from agent to database, catching up, and replay's memory",
+    "streaming": "the chain from agent to database, and a replay, beside the bare receiver",
     "rates": "the highest rate that each driver and relay mode holds, by the wall clock",
-    "response": "short captures a second on simulated radios, and `testbed --help`",
+    "response": "short captures a second, alone, queued and in a campaign, and `testbed --help`",
     "workers": "a sweep on two Dask workers against one",
 }
 

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 MAX_SAMPLES = 1 << 27
 """1 GiB of them. The arrays are built in memory, and a MATLAB variable holds 2 GiB."""
-_BYTES_A_SAMPLE = 80  # of memory, at the peak
+_BYTES_A_SAMPLE = 35  # of memory, at the peak
 
 
 def export(

@@ -73,6 +73,8 @@ class _Connection(socketserver.BaseRequestHandler):
         if verb == "attach":
             self._attached.append((fields["role"], next(self.server.owners)))
             return {"value": self._attached[-1][1]}, wire.NO_SAMPLES
+        if verb == "witness":  # as older agents ask for it
+            verb = "describe_received"
         if verb not in _VERBS:
             raise InputError(f"the air knows no request {verb!r}")
         with medium.lock:
