@@ -1,6 +1,7 @@
 """One SoapySDR device: its address, its settings, its clock and its sample format."""
 
 import math
+import re
 import threading
 from typing import Any
 
@@ -38,6 +39,15 @@ def device_arguments(address: str, module: str) -> dict[str, str]:
             f'address is {address!r}: set it in the bench file to this radio\'s "serial=NUMBER", '
             f"as SoapySDRUtil --find=driver={module} lists it"
         )
+    # SoapyBladeRF ignores a serial number that libbladeRF cannot parse, and opens any bladeRF.
+    if module == "bladerf" and not re.fullmatch(r"[0-9a-fA-F]{32}", arguments["serial"]):
+        raise InputError(
+            f"address is {address!r}, but a bladeRF's serial number is 32 hexadecimal digits: "
+            "copy the whole of it from SoapySDRUtil --find=driver=bladerf"
+        )
+    # It stops at the first argument that it cannot parse, and these come before the serial number.
+    if module == "bladerf" and (others := {"backend", "device", "instance"} & arguments.keys()):
+        raise InputError(f"address is {address!r}: drop {min(others)}, since the serial names it")
     return arguments
 
 

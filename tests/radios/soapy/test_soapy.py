@@ -10,6 +10,7 @@ from testbed.emulation.soapy import _bridge
 from testbed.errors import InputError
 from testbed.radios import Node, RadioError, load_bench, load_profile, open_hardware
 from testbed.radios.soapy import _library
+from testbed.radios.soapy._device import device_arguments
 from tests.bench.checkup import write_bench
 from tests.needs import needs
 from tests.radios.test_contract import BLOCK, changed, locate, noise, take
@@ -49,6 +50,18 @@ def test_an_address_that_names_no_one_radio_never_reaches_the_library(monkeypatc
     monkeypatch.setattr("testbed.radios.soapy._device.load_soapy", pytest.fail)
     with pytest.raises(InputError, match="address is"):
         open_hardware(Node(profile="hackrf", address=address))
+
+
+@pytest.mark.parametrize(
+    "serial",
+    ["NUMBER", "0x" + "a" * 30, "a" * 33, "a", "01234567..89abcdef", "a" * 32 + ",device=x"],
+)
+def test_an_address_that_would_open_any_bladerf_never_reaches_the_library(monkeypatch, serial):
+    monkeypatch.setattr("testbed.radios.soapy._device.load_soapy", pytest.fail)
+    with pytest.raises(InputError, match="address is"):
+        open_hardware(Node(profile="bladerf2", address=f"serial={serial}"))
+    whole = "0123456789abcdef" * 2
+    assert device_arguments(f"serial={whole}", "bladerf") == {"driver": "bladerf", "serial": whole}
 
 
 def test_a_missing_module_is_named():
