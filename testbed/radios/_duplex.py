@@ -44,6 +44,10 @@ class _Device:
         self._cycle = samples  # first, so that a `silence` during the call is not undone
         self.radio.transmit_cyclic(samples, at)
 
+    def send(self, samples: Samples, at: int | None, last: bool) -> None:
+        self._cycle = None  # a burst ends it, and tuning the receiver must not bring it back
+        self.radio.transmit(samples, at, last=last)
+
     def silence(self) -> None:
         self._cycle = None
         if self._lock.locked():  # at once, and again below, since that call may key it afresh
@@ -86,7 +90,7 @@ class _Chain:
 
     def transmit(self, samples: Samples, at: int | None = None, *, last: bool = False) -> None:
         self._require("tx")
-        self._radio.transmit(samples, at, last=last)
+        self._device.send(samples, at, last)
 
     def transmit_cyclic(self, samples: Samples, at: int | None = None) -> None:
         self._require("tx")

@@ -53,6 +53,15 @@ def test_tuning_the_receiver_leaves_the_transmitter_on_until_either_silences_it(
     assert level(destination) < 0.01
 
 
+def test_tuning_the_receiver_does_not_bring_back_a_cycle_that_a_burst_ended(rig):
+    bench, air, source, destination = rig
+    source.configure(bench.settings("source"))
+    source.transmit_cyclic(TONE)
+    source.transmit(TONE, last=True)
+    destination.configure(bench.settings("destination"))
+    assert air.transmitters() == {}
+
+
 def test_the_destination_cannot_transmit_and_the_source_keeps_its_limits(rig):
     bench, air, source, destination = rig
     settings = bench.settings("source")
