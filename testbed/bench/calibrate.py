@@ -60,6 +60,11 @@ def calibrate(reach: Reach) -> CalibrationOutcome:
     measured = datetime.now(UTC).isoformat(timespec="seconds")
     calibration = Calibration.model_validate({"measured": measured} | radios)
     warnings = _overruled(bench, figures) + [w for each in readings for w in _shortcomings(each)]
+    if bench.relay_mode == "direct" and bench.relay is not None:
+        warnings.append(
+            "the relay was not measured, and keeps any earlier figures. The other gains now suit "
+            "the direct link: before relayed captures, calibrate in the relay's relay_mode"
+        )
     return CalibrationOutcome(calibration, readings, warnings)
 
 

@@ -32,6 +32,9 @@ class Hop:
     rx_ppm: float
     rx_limits: Limits | None = None
     """The receiver's, from its profile."""
+    most_tx_db: float = math.inf
+    """The highest gain that the sender can and may use."""
+    tx_step_db: float = 1.0
 
     @classmethod
     def between(cls, bench: Bench, sender: Role, receiver: Role) -> "Hop":
@@ -43,7 +46,10 @@ class Hop:
         if (sender, receiver) == ("source", "destination"):
             name = "direct link" if bench.relay_mode == "direct" else "external repeater"
         rate_hz, limits = bench.sample_rate_hz, bench.node(receiver).profile.limits
-        return cls(name, sender, receiver, tx.tx, rx.rx, rate_hz, tx.ppm, rx.ppm, limits)
+        hop = cls(name, sender, receiver, tx.tx, rx.rx, rate_hz, tx.ppm, rx.ppm, limits)
+        allowed_db, able = bench.node(sender).max_tx_gain_db, bench.node(sender).profile.limits
+        most_db = able.tx_gain_db.clip(math.inf if allowed_db is None else allowed_db)
+        return replace(hop, most_tx_db=most_db, tx_step_db=able.tx_gain_step_db)
 
     def with_gains(self, *, tx_db: float | None = None, rx_db: float | None = None) -> "Hop":
         """The same hop with other gains."""
@@ -133,7 +139,17 @@ def silence_remedy(reading: Reading) -> str:
         return f"check the way {way}: that the repeater has power, and shifts by offset_hz"
     return (
         f"check the cables, attenuators or antennas {way}, and that the addresses are not "
-        f"swapped; then raise the {hop.sender}'s tx_gain_db"
+        f"swapped; then {weakness_remedy(hop)}"
+    )
+
+
+def weakness_remedy(hop: Hop) -> str:
+    """How to get more signal to the receiver."""
+    if hop.tx.gain_db + hop.tx_step_db <= hop.most_tx_db:
+        return f"raise the {hop.sender}'s tx_gain_db, or take out some attenuation"
+    return (
+        f"take out some attenuation, since the {hop.sender}'s gain can go no higher than "
+        f"{hop.most_tx_db:g} dB"
     )
 
 

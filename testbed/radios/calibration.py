@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from testbed import files
-from testbed.errors import unwritable
+from testbed.errors import InputError, unwritable
 from testbed.radios.settings import Frozen
 from testbed.radios.shipped import shipped
 
@@ -60,11 +60,27 @@ def own_calibration_path(bench: str) -> Path | None:
 
 
 def save_calibration(calibration: Calibration, bench: str) -> Path | None:
-    """Write it beside a bench file, and say where. A shipped bench gets none."""
+    """Write it beside a bench file, and say where. A shipped bench gets none.
+
+    A direct link's calibration has no figures for the relay, so those already saved are kept.
+    """
     if (path := own_calibration_path(bench)) is not None:
+        if calibration.relay is None:
+            calibration = _with_saved_relay(calibration, path)
         comment = "Written by `testbed calibrate`. A value in the bench file overrides one here."
         try:
             files.write_atomic(path, files.dump_toml(calibration, comment))
         except OSError as error:
             raise unwritable(path, error) from None
     return path
+
+
+def _with_saved_relay(calibration: Calibration, path: Path) -> Calibration:
+    try:
+        saved = files.load(path, Calibration)
+    except InputError:  # there is none, or it is damaged and about to be replaced
+        return calibration
+    relay, old, new = saved.relay, saved.destination, calibration.destination
+    if relay and old and new and old.address != new.address:  # ppm was against another radio
+        relay = relay.model_copy(update={"ppm": None})
+    return calibration.model_copy(update={"relay": relay})

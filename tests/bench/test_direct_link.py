@@ -8,6 +8,8 @@ import pytest
 from testbed import analysis, recordings
 from testbed.bench.local import LocalTestbed
 from testbed.client import ServiceError
+from testbed.errors import TestbedError
+from testbed.radios import load_bench
 from tests.bench.checkup import calibrate, doctor, write_bench
 from tests.bench.test_local import demo
 from tests.needs import needs
@@ -25,6 +27,30 @@ def test_doctor_and_calibrate_measure_the_one_hop(tmp_path):
     assert (saved["relay"], saved["destination"]["rx_gain_db"]) == (None, 37)
     assert saved["hops"][0]["snr_db"] == pytest.approx(21, abs=0.5)
     assert {name for name, c in doctor(bench).items() if c["status"] != "ok"} == {"service"}
+
+
+def test_calibrating_without_the_relay_keeps_its_figures(tmp_path):
+    air = {"relay": {"ppm": -12}, "destination": {"ppm": 0}}
+    calibrate(write_bench(tmp_path, air=air))
+    before = load_bench(tmp_path / "bench.toml").relay
+    assert before.ppm == pytest.approx(-12, abs=0.05)
+
+    bench = write_bench(tmp_path, air=air, relay_mode="direct")
+    assert any("the relay was not measured" in line for line in calibrate(bench)["warnings"])
+    assert load_bench(bench).relay == before
+
+    calibrate(write_bench(tmp_path, air=air, relay_mode="direct", destination={"address": "new"}))
+    assert load_bench(bench).relay == before.model_copy(update={"ppm": None})
+
+
+@pytest.mark.parametrize(
+    ("tx_gain_db", "remedy"),
+    [(-30, "then raise the source's tx_gain_db"), (None, "then take out .* no higher than -10 dB")],
+)
+def test_more_gain_is_advised_only_if_it_is_allowed(tmp_path, tx_gain_db, remedy):
+    source, air = {"tx_gain_db": tx_gain_db, "max_tx_gain_db": -10}, {"direct": {"loss_db": 150}}
+    with pytest.raises(TestbedError, match=remedy):
+        calibrate(write_bench(tmp_path, "sim-direct", source=source, air=air))
 
 
 @pytest.mark.timeout(600)  # the first run also compiles the receiver

@@ -6,7 +6,15 @@ from collections.abc import Iterator
 from testbed import phy
 from testbed.agent.waveform import RMS
 from testbed.bench.doctor.finding import Finding, Status
-from testbed.bench.hops import GOOD_SNR_DB, LOUDEST_DBFS, Hop, Reading, measure, silence_remedy
+from testbed.bench.hops import (
+    GOOD_SNR_DB,
+    LOUDEST_DBFS,
+    Hop,
+    Reading,
+    measure,
+    silence_remedy,
+    weakness_remedy,
+)
 from testbed.bench.reach import Reach
 from testbed.errors import TestbedError
 from testbed.files import format_hertz
@@ -72,7 +80,7 @@ def _judge(reading: Reading, asked: Hop, link: phy.Link) -> Finding:
     )
     if reading.broken:
         detail += " (the signal had breaks in it, so these may read low)"
-    stronger = f"raise the {hop.sender}'s tx_gain_db, or take out some attenuation"
+    stronger = weakness_remedy(hop)
     if reading.noise_dbfs < _ROUNDING_DBFS:
         stronger = f"{_CALIBRATE}, or raise the {hop.receiver}'s rx_gain_db"
     stale = max(abs(hop.tx_ppm - asked.tx_ppm), abs(hop.rx_ppm - asked.rx_ppm)) > _PPM_ROUNDING
