@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 CLIPPED = 1e-4
 """The share of samples on the rails that counts as clipping."""
+_MAYBE_DIRECT = ' If there was no relay, put relay_mode = "direct" in the link file.'
 _RELAYED_GAINS = "the transmit gains. In mode loopback, lower the relay's receive gain too."
 
 
@@ -93,7 +94,8 @@ def flag(result: Result, totals: "Totals") -> None:
             "no-relay-burst",
             result.packets_found and not (totals.tally.bursts or jammed or result.direct),
             "No relay burst was found, so the two hops cannot be told apart: only the "
-            "combined channel is given, with no MSE, bound or SNR for either hop.",
+            "combined channel is given, with no MSE, bound or SNR for either hop."
+            + ("" if metadata.relay_mode else _MAYBE_DIRECT),
         ),
         (
             "repeats",

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -36,6 +36,8 @@ class LinkFile(BaseModel):
     """The centre of the second hop. A recording that states another is shifted to it."""
     link: Link = Field(default_factory=Link)
     """A `preset`, and any settings that differ from it, as in a bench file."""
+    relay_mode: Literal["direct"] | None = None
+    """Set it if no relay took part. The recording is then scored beside the one-hop bound."""
 
     @field_validator("sample_rate_hz", mode="before")
     @classmethod

@@ -62,6 +62,11 @@ def open_for_replay(
             )
         recording = recording.tuned()
     else:
+        if described.relay_mode and (made := recording.metadata.relay_mode) not in (None, "direct"):
+            raise InputError(
+                f"{path}: was made in relay_mode {made!r}, but its link file says 'direct'. "
+                "Remove relay_mode from the link file."
+            )
         own = None if "link" in described.model_fields_set else recording.metadata.link
         sent, tuning = own or described.link, (described.sample_rate_hz, described.frequency_hz)
         if find_signal and recording.metadata.relay_mode is None:
@@ -76,6 +81,7 @@ def open_for_replay(
             "link": sent,
             "payload_seed": described.seed if "seed" in described.model_fields_set else None,
             "packets_sent": described.packets,
+            "relay_mode": described.relay_mode,
             "sample_rate_hz": recording.metadata.sample_rate_hz or described.sample_rate_hz,
         }
         changes = {key: value for key, value in stated.items() if value is not None} | changes

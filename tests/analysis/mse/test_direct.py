@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.direct_link import mean_ratios_db, parts, scored_both_ways, simulate
-from testbed import phy
+from testbed import analysis, phy, recordings
+from testbed.errors import InputError
 from tests.analysis.scenes import LINK, analyse
 
 OWN = f"{Path(__file__).parents[3]}/examples/phase_tracker.py:receive"
@@ -56,6 +57,27 @@ def test_the_genie_reads_the_stored_truth():
 def test_a_relayed_recording_with_no_burst_is_still_flagged():
     result = analyse(*simulate(8), relay_mode="stream")[0]
     assert (result.direct, result.flags) == (False, ["no-relay-burst"])
+
+
+def test_another_tools_recording_is_direct_if_its_link_file_says_so(tmp_path):
+    samples, metadata = simulate(8)
+    raw, link = tmp_path / "rx.cf32", tmp_path / "link.toml"
+    samples.astype(np.complex64).tofile(raw)
+    analysis.LinkFile(link=LINK, packets=8, sample_rate_hz=1e6).save(link)
+    unsaid = analysis.replay(raw, link=link, datatype="cf32_le").result
+    assert unsaid.flags == ["no-relay-burst"]
+    assert 'put relay_mode = "direct" in the link file' in " ".join(unsaid.notes)
+
+    link.write_text('relay_mode = "direct"\n' + link.read_text())
+    result = analysis.replay(raw, link=link, datatype="cf32_le").result
+    own = analyse(samples, metadata, truth=None)[0]
+    assert (result.direct, result.flags) == (True, [])
+    assert parts(result.mse) == pytest.approx(parts(own.mse), rel=0.01)
+    assert parts(result.hcrlb) == pytest.approx(parts(own.hcrlb), rel=0.01)
+
+    recordings.write(tmp_path / "relayed", samples, metadata.replace(relay_mode="store"))
+    with pytest.raises(InputError, match="was made in relay_mode 'store'"):
+        analysis.replay(tmp_path / "relayed.sigmf-meta", link=link)
 
 
 def test_the_one_hop_is_h_and_g_is_one():
