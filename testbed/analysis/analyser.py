@@ -222,6 +222,7 @@ class Analyser:
         if self._on_reception is not None:
             self._on_reception(reception)
         found, errors = report.tally.packets, report.tally.errors
+        self._sampler.hear(reception.bursts)
         new_errors = self._count(reception) if len(reception.index) else reception.index
         self._seen.update(
             packets=len(reception.index),
@@ -298,8 +299,9 @@ class Analyser:
         first = int(starts[0]) - link.symbol_samples
         samples = self._samples(first, int(starts[-1]) + link.packet_samples + link.symbol_samples)
         grid = packet_grid(link, reception.index[rows], scores.bits[rows])
+        relay_cfo = self._sampler.relay_cfo(starts + link.data_start)
         fit = self._front_end.fit_known(
-            samples, link, starts - first, reception.packets.cfo[rows], grid
+            samples, link, starts - first, reception.packets.cfo[rows], grid, relay_cfo
         )
         self._report.phase_meter.add(samples, starts - first, fit, grid)
         self._sampler.add(ordinals, self._seen["packets"] + rows, replace(fit, start=starts))

@@ -22,10 +22,10 @@ _HISTORY_POINTS = 200
 _DISTORTING = 5e-3
 _JAMMING_DB = -20
 _PERVASIVE = 0.15
-# With no phase noise at all, the level can read this over the square of the SNR, or this itself
+"""Of the time. Bursts that take more hit most packets, and can no longer be set aside."""
+# With no phase noise at all, the level can read this over the square of the SNR, or over the SNR
 # below 0 dB. From 6 dB up it reads under 1e-5, and is always given.
 _LEVEL_FLOOR, _LEVEL_SURE_DB = 2.5e-4, 6
-"""Of the time. Bursts that take more hit most packets, and can no longer be set aside."""
 
 
 @dataclass
@@ -138,7 +138,7 @@ class Totals:
             hops = " or SNR for either hop" if self._disturbance() and not result.direct else ""
             result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
         if measured.phase_noise is not None and (snr_db := measured.snr_db) is not None:
-            floor = _LEVEL_FLOOR / 10 ** (max(snr_db, 0) / 5)
+            floor = _LEVEL_FLOOR / 10 ** (snr_db / (5 if snr_db > 0 else 10))
             if snr_db < _LEVEL_SURE_DB and measured.phase_noise < floor:
                 measured.phase_noise = None
                 result.notes.append(
@@ -185,7 +185,12 @@ class Totals:
 
     def _figures(self, found: int) -> tuple[Errors, Errors, Errors, list[str]]:
         distorted = self.tally.compresses() or self.levels.clipped_fraction > _DISTORTING
-        mse, bound, ratio, notes = self.accuracy.figures(found, distorted)
+        added = "what is left of the tone" if self.spurs.notable(self.signal_power()) else None
+        if distorted:
+            added = "the clipping" if self.clips() else "the compression"
+        mse, bound, ratio, notes = self.accuracy.figures(
+            found, distorted, self._disturbance() or added
+        )
         if self.receiver.needs_truth:
             return Errors(), bound, Errors(), ["No MSE: the genie is told the channel and phase."]
         if self.payload_unknown() and self.accuracy.reference != "truth":

@@ -29,6 +29,22 @@ def tone_share(band: Band, packet_noise: RealArray, bursts: ComplexArray, taps: 
     return max(share, _in_peaks(scatter[order], 1.2 + 4 / np.sqrt(len(bursts))))
 
 
+def with_notches_filled(band: Band, gain: RealArray) -> RealArray:
+    """The most that forwarded noise shows of the second hop's power `gain` [K].
+
+    Noise has no cyclic prefix, so it leaks between subcarriers, and its measurement is smoothed
+    across them too. Held against the gain itself, a notch would look like a tone.
+    """
+    return np.maximum(gain, _leakage(band) @ gain)
+
+
+@lru_cache(maxsize=4)
+def _leakage(band: Band) -> RealArray:
+    """[K, K]. It falls with the square of the distance, as a rectangular window's does."""
+    weights = 1 / (1 + 2 * (band.carriers[:, None] - band.carriers) ** 2)
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
 @lru_cache(maxsize=16)
 def _left_of_white_noise(band: Band, taps: int) -> RealArray:
     """The variance [K] that smoothing takes from a burst's fit under white noise of unit power."""

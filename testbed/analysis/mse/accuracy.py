@@ -31,6 +31,8 @@ _MAX_MISFIT = 0.15
 """Of the MSE. It keeps the data-aided figures within 1 dB."""
 _MAX_TONES = 0.1
 """Of the noise. It keeps the bound within about 0.4 dB."""
+_HIGHEST_SNR_DB = 57
+"""Above it, the noise that is measured is more and more the error of the fit that measures it."""
 _LEVEL_ERROR = 0.1
 """The relative standard error of what the phase's reference takes from the measured levels."""
 _LEAST_RELAY_SHARE = 0.1
@@ -135,20 +137,37 @@ class Accuracy:
             self._checks.check_taps(measured, of_each_hop, len(estimates.trials))
 
     def figures(
-        self, found: int, distorted: bool = False
+        self, found: int, distorted: bool = False, disturbance: str | None = None
     ) -> tuple[Errors, Errors, Errors, list[str]]:
         """MSE, bound and their ratio in dB, and why any is absent.
 
-        A `distorted` signal leaves peaks in the noise, for which no tone is to blame.
+        A `distorted` signal leaves peaks in the noise, for which no tone is to blame. A
+        `disturbance` is something else that is known to add to the noise.
         """
         mse, bound, ratio = (self._mean(name, found, 4) for name in ("mse", "bound", "ratio"))
         notes, tone = [], None if distorted else self._tone(found)
-        if self.packets and not self.direct and self.snrs_db(found).first_hop is None:
+        snrs = self.snrs_db(found)
+        too_clean = ((snrs.end_to_end if self.direct else snrs.second_hop) or 0) > _HIGHEST_SNR_DB
+        if self.packets and not self.direct and snrs.first_hop is None:
+            why = "It is much weaker, or the relay forwards it during its own training too."
+            if too_clean:
+                why = "Both are too weak to measure."
+            elif disturbance or tone:
+                why = f"It may be hidden by {disturbance or 'the narrowband noise'}."
             notes.append(
-                "No SNR for the first hop: its noise cannot be told from the destination's. It is "
-                "much weaker, or the relay forwards it during its own training too."
+                f"No SNR for the first hop: its noise cannot be told from the destination's. {why}"
             )
-        if self._mean("misfit", found, 1)[0] > _MAX_MISFIT * mse[3] > 0 and self.drift.found:
+        if too_clean:
+            floor = (
+                f"above {_HIGHEST_SNR_DB} dB the receiver's own error is a large part of the noise "
+                "that it measures."
+            )
+            if self.reference == "data-aided":
+                mse[:] = bound[:] = np.nan
+                notes.append(f"No MSE or bound, and the SNRs may read low: {floor}")
+            else:
+                notes.append(f"The SNRs may read low, and MSE stops falling: {floor}")
+        elif self._mean("misfit", found, 1)[0] > _MAX_MISFIT * mse[3] > 0 and self.drift.found:
             mse[:] = bound[:] = np.nan
             notes.append(
                 "No MSE or bound: the channel changes too much from one packet to the next for "
@@ -180,7 +199,7 @@ class Accuracy:
                 f"burst{'s' * (self.bursts > 1)}, so the MSE of g, and its part in that of h, "
                 "rests on that many trials, and has no interval. Average over several captures."
             )
-        notes += [*self._notes, *self._checks.notes()]
+        notes += [*self._notes, *([] if too_clean else self._checks.notes())]
         return _named(mse), _named(bound), _named(10 * np.log10(ratio)), notes
 
     def limits(self, found: int, mse: Errors) -> tuple[Errors, Errors]:
@@ -225,7 +244,7 @@ class Accuracy:
             return None
         return (
             f"{share:.0%} of the noise is narrowband, as from a tone that is too weak to cancel, "
-            "or what cancelling left of one."
+            "or what cancelling left of one. The SNRs count it as noise."
         )
 
     def _bursts_are_few(self) -> bool:

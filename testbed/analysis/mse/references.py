@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.mse._tone_share import tone_share
+from testbed.analysis.mse._tone_share import tone_share, with_notches_filled
 from testbed.analysis.mse.data_aided import (
     FEWEST_FITS,
     Band,
@@ -243,7 +243,8 @@ def _each_hop(
         float(burst_noises[quiet].mean()),
         np.mean(np.abs(bursts[quiet]) ** 2, axis=0),
     )
-    expected_noise = np.where(sounded, own_noise + relay_noise * gain, noise[k].mean())
+    forwarded = relay_noise * with_notches_filled(band, gain)
+    expected_noise = np.where(sounded, own_noise + forwarded, noise[k].mean())
     relay_phase_noise = np.array([burst.phase_noise for burst in run.bursts])[quiet].mean()
     return replace(
         whole,

@@ -18,6 +18,7 @@ from testbed.phy.waveform.link import Link
 
 RUN_PACKETS = 16
 _MAX_WAITING_RUNS = 64
+_BURSTS_AHEAD = 256  # of the packets, which the receiver holds back longer
 
 
 class Burst(NamedTuple):
@@ -71,6 +72,16 @@ class Sampler:
         self._unpaired: dict[int, SampledPacket] = {}
         self._bursts: dict[int, Burst] = {}
         self._bursts_seen = 0
+        self._heard_at, self._heard_cfo = np.zeros(0, np.int64), np.zeros(0)
+
+    def hear(self, bursts: Fit) -> None:
+        """Note the CFOs of a reception's bursts, before its packets are sampled."""
+        self._heard_at = np.append(self._heard_at[-_BURSTS_AHEAD:], bursts.start)
+        self._heard_cfo = np.append(self._heard_cfo[-_BURSTS_AHEAD:], bursts.cfo)
+
+    def relay_cfo(self, times: IntArray) -> RealArray:
+        """That of the last burst before each of these samples, or NaN."""
+        return np.append(np.nan, self._heard_cfo)[np.searchsorted(self._heard_at, times)]
 
     def wanted(self, ordinals: IntArray) -> IntArray:
         """The positions in `ordinals` of the packets to sample. Ordinals count new trials."""

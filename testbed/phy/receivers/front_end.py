@@ -84,8 +84,8 @@ class FrontEnd:
     """(link, packets, bursts, packet, burst): choose each pair's taps, and estimate both hops."""
     refit_bursts: Callable[[ComplexArray, Link, IntArray, RealArray], Fit]
     """As `fit_bursts`, but until they settle fully. For scoring only."""
-    fit_known: Callable[[ComplexArray, Link, IntArray, RealArray, ComplexArray], Fit]
-    """(samples, link, start, cfo, grid): measure packets whose payload is known. Likewise."""
+    fit_known: Callable[[ComplexArray, Link, IntArray, RealArray, ComplexArray, RealArray], Fit]
+    """(samples, link, start, cfo, grid, relay_cfo): measure packets of known payload. Likewise."""
 
 
 def as_samples(samples: ArrayLike) -> ComplexArray:

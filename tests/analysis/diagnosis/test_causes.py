@@ -112,3 +112,20 @@ def test_a_phase_noise_level_that_noise_could_have_made_is_absent(snr_db):
 def test_clipping_names_the_gain_to_lower():
     assert "relay_rx_gain_db" in " ".join(analyse(packets=4, relay_rails_db=0)[0].notes)
     assert "destination_gain_db" in " ".join(analyse(packets=4, rails_db=0)[0].notes)
+
+
+def test_the_least_phase_noise_level_goes_on_rising_below_0_db():
+    conditions = {"snr_db": -2, "phase_noise": 0, "paths": 1, "packets": 64}
+    result, _ = analyse(**conditions)
+    assert result.measured.snr_db < -3
+    assert result.measured.phase_noise is None
+    (note,) = (note for note in result.notes if "least that can be measured" in note)
+    assert float(note.split("under ")[1].split()[0]) > 4e-4
+
+
+def test_a_tone_that_hides_the_first_hops_noise_is_named_as_the_reason():
+    # On these paths, as much of the tone is left in the relay's bursts as in the packets.
+    result, _ = analyse(5, packets=16, snr_db=40, tones=(Tone(10, enters="second hop"),))
+    (note,) = (note for note in result.notes if note.startswith("No SNR for the first hop"))
+    assert "tone" in note
+    assert "much weaker" not in note

@@ -157,3 +157,34 @@ def test_a_second_hop_that_favours_the_firsts_best_subcarriers_does_not_improve_
     assert np.mean(rows.snr_db) > measured.first_hop_snr_db + 1  # all signal over all noise
     assert measured.first_hop_snr_db == pytest.approx(15, abs=0.3)
     assert -0.1 < measured.snr_db - measured.first_hop_snr_db < 0
+
+
+@pytest.mark.parametrize("snrs_db", [(5, 30), (16, 35)])
+def test_a_notch_in_the_second_hop_is_not_taken_for_a_tone(snrs_db):
+    rng, tx = np.random.default_rng(0), phy.transmit(LINK, 16)
+    relay_noise, own_noise = 10 ** (-np.array(snrs_db) / 10)
+    model = phy.Model(1, 4, relay_noise=relay_noise, noise=own_noise, phase_noise=1e-4)
+    channel = phy.Channel(model, np.ones(1, complex), np.array([1, 0, 0, 1j]) / 2**0.5)
+    samples = channel.carry(tx.source, tx.relay, 64, rng).samples
+    metadata = Metadata(link=LINK, payload_seed=0, packets_sent=16, sample_rate_hz=RATE_HZ)
+    result, _ = analyse(samples, metadata)
+    assert result.notes == []
+    assert result.mse.h > 0
+
+
+def test_the_relays_iq_image_is_not_counted_as_the_first_hops_noise():
+    clean, faulty = (on_radios(16, snr_db=30, relay_rx_image_db=level) for level in (None, -25))
+    assert faulty.measured.first_hop_snr_db == pytest.approx(clean.measured.first_hop_snr_db, abs=1)
+    assert faulty.hcrlb.h == pytest.approx(clean.hcrlb.h, rel=0.2)
+    assert faulty.mse_over_hcrlb_db.h == pytest.approx(clean.mse_over_hcrlb_db.h, abs=0.5)
+
+
+@pytest.mark.parametrize("phase_noise", [0, 1e-3])
+def test_noise_too_weak_to_measure_gives_no_data_aided_bound_and_blames_nothing_else(phase_noise):
+    samples, metadata = simulate(16, snr_db=100, phase_noise=phase_noise, **FRACTIONAL)
+    true, aided = (analyse(samples, metadata, truth=t)[0] for t in (metadata.truth, None))
+    assert aided.mse.h is aided.hcrlb.h is None
+    assert true.mse.h > true.hcrlb.h
+    for result in (true, aided):
+        assert any("SNRs may read low" in note for note in result.notes)
+        assert not any(word in " ".join(result.notes) for word in ("prefix", "tone", "forwards"))

@@ -162,9 +162,13 @@ def fit_known(
     start: IntArray,
     cfo: RealArray,
     grid: ComplexArray,
+    relay_cfo: RealArray,
     form: Form = FAST,
 ) -> Fit:
-    """Measure packets whose sent symbols `grid` [packets, rows, N] are known. For scoring only."""
+    """Measure packets whose sent symbols `grid` [packets, rows, N] are known. For scoring only.
+
+    Where `relay_cfo` is NaN, the relay's DC and IQ image count as noise.
+    """
     frame = _frames(link)[1]
     values = np.reshape(grid, (len(start), frame.kinds.size))[:, frame.own_cells]
     return form.track(
@@ -175,5 +179,5 @@ def fit_known(
         values,
         _NO_CELLS,
         const.FINE_TOLERANCE,
-        cfo * np.nan,
+        relay_cfo,
     ).fit
