@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 CLIPPED = 1e-4
 """The share of samples on the rails that counts as clipping."""
 _MAYBE_DIRECT = ' If there was no relay, put relay_mode = "direct" in the link file.'
+_FAINT_DB = 0
+_MAYBE_FAINT = " At this SNR the bursts may be too weak to find: raise relay_gain_db."
 _RELAYED_GAINS = "the transmit gains. In mode loopback, lower the relay's receive gain too."
 
 
@@ -38,6 +40,7 @@ def flag(result: Result, totals: "Totals") -> None:
     hz = measured.doppler_hz
     doppler = f", with an RMS Doppler spread of about {float(f'{hz:.2g}'):g} Hz" if hz else ""
     trained = "in training" if result.direct else "from the source's training to the relay's"
+    faint = measured.snr_db is not None and measured.snr_db < _FAINT_DB
     repeated, stated = result.packets_repeated, metadata.packets_sent
     played = metadata.relay_mode is None and result.packets_found > 0
     findings: list[tuple[Flag | None, object, str]] = [
@@ -95,6 +98,7 @@ def flag(result: Result, totals: "Totals") -> None:
             result.packets_found and not (totals.tally.bursts or jammed or result.direct),
             "No relay burst was found, so the two hops cannot be told apart: only the "
             "combined channel is given, with no MSE, bound or SNR for either hop."
+            + (_MAYBE_FAINT if faint else "")
             + ("" if metadata.relay_mode else _MAYBE_DIRECT),
         ),
         (

@@ -129,3 +129,9 @@ def test_a_tone_that_hides_the_first_hops_noise_is_named_as_the_reason():
     (note,) = (note for note in result.notes if note.startswith("No SNR for the first hop"))
     assert "tone" in note
     assert "much weaker" not in note
+
+
+def test_a_faded_second_hop_is_named_when_the_relays_bursts_are_too_weak_to_find():
+    faded, _ = analyse(7123, packets=32, snr_db=6)  # these paths lose 10 dB
+    assert faded.flags == ["no-relay-burst"]
+    assert "too weak to find" in " ".join(faded.notes)
