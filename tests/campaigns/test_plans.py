@@ -77,7 +77,7 @@ def test_a_plan_survives_json():
 @pytest.mark.parametrize("path", sorted(SCRIPTS.glob("*.toml")), ids=lambda path: path.stem)
 def test_ready_plans_name_no_gain_or_frequency_of_one_bench(path):
     plan = files.load(path, Plan)
-    assert all(name.endswith("relative_db") for name in plan.sweep.axes)
+    assert all(name.endswith("relative_db") or name == "relay_mode" for name in plan.sweep.axes)
     assert plan.capture.model_fields_set == {"packets"}
 
 

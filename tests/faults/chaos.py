@@ -136,4 +136,5 @@ class Chaos:
             name = path.parent.name + path.stem.removeprefix("capture").replace("-", ".")
             assert held == self.proxy.finished[name], f"{path} is not what was recorded"
             assert entry, f"{path} is not in the index"
-            assert (entry.status, 8 * entry.samples) == (status, len(data)), f"{path}: {entry}"
+            size = entry.samples * {"cf32_le": 8, "ci16_le": 4}[described["core:datatype"]]
+            assert (entry.status, size) == (status, len(data)), f"{path}: {entry}"

@@ -138,7 +138,7 @@ class GivenFunction:
     def __init__(self, function: Callable[..., Any]) -> None:
         require_function(function, "receiver")
         self.__wrapped__, self._name = function, name_of(function)
-        file = definition(function)[0]
+        self._file = file = definition(function)[0]
         source = file.read_bytes() if file.suffix == ".py" and file.is_file() else b""
         try:
             self._pickle, self._obstacle = _pickle_by_value(function), ""
@@ -161,6 +161,9 @@ class GivenFunction:
             function: Callable[..., Any] = pickle.loads(self._pickle)
         except Exception as error:
             raise self._stranded(str(error)) from error
+        # cloudpickle drops the file's name, which an error message needs.
+        if inspect.isfunction(inner := _innermost(function)):
+            inner.__code__ = inner.__code__.replace(co_filename=str(self._file))
         return function
 
     def _stranded(self, why: str) -> InputError:

@@ -146,18 +146,19 @@ def test_bursts_follow_the_silence_as_the_clocks_drift(rigs, mode):
 
 
 @pytest.mark.parametrize(
-    ("changes", "skip"),
+    ("changes", "skip", "noise_sources"),
     [
-        ({"relay_mode": "stream"}, ["forward"]),
-        ({"relay_mode": "external", "air": {"repeater": {"offset_hz": 50e6}}}, []),
+        ({"relay_mode": "stream"}, ["forward"], 1),
+        # An analogue repeater is wideband, so its own noise arrives however it is tuned.
+        ({"relay_mode": "external", "air": {"repeater": {"offset_hz": 50e6}}}, [], 2),
     ],
     ids=["off", "mistuned"],
 )
-def test_a_relay_that_is_off_or_mistuned_leaves_only_noise(rigs, changes, skip):
+def test_a_relay_that_is_off_or_mistuned_leaves_only_noise(rigs, changes, skip, noise_sources):
     plan = make_plan(**changes)
     recording, _ = rigs("sim").capture(plan, skip)
     window = samples_of(recording)[plan.training_samples :]
-    assert np.mean(abs(window) ** 2) == pytest.approx(0.2**2 / 1000, rel=0.1)
+    assert np.mean(abs(window) ** 2) == pytest.approx(noise_sources * 0.2**2 / 1000, rel=0.1)
 
 
 @pytest.mark.parametrize("radio", MODES)

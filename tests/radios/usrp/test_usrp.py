@@ -13,7 +13,7 @@ import pytest
 
 from testbed.emulation.usrp import device as emulated_device
 from testbed.emulation.usrp import streamers as emulated_streamers
-from testbed.emulation.usrp.device import _Chain
+from testbed.emulation.usrp.device import _Frontend
 from testbed.errors import InputError
 from testbed.radios import RadioError, Tuning, load_profile
 from testbed.radios.usrp import driver
@@ -51,7 +51,7 @@ def test_the_stand_in_has_the_signatures_of_the_bindings(usrp, uhd):
     device = usrp.classes.multi_usrp("serial=relay")
     names = public(emulated_device.MultiUsrp) + [
         name.replace("_", f"_{chain}_", 1)
-        for name in public(emulated_device._Chain)
+        for name in public(emulated_device._Frontend)
         for chain in ("rx", "tx")
     ]
     stream = uhd.usrp.StreamArgs("fc32", "sc16")
@@ -302,8 +302,10 @@ def test_uhd_is_not_left_to_search_every_network(make_rig, caplog):
 
 def test_a_range_of_gain_that_disagrees_with_the_profile_is_refused_in_silence(usrp, monkeypatch):
     written = []
-    monkeypatch.setattr(_Chain, "get_gain_range", lambda _: usrp.board.types.MetaRange(60, 90, 1))
-    monkeypatch.setattr(_Chain, "set_gain", lambda _, gain: written.append(gain))
+    monkeypatch.setattr(
+        _Frontend, "get_gain_range", lambda _: usrp.board.types.MetaRange(60, 90, 1)
+    )
+    monkeypatch.setattr(_Frontend, "set_gain", lambda _, gain: written.append(gain))
     with pytest.raises(RadioError, match="runs from 60 to 90 dB, but the USRP B210's starts at 0"):
         usrp.open()
     assert written == [0]
@@ -311,7 +313,7 @@ def test_a_range_of_gain_that_disagrees_with_the_profile_is_refused_in_silence(u
 
 
 def test_a_transmit_rate_that_is_rounded_alone_is_refused(usrp, monkeypatch):
-    monkeypatch.setattr(_Chain, "get_rate", lambda chain: 1e6 if chain._name == "rx" else 1.25e6)
+    monkeypatch.setattr(_Frontend, "get_rate", lambda chain: 1e6 if chain._name == "rx" else 1.25e6)
     with pytest.raises(InputError, match=r"nearest .* is 1.25 MHz"):
         usrp.open()
 
