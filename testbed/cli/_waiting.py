@@ -5,8 +5,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from testbed._pace import Pace, roughly
+
+Item = TypeVar("Item")
 
 _QUIET_S = 2.0
 _LINE_EVERY_S = 10.0
@@ -64,3 +67,14 @@ def waiting(title: str) -> Iterator[Callable[[int, int], None]]:
     finally:
         display.ended.set()
         thread.join()
+
+
+def each_awaited(title: str, items: Iterator[Item]) -> Iterator[Item]:
+    """`items`, with `waiting` before each, so that the bar is gone while the caller prints."""
+    while True:
+        with waiting(title):
+            try:
+                item = next(items)
+            except StopIteration:
+                return
+        yield item

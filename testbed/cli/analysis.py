@@ -151,7 +151,9 @@ def waveform(
     described = {"link": link_from(context), "packets": packets, "seed": seed}
     described |= {"sample_rate_hz": sample_rate, "frequency_hz": frequency}
     plan = files.validate(described, analysis.LinkFile, "waveform")
-    written = analysis.write_waveform(out or folder or Path("waveform"), plan, datatype, force)
+    with waiting("Writing") as update:
+        folder = out or folder or Path("waveform")
+        written = analysis.write_waveform(folder, plan, datatype, force, on_progress=update)
     if as_json:
         facts = vars(written) | {"packets": packets, "sample_rate_hz": plan.sample_rate_hz}
         print(json.dumps(facts | {"datatype": datatype}, default=str))

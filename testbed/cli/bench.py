@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from testbed._signals import ending_signals
+from testbed.cli._waiting import each_awaited, waiting
 from testbed.cli.remote import AsJson, CaFile, Token, Url
 from testbed.errors import InputError, TestbedError
 
@@ -50,7 +51,7 @@ def doctor(
 
     try:
         with _reach(bench, url, token, ca_file, calibrated=True) as reach:
-            for check in examine(reach, own_calibration_path(bench)):
+            for check in each_awaited("Checking", examine(reach, own_calibration_path(bench))):
                 report(check)
     except TestbedError as error:
         report(Finding("bench file", "failed", str(error)))
@@ -77,7 +78,7 @@ def calibrate(
     from testbed.bench.calibrate import calibrate as run
     from testbed.radios.calibration import save_calibration
 
-    with _reach(bench, url, token, ca_file, calibrated=False) as reach:
+    with waiting("Calibrating"), _reach(bench, url, token, ca_file, calibrated=False) as reach:
         outcome = run(reach)
         adoption = reach.hand_over(outcome.calibration)
     outcome.warnings.extend(adoption.warnings)

@@ -49,3 +49,32 @@ def test_only_slow_work_shows_progress(monkeypatch, capsys):
             assert time.monotonic() < deadline
             time.sleep(0.01)
             shown += capsys.readouterr().err
+
+
+def test_a_slow_step_is_shown_until_its_item_is_handed_over(monkeypatch, capsys):
+    monkeypatch.setattr(_waiting, "_QUIET_S", 0)
+    monkeypatch.setattr(_waiting, "_LINE_EVERY_S", 0.01)
+    deadline = time.monotonic() + 60
+
+    def steps():
+        for step in range(2):
+            while "s so far" not in capsys.readouterr().err:
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+            yield step
+
+    seen = []
+    for step in _waiting.each_awaited("Checking", steps()):
+        capsys.readouterr()
+        time.sleep(0.05)
+        seen.append((step, capsys.readouterr().err))
+    assert seen == [(0, ""), (1, "")]
+
+
+def test_a_waveforms_progress_covers_both_passes(tmp_path):
+    seen = []
+    plan = analysis.LinkFile(packets=500)
+    analysis.write_waveform(tmp_path, plan, "ci8", on_progress=lambda *pair: seen.append(pair))
+    assert seen == sorted(set(seen))
+    assert (500, 1000) in seen[1:]
+    assert seen[-1] == (1000, 1000)

@@ -1,6 +1,6 @@
 """The source's and the relay's streams as files that any tool can play."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,12 +26,18 @@ class Waveform:
 
 
 def write_waveform(
-    folder: Path, plan: LinkFile, datatype: str = "cf32_le", force: bool = False
+    folder: Path,
+    plan: LinkFile,
+    datatype: str = "cf32_le",
+    force: bool = False,
+    *,
+    on_progress: Callable[[int, int], None] | None = None,
 ) -> Waveform:
     """Write both streams as raw IQ on one time base, with the link file.
 
     One factor scales both, so that no sample's magnitude passes `PEAK`, in either or in their sum.
     Earlier recordings need their link file, so a different one is replaced only with `force`.
+    `on_progress` is given the work done and its total.
 
     >>> from pathlib import Path
     >>> from testbed import analysis
@@ -42,7 +48,17 @@ def write_waveform(
     if plan.packets is None:
         raise InputError("a waveform needs a number of packets")
     recordings.sample_bytes(datatype)
-    peak = max(np.abs(part.source + part.relay).max() for part in _pieces(plan, plan.packets))
+    packets, step = plan.packets, max(1, _SAMPLES_AT_ONCE // plan.link.packet_samples)
+
+    def pieces(done_before: int) -> Iterator["phy.Transmission"]:
+        """Every packet is made twice: to find the peak, and then to be written."""
+        for first in range(0, packets, step):
+            count = min(step, packets - first)
+            yield phy.transmit(plan.link, count, plan.seed, first=first)
+            if on_progress is not None:
+                on_progress(done_before + first + count, 2 * packets)
+
+    peak = max(np.abs(part.source + part.relay).max() for part in pieces(0))
     suffix = datatype.removesuffix("_le")
     written = Waveform(
         source=folder / f"source.{suffix}",
@@ -58,16 +74,10 @@ def write_waveform(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with written.source.open("wb") as source, written.relay.open("wb") as relay:
-            for part in _pieces(plan, plan.packets):
+            for part in pieces(packets):
                 source.write(recordings.encode(written.scale * part.source, datatype))
                 relay.write(recordings.encode(written.scale * part.relay, datatype))
         plan.save(written.link)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written to ({error.strerror})") from None
     return written
-
-
-def _pieces(plan: LinkFile, packets: int) -> Iterator["phy.Transmission"]:
-    step = max(1, _SAMPLES_AT_ONCE // plan.link.packet_samples)
-    for first in range(0, packets, step):
-        yield phy.transmit(plan.link, min(step, packets - first), plan.seed, first=first)
