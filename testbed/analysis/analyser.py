@@ -35,6 +35,8 @@ _FAST_RATE_HZ = 3e6
 """From this rate on, the first block is short, for a prompt first result."""
 _LONGEST_BLOCK_S = 0.27
 """Blocks double, which costs less, up to eight times the usual length or this much signal."""
+_ROOM = 1 << 15
+"""Samples before each block, for those that the tone canceller held back from the last."""
 
 
 class Analyser:
@@ -104,8 +106,7 @@ class Analyser:
         fast = (metadata.sample_rate_hz or 0) >= _FAST_RATE_HZ
         fitting = _LONGEST_BLOCK_S * (metadata.sample_rate_hz or np.inf) / BLOCK_SAMPLES
         self._longest_block = BLOCK_SAMPLES * int(np.clip(fitting, 1, 8))
-        self._block = np.empty(BLOCK_SAMPLES // (4 if fast else 1), np.complex64)
-        self._filled = 0
+        self._begin_block(BLOCK_SAMPLES // (4 if fast else 1))
         self._position = 0
         self._recent: deque[tuple[int, ComplexArray]] = deque()
         self._loudest, self._loudest_energy = self._block[:0], -1.0
@@ -130,8 +131,7 @@ class Analyser:
             rest = rest[len(taken) :]
             if self._filled == len(self._block):
                 self._push(self._clean(self._enter(self._block), final=False))
-                length = min(2 * len(self._block), self._longest_block)
-                self._block, self._filled = np.empty(length, np.complex64), 0
+                self._begin_block(min(2 * len(self._block), self._longest_block))
         return self._accounting.take_rows()
 
     def drain(self) -> None:
@@ -167,6 +167,22 @@ class Analyser:
         """The curves so far."""
         return self._report.view()
 
+    def _begin_block(self, length: int) -> None:
+        self._buffer = np.empty(_ROOM + length, np.complex64)
+        self._block: ComplexArray = self._buffer[_ROOM:]
+        self._filled = 0
+
+    def _joined(self, pieces: list[ComplexArray]) -> ComplexArray:
+        """What the canceller held back goes just before the block, which then needs no copy."""
+        if len(pieces) == 1:
+            return pieces[0]
+        if len(pieces) == 2 and pieces[1].ctypes.data == self._block.ctypes.data:
+            held, own = pieces
+            if (first := _ROOM - len(held)) >= 0:
+                self._buffer[first:_ROOM] = held
+                return self._buffer[first : _ROOM + len(own)]
+        return np.concatenate([self._block[:0], *pieces])
+
     def _enter(self, block: ComplexArray) -> ComplexArray:
         """Measure a block, and receive it up to its last gap. Returns the rest."""
         if not len(block):
@@ -199,7 +215,7 @@ class Analyser:
         self._cleaned += sum(map(len, pieces))
         self._report.spurs.add(tones)
         if self._report.cancel_tones:
-            samples = pieces[0] if len(pieces) == 1 else np.concatenate([samples[:0], *pieces])
+            samples = self._joined(pieces)
         elif self._recent:
             first = self._recent[-1][0] + len(self._recent[-1][1])
         self._recent.append((first, samples))

@@ -131,8 +131,8 @@ def _bits_a_byte(probe: bytes, datatype: Datatype) -> float:
 
 
 def _gaussian_bits(values: RealArray, step: RealArray | float) -> RealArray:
-    pairs = values.reshape(len(values), -1, 2)
-    sigma = np.sqrt(pairs.var(axis=1).mean(axis=1, keepdims=True))  # without the DC offset
+    variance = sum(values[:, rail::2].var(axis=1, keepdims=True) for rail in (0, 1)) / 2
+    sigma = np.sqrt(variance)  # without the DC offset
     bits: RealArray = np.log2(1 + math.sqrt(2 * math.pi * math.e) * sigma / step)
     return bits
 

@@ -38,16 +38,17 @@ class PhaseSpectrumMeter:
         """Take packets that begin at `starts` in `samples`, sent as `grid` [packets, rows, N]."""
         link, times = self._link, np.arange(self._length)
         wanted = _PACKETS - len(self._periodograms) if self._length >= _LEAST_SAMPLES else 0
-        for row, start in enumerate(starts[:wanted]):
-            y = samples[start + link.data_start + times] - fit.dc[row]
-            y = y - fit.image[row] * y.conj()
-            y = y * np.exp(-2j * np.pi * fit.cfo[row] * times / link.carriers)
-            data = grid[row, -link.data_symbols :]
-            rough = modulate(data * fit.channel[row], link.cp)[: self._length]
-            with np.errstate(all="ignore"):
-                periodogram = _periodogram(_track(y, modulate(data, link.cp), rough, link.cp))
-            if np.isfinite(periodogram).all():
-                self._periodograms.append(periodogram)
+        rows = np.arange(min(wanted, len(starts)))
+        if not len(rows):
+            return
+        y = samples[starts[rows, None] + link.data_start + times] - fit.dc[rows, None]
+        y = y - fit.image[rows, None] * y.conj()
+        y = y * np.exp(-2j * np.pi * np.outer(fit.cfo[rows], times) / link.carriers)
+        data = grid[rows, -link.data_symbols :]
+        rough = modulate(data * fit.channel[rows, None], link.cp)[:, : self._length]
+        with np.errstate(all="ignore"):
+            periodograms = _periodogram(_track(y, modulate(data, link.cp), rough, link.cp))
+        self._periodograms += [each for each in periodograms if np.isfinite(each).all()]
 
     def spectrum(self) -> PhaseSpectrum | None:
         """In bands of equal ratio. None if the packets are too short, or none has come."""
@@ -74,22 +75,27 @@ class PhaseSpectrumMeter:
 
 
 def _track(y: ComplexArray, sent: ComplexArray, rough: ComplexArray, cp: int) -> RealArray:
-    """a and φ of each block, [2, blocks]. `rough` is about what `y` would be with no phase."""
+    """a and φ, [packets, 2, blocks]. `rough` is about what `y` would be with no phase."""
 
     def sums(values: ComplexArray, size: int) -> ComplexArray:
-        return np.asarray(values.reshape(-1, size).sum(axis=1))
+        return np.asarray(np.einsum("...k->...", values.reshape(len(y), -1, size)))
 
-    size = _BLOCK * _COARSE
+    size, times = _BLOCK * _COARSE, np.arange(y.shape[1])
     turns = np.unwrap(np.angle(sums(y * rough.conj(), size)))
-    coarse = np.interp(np.arange(len(y)), (np.arange(len(turns)) + 0.5) * size, turns)
+    coarse = np.array([np.interp(times, times[::size] + size / 2, each) for each in turns])
     steady = y * np.exp(-1j * coarse)
+    expected = np.array([_filtered(*pair, cp) for pair in zip(sent, steady, strict=True)])
+    r = sums(steady * expected.conj(), _BLOCK) / sums(expected * expected.conj(), _BLOCK).real
+    return np.stack([r.real, r.imag + sums(coarse, _BLOCK) / _BLOCK], axis=1)
+
+
+def _filtered(sent: ComplexArray, y: ComplexArray, cp: int) -> ComplexArray:
+    """`sent` through the filter that brings it nearest to `y`."""
     taps = cp + 2 * _SPARE_TAPS + 1
     padded = np.r_[np.zeros(cp + _SPARE_TAPS), sent][: len(y) + taps - 1]
     gram = _gram(padded, taps) + 1e-6 * len(y) * np.eye(taps)
-    weights = np.linalg.solve(gram, np.correlate(padded, steady).conj())
-    expected: ComplexArray = np.convolve(padded, weights[::-1], "valid")
-    r = sums(steady * expected.conj(), _BLOCK) / sums(expected * expected.conj(), _BLOCK).real
-    return np.array([r.real, r.imag + sums(coarse, _BLOCK) / _BLOCK])
+    weights = np.linalg.solve(gram, np.correlate(padded, y).conj())
+    return np.convolve(padded, weights[::-1], "valid")
 
 
 def _gram(x: ComplexArray, taps: int) -> ComplexArray:
@@ -107,6 +113,6 @@ def _gram(x: ComplexArray, taps: int) -> ComplexArray:
 def _periodogram(tracks: RealArray) -> RealArray:
     """Two-sided, of the steps from block to block: a 1/f² spectrum itself would leak."""
     steps = np.diff(tracks)
-    window = np.hanning(steps.shape[1] + 2)[1:-1]
-    spectra = np.fft.rfft((steps - steps.mean(axis=1, keepdims=True)) * window)
+    window = np.hanning(steps.shape[-1] + 2)[1:-1]
+    spectra = np.fft.rfft((steps - steps.mean(axis=-1, keepdims=True)) * window)
     return np.asarray(_BLOCK * np.abs(spectra) ** 2 / np.sum(window**2))

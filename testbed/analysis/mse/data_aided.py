@@ -83,11 +83,15 @@ def fit_taps(
 ) -> ComplexArray:
     """The taps x that minimise Σ weights |responses - basis x|², over the last axis.
 
-    The ridge keeps down the combinations of taps that only empty subcarriers would see.
+    The `basis` is one of `Band`'s, so the normal matrix is Toeplitz. The ridge keeps down the
+    combinations of taps that only empty subcarriers would see.
     """
-    weighted = basis.conj().T * (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
-    normal = weighted @ basis + ridge * np.eye(basis.shape[1])
-    return np.linalg.solve(normal, weighted @ responses[..., None])[..., 0]
+    weights, taps = weights / weights.sum(axis=-1, keepdims=True), np.arange(basis.shape[1])
+    column = (weights * basis[:, 0]) @ basis.conj()
+    column[..., 0] += ridge
+    lags = np.concatenate([column, column[..., :0:-1].conj()], axis=-1)
+    normal = lags.take(taps[:, None] - taps, axis=-1)
+    return np.linalg.solve(normal, ((weights * responses) @ basis.conj())[..., None])[..., 0]
 
 
 def in_one_frame(band: Band, responses: ComplexArray, noise: RealArray) -> ComplexArray:

@@ -130,7 +130,9 @@ def window_bounds(
     """
     h, g, s_source, s_relay = _checked(h, g, s_source, s_relay, model)
     information = _information(h, g, s_source, s_relay, model, relay_phase_noise)
-    in_h, in_g = np.split(fitted, [len(h)], axis=1)
+    kinds = {row.tobytes(): row for row in fitted}  # many estimates fit the same taps
+    kind = [list(kinds).index(row.tobytes()) for row in fitted]
+    in_h, in_g = np.split(np.array(list(kinds.values())), [len(h)], axis=1)
     free = np.hstack([in_h, in_h, in_g, in_g])
     scale = free / np.sqrt(np.abs(np.diag(information.taps)))
     scale = scale[:, :, None] * scale[:, None]
@@ -143,7 +145,7 @@ def window_bounds(
     of_h, of_g = slice(2 * len(h)), slice(2 * len(h), None)
     parts = (by_h, taps[:, of_h, of_h]), (by_g, taps[:, of_g, of_g]), (information.leverage, taps)
     bounds = np.column_stack([np.sum(c * (j.T @ j), axis=(1, 2)) for j, c in parts])
-    return np.asarray(bounds + np.array([0, 0, information.phase]))
+    return np.asarray(bounds[kind] + np.array([0, 0, information.phase]))
 
 
 def _checked(
