@@ -15,6 +15,10 @@ _BEYOND_THE_PREFIX = 1.0
 """Of the noise. Paths outside the prefix that hold less disturb the next symbol by little."""
 _FLAT_BAND = 13 / 32
 """Of the sample rate, either way. Nearer the edges, no few taps can make a fractional delay."""
+_HARMFUL_IMAGE = 0.1
+"""Of a burst's noise. A weaker IQ image adds under 0.4 dB to the MSE of g."""
+_IMAGE_CHANCE = 1e-5
+"""How often noise alone may look like an image."""
 
 
 class ModelChecks:
@@ -24,18 +28,25 @@ class ModelChecks:
         self._band = band
         self._looked: Counter[str] = Counter()
         self._seen: Counter[str] = Counter()
+        self._image_db = 0.0
 
     @property
     def prefix_is_short(self) -> bool:
         """Whether paths lie beyond the prefix."""
         return self._shows("prefix")
 
-    def notes(self) -> list[str]:
-        """A sentence for what is amiss."""
+    def notes(self, distorted: bool = False) -> list[str]:
+        """A sentence for what is amiss. A `distorted` training can look as if it had an image."""
         if self.prefix_is_short:
             return [
                 f"The channel is longer than the prefix of {self._band.link.cp} samples, so each "
                 "symbol disturbs the next, and MSE stays above the bound at any SNR: raise cp."
+            ]
+        if self._shows("image") and not distorted:
+            return [
+                f"The relay's transmitter has an IQ image at {self._image_db:.0f} dB. It is in the "
+                "relay's training too, and keeps the MSE of both hops above the bound, most of all "
+                "that of g: calibrate that transmitter's IQ balance."
             ]
         if self._shows("taps"):
             return [
@@ -55,6 +66,25 @@ class ModelChecks:
         beyond = _beyond_the_prefix(fits, k, link)
         self._count("prefix", np.median(beyond / noise) > _BEYOND_THE_PREFIX)
 
+    def check_relay_image(self, run: PacketRun) -> None:
+        """An IQ image adds β Gₖ conj(s₋ₖ) to the relay's training, with one β for all bursts."""
+        count, sent = len(run.bursts), self._band.link.relay_training
+        if count < 2:
+            return
+        channels = np.array([burst.channel for burst in run.bursts])
+        heard = np.fft.fft([burst.training for burst in run.bursts], norm="ortho")
+        signal, image = channels * sent, channels * sent[-np.arange(len(sent))].conj()
+        image -= _shares(signal, image)[:, None] * signal  # so that no common phase counts
+        betas = _shares(image, heard)
+        power = abs(betas.mean()) ** 2
+        noise = np.median([burst.noise for burst in run.bursts])
+        harmful = power * np.mean(np.abs(signal[:, self._band.carriers]) ** 2) / noise
+        # In noise, the mean's power over the scatter exceeds x with chance (1 + x)^(1 - count).
+        sure = power > betas.var() * (_IMAGE_CHANCE ** (1 / (1 - count)) - 1)
+        self._count("image", seen := sure and harmful > _HARMFUL_IMAGE)
+        if seen:
+            self._image_db = float(10 * np.log10(power))
+
     def check_taps(self, measured: Reference, bound: RealArray, packets: int) -> None:
         """For a link that limits the receiver's taps. `bound` starts with those of h and g."""
         band, link, model = self._band, self._band.link, measured.model
@@ -73,6 +103,12 @@ class ModelChecks:
 
     def _shows(self, sign: str) -> bool:
         return 2 * self._seen[sign] >= self._looked[sign] > 0
+
+
+def _shares(patterns: ComplexArray, rows: ComplexArray) -> ComplexArray:
+    """How much of its pattern each row holds, by least squares."""
+    energies = np.maximum(np.sum(np.abs(patterns) ** 2, axis=1), np.finfo(float).tiny)
+    return np.asarray(np.sum(patterns.conj() * rows, axis=1) / energies)
 
 
 def _beyond_the_prefix(fits: ComplexArray, k: IntArray, link: Link) -> RealArray:

@@ -86,6 +86,7 @@ class Accuracy:
             self.drift.add(run)
             if run.number % _BOUND_STRIDE == 0:
                 self._checks.check_prefix(run)
+                self._checks.check_relay_image(run)
             if any(trial.pairing for trial in run.trials):
                 self._add(run, truth)
         except (np.linalg.LinAlgError, InputError):
@@ -199,7 +200,7 @@ class Accuracy:
                 f"burst{'s' * (self.bursts > 1)}, so the MSE of g, and its part in that of h, "
                 "rests on that many trials, and has no interval. Average over several captures."
             )
-        notes += [*self._notes, *([] if too_clean else self._checks.notes())]
+        notes += [*self._notes, *([] if too_clean else self._checks.notes(distorted))]
         return _named(mse), _named(bound), _named(10 * np.log10(ratio)), notes
 
     def limits(self, found: int, mse: Errors) -> tuple[Errors, Errors]:

@@ -22,7 +22,7 @@ _BURSTS_AHEAD = 256  # of the packets, which the receiver holds back longer
 
 
 class Burst(NamedTuple):
-    """One relay burst: its place among all, first sample, response [N] and levels."""
+    """One relay burst: its place among all, first sample, response [N], levels and training [N]."""
 
     place: int
     start: int
@@ -30,6 +30,7 @@ class Burst(NamedTuple):
     noise: float
     cfo: float
     phase_noise: float
+    training: ComplexArray
 
 
 class Pairing(NamedTuple):
@@ -126,7 +127,9 @@ class Sampler:
         starts, *levels = (
             x[first:].tolist() for x in (found.start, found.noise, found.cfo, found.phase_noise)
         )
-        bursts = map(Burst, places, starts, found.raw_channel[first:], *levels)
+        bursts = map(
+            Burst, places, starts, found.raw_channel[first:], *levels, found.training[first:]
+        )
         self._bursts.update(zip(places, bursts, strict=True))
         self._bursts_seen += count
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):

@@ -63,7 +63,7 @@ def test_each_cause_raises_its_own_flag_and_no_other(flag, conditions, seed):
     own = [note for note in result.notes if flag and WORDS[flag] in note]
     assert bool(own) == bool(flag)
     # How few packets a figure rests on is no diagnosis.
-    blame = ("prefix", "seed", "relay burst was", *WORDS.values())
+    blame = ("prefix", "seed", "relay burst was", "IQ image", *WORDS.values())
     assert not [n for n in result.notes if n not in own and any(word in n for word in blame)]
 
 
@@ -107,6 +107,18 @@ def test_a_phase_noise_level_that_noise_could_have_made_is_absent(snr_db):
     assert none.measured.phase_noise is None
     assert any("least that can be measured" in note for note in none.notes)
     assert strong.measured.phase_noise == pytest.approx(4 * 2.5e-4, rel=0.4)
+
+
+@pytest.mark.parametrize(("image_db", "snr_db"), [(-25, 25), (-35, 35)])
+def test_an_image_in_the_relays_transmitter_is_named_with_its_level(image_db, snr_db):
+    result, _ = analyse(snr_db=snr_db, relay_tx_image_db=image_db)
+    (note,) = result.notes
+    assert float(note.split("IQ image at ")[1].split()[0]) == pytest.approx(image_db, abs=1)
+    assert result.flags == []
+
+
+def test_an_image_in_the_relays_receiver_is_not_in_its_training_and_gets_no_note():
+    assert analyse(snr_db=35, relay_rx_image_db=-25)[0].notes == []
 
 
 def test_clipping_names_the_gain_to_lower():
