@@ -56,5 +56,6 @@ def confidence_limits(
     """
     widening = special.stdtrit(np.maximum(trials - 1, 1) / 2 + 0.5, _TAIL) / special.ndtri(_TAIL)
     shape = mean**2 / np.maximum(variance * widening**2, 1e-12 * mean**2)
-    low, high = (mean * shape / special.gammaincinv(shape, p) for p in (1 - _TAIL, _TAIL))
+    with np.errstate(divide="ignore", over="ignore"):  # too few trials leave no upper limit
+        low, high = (mean * shape / special.gammaincinv(shape, p) for p in (1 - _TAIL, _TAIL))
     return np.minimum(low, mean), high

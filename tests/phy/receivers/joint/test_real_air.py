@@ -9,6 +9,7 @@ from benchmarks.impaired_channel import Conditions, capture
 from benchmarks.real_air import LINK, measure
 from benchmarks.two_hops import gaussian
 from testbed import phy
+from testbed.analysis.totals import _LEVEL_FLOOR
 from testbed.phy.receivers.front_end import as_samples
 from testbed.phy.receivers.joint.forms import FAST, PLAIN
 from testbed.phy.receivers.joint.packet_checks import is_broken
@@ -65,17 +66,23 @@ def test_a_noise_burst_spoils_only_the_symbols_that_it_hits(at, level_db):
 
 @pytest.mark.parametrize("snr_db", [3, 6])
 def test_the_phase_noise_level_is_not_made_of_noise(snr_db):
-    def level(phase_noise):
+    def measure(phase_noise, seeds):
+        """Each capture's level, and its SNR from end to end."""
         conditions = Conditions(snr_db=snr_db, phase_noise=phase_noise / 4, pll_bandwidth_hz=0)
-        found = [
-            phy.receive(capture(LINK, 15, conditions, seed).samples, LINK) for seed in range(8)
-        ]
-        return np.concatenate([got.packets.phase_noise for got in found]).mean()
+        for seed in seeds:
+            fit = phy.receive(capture(LINK, 15, conditions, seed).samples, LINK).packets
+            power = np.mean(abs(fit.channel[:, LINK.used_carriers]) ** 2)
+            yield fit.phase_noise.mean(), power / fit.noise.mean()
 
-    # Noise alone gives the rows' phases a wander of 5e-4 and 3e-4. A result withholds what is left.
-    floor = level(0)
-    assert floor < {3: 1e-4, 6: 2.5e-5}[snr_db]
-    assert level(3e-4) - floor == pytest.approx(3e-4, rel=0.25)
+    # Noise alone gives the rows' phases a wander of 5e-4 and 3e-4. What is left of it rises as the
+    # paths fade, and must stay under the level below which a result withholds it.
+    floor, snr = np.transpose(list(measure(0, range(8))))
+    assert np.all(floor < _LEVEL_FLOOR / snr ** np.where(snr > 1, 2, 1))
+    unfaded = np.flatnonzero(snr > 0.25)
+    assert len(unfaded) >= 7
+    assert floor[unfaded].mean() < {3: 1e-4, 6: 2.5e-5}[snr_db]
+    level, _ = np.transpose(list(measure(3e-4, unfaded.tolist())))
+    assert np.mean(level - floor[unfaded]) == pytest.approx(3e-4, rel=0.25)
 
 
 @pytest.fixture(scope="module")
