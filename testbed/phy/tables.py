@@ -11,7 +11,8 @@ Table = TypeVar("Table", bound=Any)
 
 def take(table: Table, rows: Any) -> Table:
     """The table with only `rows`: a slice, a mask or row numbers."""
-    return replace(table, **{name: column[rows] for name, column in vars(table).items()})
+    taken: Table = type(table)(**{name: column[rows] for name, column in vars(table).items()})
+    return taken
 
 
 def join(tables: Sequence[Table]) -> Table:

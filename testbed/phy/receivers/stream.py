@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from testbed.phy.receivers import registry
 from testbed.phy.receivers._direct import estimate_one_hop
 from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
 from testbed.phy.receivers.cleaning import Tone, ToneCanceller
-from testbed.phy.receivers.front_end import Preambles, as_samples, block_samples, reach
+from testbed.phy.receivers.front_end import FrontEnd, Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint import forms
 from testbed.phy.receivers.joint.packet_checks import is_broken
 from testbed.phy.receivers.per_packet import PerPacket
@@ -73,13 +74,9 @@ class Stream:
         self._samples = as_samples(_NOTHING)
         self._origin = 0  # the position of _samples[0]
         self._searched = 0  # how far into _samples preambles have been looked for
-        self._pending = self._front_end.find_preambles(
-            self._samples, link, 0, 0
-        )  # packets not yet complete
+        # `_pending` holds the packets that are not yet complete.
+        self._pending, self._bursts = _empty_tables(link, self._front_end)
         self._restart_flywheels()
-        self._bursts = self._front_end.fit_bursts(
-            self._samples, link, self._pending.start, self._pending.cfo
-        )
         self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
         self._packet_count = self._early_count = self._bursts_dropped = 0
 
@@ -255,6 +252,14 @@ class Stream:
         if (shared := reception.front_end) is not None:
             shared = replace(shared, hops=join([take(measured, slice(len(hops.h))), shared.hops]))
         return replace(reception, hops=join([hops, reception.hops]), front_end=shared)
+
+
+@lru_cache(maxsize=16)
+def _empty_tables(link: Link, front_end: FrontEnd) -> tuple[Preambles, Fit]:
+    """No packets and no bursts. Making them anew would be a tenth of a short capture's work."""
+    samples = as_samples(_NOTHING)
+    none = front_end.find_preambles(samples, link, 0, 0)
+    return none, front_end.fit_bursts(samples, link, none.start, none.cfo)
 
 
 def _as_slice_if_consecutive(rows: IntArray) -> IntArray | slice:

@@ -45,7 +45,8 @@ def probe_silences(span: ComplexArray) -> float:
     count = int(_QUIET_SHARE * len(cells))
     if not count:
         return 0.0
-    quiet = np.argpartition(np.abs(_less_dc(cells[:, ::2])).sum(axis=1), count)[:count]
+    loudness = np.einsum("ij->i", np.abs(_less_dc(cells[:, ::2].copy())))  # quicker than sum
+    quiet = np.argpartition(loudness, count)[:count]
     kept = np.zeros_like(cells)
     kept[quiet] = _less_dc(cells[quiet])
     picks = kept.ravel()[::_QUIET_STRIDE]
@@ -54,7 +55,7 @@ def probe_silences(span: ComplexArray) -> float:
 
 def _less_dc(samples: ComplexArray) -> ComplexArray:
     with np.errstate(all="ignore"):  # NaN and infinity are for the receiver to report
-        return np.asarray(samples - samples.mean())
+        return np.asarray(samples - samples.sum() / np.float32(samples.size))
 
 
 def _peaks(rows: ComplexArray, size: int | None = None) -> list[float]:
@@ -62,5 +63,5 @@ def _peaks(rows: ComplexArray, size: int | None = None) -> list[float]:
         heights = np.abs(fft.fft(rows, size, overwrite_x=True))
         heights[:, 0] = 0  # receivers remove DC themselves
         # A Rayleigh variable's mean square is 4/π times its squared mean.
-        ratios = np.pi / 4 * (heights.max(axis=1) / heights.mean(axis=1)) ** 2
+        ratios = np.pi / 4 * (heights.max(axis=1) / heights.sum(axis=1) * heights.shape[1]) ** 2
     return list(np.fmax(ratios, 0).tolist())

@@ -1,6 +1,7 @@
 """The two forms of `joint`'s stages. Each loads when it is first used."""
 
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import Any, Protocol, cast
 
@@ -31,6 +32,7 @@ class Form(Protocol):
     ]
 
 
+@cache
 def _kernels() -> Any:
     with compiling():
         return import_module(f"{__package__}.kernels")

@@ -158,44 +158,56 @@ def set_row(s: State, f: Frame, w: Round, row: int) -> None:
 
 
 @kernel
-def decide(s: State, f: Frame, w: Round, row: int, active: Lanes) -> Lanes:
-    """Soft decisions on one row; `spectrum` becomes F e. Returns what is lost of Σ w/V."""
-    n, kinds, mean = f.n, f.kinds[row], s.mean + row * f.n
+def _decide_data(s: State, f: Frame, w: Round, row: int, active: Lanes) -> Lanes:
+    """Set one row's `mean` from the Z in `spectrum`. Returns what is lost of Σ w/V."""
+    kinds, mean, weight = f.kinds[row], s.mean + row * f.n, s.row_weight[row]
     d, top = single(f.spacing), single(f.spacing * (len(f.levels) - 1))
-    binary, axes = len(f.levels) == 2, single(int(f.two_axes))
+    binary, axes, lost = len(f.levels) == 2, single(int(f.two_axes)), single(0.0)
+    for k in range(f.n):
+        if kinds[k] != DATA:
+            continue
+        c, x = w.subcarriers + k * FIELDS, s.spectrum[k] * w.equaliser[k]
+        x += (x - mean[k]) * s.onsager[k]
+        if binary:
+            re, im = soft_sign(x.real * c[SHARPNESS]), soft_sign(x.imag * c[SHARPNESS])
+            m = complex_of(re, im * axes) * d
+            variance = maximum(1.0 - power(m), 0.0)
+        else:
+            re, re_variance = soft_level(x.real, d, top, c[SHARPNESS], c[BLEND], c[BLUR])
+            im, im_variance = soft_level(x.imag, d, top, c[SHARPNESS], c[BLEND], c[BLUR])
+            m, variance = complex_of(re, im), re_variance + im_variance
+        mean[k] = where(active, m, mean[k])
+        hidden = variance * c[CHANNEL_POWER]
+        c[VARIANCE] += variance * c[_FIT_WEIGHT]
+        c[RESIDUAL] += hidden * weight
+        lost += hidden * (c[_ROW_PRECISION] * c[_ROW_PRECISION])
+    return lost
+
+
+@kernel
+def decide(s: State, f: Frame, w: Round, row: int, active: Lanes) -> Lanes:
+    """Soft decisions on one row; `spectrum` becomes F e. Returns what is lost of Σ w/V.
+
+    It takes three passes, since a processor overlaps more subcarriers of a short loop.
+    """
+    n, mean = f.n, s.mean + row * f.n
     sender_image, weight = s.complex[SENDER_IMAGE], s.row_weight[row]
-    w.mirrored_signal[0] = w.channel[0] * conj(mean[0])
-    for k in range(1, n):
-        w.mirrored_signal[k] = w.channel[k] * conj(mean[n - k])
     w.complex[LEAK] += s.spectrum[0] * weight
-    lost, tilt, score, echo = single(0.0), single(0.0), single(0.0), single(0j)
-    squared_turns = single(0.0)
     for k in range(n):
-        c = w.subcarriers + k * FIELDS
-        z = s.spectrum[k] * s.slope[k] - sender_image * w.mirrored_signal[k]
-        m, hidden = mean[k], single(0.0)
-        if kinds[k] == DATA:
-            x = z * w.equaliser[k]
-            x += (x - m) * s.onsager[k]
-            if binary:
-                re, im = soft_sign(x.real * c[SHARPNESS]), soft_sign(x.imag * c[SHARPNESS])
-                m = complex_of(re, im * axes) * d
-                variance = maximum(1.0 - power(m), 0.0)
-            else:
-                re, re_variance = soft_level(x.real, d, top, c[SHARPNESS], c[BLEND], c[BLUR])
-                im, im_variance = soft_level(x.imag, d, top, c[SHARPNESS], c[BLEND], c[BLUR])
-                m, variance = complex_of(re, im), re_variance + im_variance
-            mean[k] = where(active, m, mean[k])
-            c[VARIANCE] += variance * c[_FIT_WEIGHT]
-            hidden = variance * c[CHANNEL_POWER]
-            lost += hidden * (c[_ROW_PRECISION] * c[_ROW_PRECISION])
+        mirrored = w.channel[k] * conj(mean[n - k if k else 0])
+        w.mirrored_signal[k] = mirrored
+        s.spectrum[k] = s.spectrum[k] * s.slope[k] - sender_image * mirrored
+    lost = _decide_data(s, f, w, row, active)
+    tilt, score, squared_turns, echo = single(0.0), single(0.0), single(0.0), single(0j)
+    for k in range(n):
+        c, m = w.subcarriers + k * FIELDS, mean[k]
         expected = w.channel[k] * m
-        residual = z - expected
+        residual = s.spectrum[k] - expected
         e = residual * c[_ROW_PRECISION]
         weighted = m * c[_FIT_WEIGHT]
         w.match[k] += residual * conj(weighted)
         c[ENERGY] += dot(m, weighted)
-        c[RESIDUAL] += (power(residual) + hidden) * weight
+        c[RESIDUAL] += power(residual) * weight
         score += power(e)
         turned = (e * conj(expected)).imag
         squared_turns += turned * turned

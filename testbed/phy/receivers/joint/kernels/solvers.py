@@ -22,13 +22,14 @@ def cholesky(matrix: Buffer, size: int) -> None:
         top[j] = scale
         for i in range(j + 1, size, 2):
             row, other = matrix + i * size, matrix + min(i + 1, size - 1) * size
-            first, second = row[j], other[j]
+            # The real and imaginary factors have sums of their own, so that none waits for another.
+            first, second, first_im, second_im = row[j], other[j], zero_of(row), zero_of(row)
             for k in range(j):
-                # In this order each term is four fused multiply-adds, and no separate addition.
                 re, im = top[k].real, top[k].imag
-                first = first - row[k] * re + times_j(row[k]) * im
-                second = second - other[k] * re + times_j(other[k]) * im
-            row[j], other[j] = first * scale, second * scale
+                first, first_im = first - row[k] * re, first_im + row[k] * im
+                second, second_im = second - other[k] * re, second_im + other[k] * im
+            row[j] = (first + times_j(first_im)) * scale
+            other[j] = (second + times_j(second_im)) * scale
 
 
 @kernel
@@ -59,7 +60,20 @@ def smooth_wiener(
     the points' own are Pᵢ = aᵢ² Pᵢ₊₁ + aᵢ × variance × steps[i].
     """
     information, evidence = zero_of(x), zero_of(x)
-    for i in range(count):
+    # Each point would wait for the division of the one before, so two share one wait.
+    for i in range(0, count - 1, 2):
+        q, next_q, next_weight = variance * steps[i], variance * steps[i + 1], weight[i + 1]
+        growth = 1.0 + q * next_weight
+        information += weight[i]
+        spread = 1.0 + q * information
+        both = (1.0 + next_q * next_weight) + (q + next_q * growth) * information
+        information = (growth * information + next_weight) / both
+        a, next_a = 1.0 / spread, spread / both
+        evidence = (evidence + x[i]) * a
+        gain[i], gain[i + 1], x[i] = a, next_a, q * evidence
+        evidence = (evidence + x[i + 1]) * next_a
+        x[i + 1] = next_q * evidence
+    for i in range(count & ~1, count):
         information += weight[i]
         evidence += x[i]
         q = variance * steps[i]
