@@ -313,4 +313,5 @@ def warm_up() -> None:
     """
     link = Link()
     sent = transmit(link, packets=1)
-    receive(sent.source + sent.relay, link)
+    # An empty slot after the packet is examined closely, by a kernel that nothing else calls.
+    receive(np.pad(sent.source + sent.relay, (0, 2 * link.packet_samples)), link)

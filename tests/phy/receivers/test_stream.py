@@ -1,5 +1,7 @@
 """Finding packets in a stream: all that are there, none that are not, however it is cut up."""
 
+import subprocess
+import sys
 from dataclasses import fields
 
 import numpy as np
@@ -141,3 +143,11 @@ def test_an_unmarked_loss_breaks_its_packet(sent, into, lost):
 def test_bad_input_names_the_cause(samples, receiver, message):
     with pytest.raises(InputError, match=message):
         phy.receive(samples, LINK, receiver)
+
+
+def test_a_warm_up_leaves_no_kernel_for_the_first_capture_to_compile():
+    code = (
+        "from testbed import phy; phy.warm_up(); from testbed.phy._simd import jit; "
+        "print([e.__name__ for e in jit._ENTRY_POINTS if not e.overloads])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
