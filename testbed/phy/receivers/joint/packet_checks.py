@@ -7,6 +7,7 @@ import numpy as np
 
 from testbed.phy.arrays import BoolArray, ComplexArray
 from testbed.phy.receivers.front_end import Tracked
+from testbed.phy.receivers.reception import Fit
 from testbed.phy.waveform.link import Link
 
 
@@ -27,6 +28,17 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     swamped = error[:, -2:].max(axis=1) > 4 * expected[:, 0]
     broken[broken] = np.any(lost, axis=1) & ~swamped
     return broken
+
+
+def has_diverged(fit: Fit, samples: ComplexArray, link: Link) -> BoolArray:
+    """Whether a fit is not finite, or claims ten times the power that was received.
+
+    The tracker can run away on a packet that is partly silence, as a late relay leaves it.
+    """
+    places = fit.start[:, None] + np.linspace(0, link.packet_samples - 1, 64).astype(int)
+    received = np.mean(np.abs(samples.take(places, mode="clip")).astype(float) ** 2, axis=1)
+    claimed = np.mean(np.abs(fit.channel).astype(float) ** 2, axis=1)
+    return np.asarray(~(claimed + fit.noise < 10 * received) | ~np.isfinite(fit.cfo))
 
 
 def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> float:
