@@ -15,7 +15,7 @@ from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
 from testbed.phy.receivers.cleaning import Tone, ToneCanceller
 from testbed.phy.receivers.front_end import FrontEnd, Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint import forms
-from testbed.phy.receivers.joint.packet_checks import has_diverged, is_broken
+from testbed.phy.receivers.joint.packet_checks import is_broken
 from testbed.phy.receivers.per_packet import PerPacket
 from testbed.phy.receivers.reception import Fit, PacketSamples, Reception, Search
 from testbed.phy.receivers.registry import AnyReceiver
@@ -191,11 +191,10 @@ class Stream:
         link = self._link
         heard = np.searchsorted(self._bursts.start, self._origin + ready.start + link.data_start)
         relay_cfo = np.append(np.nan, self._bursts.cfo)[heard]
-        with np.errstate(invalid="ignore"):  # a fit that has diverged is dropped below
-            tracked = self._front_end.track_data(
-                samples, link, ready.start, ready.cfo, ready.index, relay_cfo
-            )
-        broken = is_broken(tracked, link) | has_diverged(tracked.fit, samples, link)
+        tracked = self._front_end.track_data(
+            samples, link, ready.start, ready.cfo, ready.index, relay_cfo
+        )
+        broken = is_broken(tracked, link)
         keep = ~broken if broken.any() else slice(None)
         local = take(tracked.fit, keep)
         packets = replace(local, start=local.start + self._origin)

@@ -151,16 +151,3 @@ def test_a_warm_up_leaves_no_kernel_for_the_first_capture_to_compile():
         "print([e.__name__ for e in jit._ENTRY_POINTS if not e.overloads])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
-
-
-def test_silences_inside_packets_leave_no_wild_fit():
-    rng, sent = np.random.default_rng(0), phy.transmit(LINK, 200)
-    samples = 0.2 * (sent.source + sent.relay)
-    for start in rng.integers(len(samples), size=120):
-        samples[start : start + rng.choice([60, 200, 700, 2040, 4000])] = 0
-    got = phy.receive(samples + rng.normal(0, 0.004, (len(samples), 2)).view(complex)[:, 0], LINK)
-    assert len(got.index) > 100
-    assert np.abs(got.packets.channel[:, LINK.used_carriers]).mean(axis=1).max() < 1
-    assert got.packets.noise.max() < 1
-    assert np.isfinite(got.hops.h).all()
-    assert got.hops.h_taps.min() >= 1

@@ -7,7 +7,6 @@ import numpy as np
 
 from testbed.phy.arrays import BoolArray, ComplexArray
 from testbed.phy.receivers.front_end import Tracked
-from testbed.phy.receivers.reception import Fit
 from testbed.phy.waveform.link import Link
 
 
@@ -30,17 +29,6 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     return broken
 
 
-def has_diverged(fit: Fit, samples: ComplexArray, link: Link) -> BoolArray:
-    """Whether a fit is not finite, or claims ten times the power that was received.
-
-    The tracker can run away on a packet that is partly silence, as a late relay leaves it.
-    """
-    places = fit.start[:, None] + np.linspace(0, link.packet_samples - 1, 64).astype(int)
-    received = np.mean(np.abs(samples.take(places, mode="clip")).astype(float) ** 2, axis=1)
-    claimed = np.mean(np.abs(fit.channel).astype(float) ** 2, axis=1)
-    return np.asarray(~(claimed + fit.noise < 10 * received) | ~np.isfinite(fit.cfo))
-
-
 def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> float:
     """How well the data symbols' pilots match. Anything else passes x about once in eˣ.
 
@@ -48,11 +36,23 @@ def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> f
     phase whatever the channel. Each is cut to unit size, so that no loud few decide:
 
         |Σ d|² / Σ|d|²
+
+    It is 0 if most opening symbols have under half the power of the symbols that match. The
+    opening is then lost, and nothing is left to estimate the channel from.
     """
     n, rows, bins = link.carriers, slice(-link.data_symbols, None), link.pilot_carriers
-    y = samples.take(start + link.symbol_starts[rows, None] + link.cp + np.arange(n), mode="clip")
+    y = samples.take(start + link.symbol_starts[:, None] + link.cp + np.arange(n), mode="clip")
     y = (y - y.mean(dtype=complex)) * np.exp(-2j * np.pi * cfo * np.arange(n) / n)
-    pilots = np.fft.fft(y)[:, bins] * link.known[rows, bins].conj()
+    pilots = np.fft.fft(y[rows])[:, bins] * link.known[rows, bins].conj()
     products = pilots[1:] * pilots[:-1].conj()
-    units = np.exp(1j * np.angle(products[products != 0]))
-    return float(np.abs(units.sum()) ** 2 / max(len(units), 1))
+    units = np.exp(1j * np.angle(products)) * (products != 0)
+    total, powers = units.sum(), y.var(axis=1)
+    agreement = np.maximum((units.sum(axis=1) * total.conj()).real, 0) ** 2
+    if not agreement.any():
+        return 0.0
+    matching = np.exp(
+        np.average(np.log(powers[rows][1:] + np.finfo(float).tiny), weights=agreement)
+    )
+    if np.median(powers[: -link.data_symbols]) < matching / 2:
+        return 0.0
+    return float(np.abs(total) ** 2 / np.count_nonzero(units))

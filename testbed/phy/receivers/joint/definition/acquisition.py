@@ -14,10 +14,10 @@ from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 def acquire(f: Frame, y: Array, known: Array, cfo: float) -> State:
     """The first value of every unknown, from windows `y` and `known` cells, both [rows, N]."""
     ramp = 2 * np.pi * cfo * (f.offsets[:, None] + np.arange(f.n)) / f.n
-    signal, excess = _find_noise_bursts(f, y)
-    row_weight = 1 / (1 + excess / (const.ASSUMED_NOISE * signal + TINY))
     relay_dc, relay_image = np.zeros((2, len(y)), complex)
-    s = State(f, y, ramp, known, row_weight, relay_dc, relay_image, cfo, dc=_first_dc(y))
+    s = State(f, y, ramp, known, np.ones(len(y)), relay_dc, relay_image, cfo, dc=_first_dc(y))
+    s.signal, excess = _find_damaged_rows(s)
+    s.row_weight = 1 / (1 + excess / (const.ASSUMED_NOISE * s.signal + TINY))
     origin = (f.times[0] + f.times[f.opening - 1]) / 2
     common = np.zeros(len(y))  # each row's phase, beyond the ramp
 
@@ -36,19 +36,43 @@ def acquire(f: Frame, y: Array, known: Array, cfo: float) -> State:
     return s
 
 
-def _find_noise_bursts(f: Frame, y: Array) -> tuple[float, Any]:
-    """The signal's power, and by how much each row's exceeds it, where that is far.
+def _find_damaged_rows(s: State) -> tuple[float, Any]:
+    """The signal's power, and each row's excess error: a noise burst's, or a dropout's.
 
-    The quietest opening row sets the level, which then follows the later rows if they grow slowly.
+    The opening rows set the level, which then follows the later rows if they grow slowly.
     """
-    powers, excess = y.var(axis=1) / f.row_power, np.zeros(len(y))
-    level = signal = powers[: f.opening].min()
-    for row in range(len(y) if len(y) >= const.SHORT_FRAME else 0):
-        if powers[row] > const.BURST_POWER * level:
-            excess[row] = powers[row] - level
+    f = s.frame
+    powers, excess = s.y.var(axis=1) / f.row_power, np.zeros(len(s.y))
+    if len(s.y) < const.SHORT_FRAME:
+        return powers[: f.opening].min(), excess
+    level = signal = _signal_power(s, powers[: f.opening])
+    for row, heard in enumerate(powers):
+        if heard > const.BURST_POWER * level:
+            excess[row] = heard - level
         elif row >= f.opening:
-            level = max(powers[row], signal)
+            level = max(heard, signal)
+        elif heard * const.DROPOUT_POWER < level:
+            excess[row] = level - heard
     return signal, excess
+
+
+def _signal_power(s: State, powers: Array) -> Any:
+    """The least of the opening rows' `powers`, unless two louder rows in turn are signal too.
+
+    Those two then show the same channel. Primes mark the later. The products p = Z s' conj(Z' s)
+    are clipped so that no tone can decide. The squared coherence is
+
+        |Σₖ pₖ|² / (Σₖ |Zₖ s'ₖ|² Σₖ |Z'ₖ sₖ|²)
+    """
+    spectra, known = fft(s.samples(slice(len(powers)))), s.mean[: len(powers)]
+    one, other = spectra[:-1] * known[1:], spectra[1:] * known[:-1]
+    size = np.sqrt(power(one).sum(axis=1) * power(other).sum(axis=1))[:, None] + TINY
+    products, cells = one * other.conj() / size, np.count_nonzero(known[1:] * known[:-1], axis=1)
+    products /= np.maximum(np.abs(products) * cells[:, None] / const.DROPOUT_CLIP, 1)
+    coherence = power(products.sum(axis=1))
+    pairs = np.minimum(powers[:-1], powers[1:])
+    proven = pairs[coherence > const.DROPOUT_COHERENCE].max(initial=0)
+    return proven if proven > const.DROPOUT_POWER * powers.min() else powers.min()
 
 
 def _first_dc(y: Array) -> Any:

@@ -38,6 +38,8 @@ def step_channel(
         motion, s.motion_taps, _ = smooth_response(
             f, s.motion + step, weight * spread, s.motion_taps
         )
+        reach = power(motion).mean() * (t[-1] + 1) ** 2
+        motion /= np.sqrt(max(reach / (const.MOST_MOTION * s.signal + TINY), 1))
         step, s.motion = motion - s.motion, motion
         s.motion_error = const.ERROR_LEFT * power(step[f.used]).mean()
         g0, gain = g0 - e0 * centre * step, power(step) @ (weight * spread)

@@ -47,7 +47,7 @@ def refine(s: State, first: bool) -> float:
     ratio = np.mean((s.noise / s.variance)[f.used])  # by which `precision` was too high
     length = const.SHORT_FRAME_STEP if len(z) < const.SHORT_FRAME else 1.0
     s.unsettled, s.error_ratio = False, ratio / min(share, 1)
-    gain = _step_radios(s, weighted, e, mirrored_signal, precision, length) / ratio
+    gain = _step_radios(s, z, weighted, e, mirrored_signal, precision, length) / ratio
     phase_gain = _step_phase(s, z, e / ratio, weighted / ratio, symbol_variance, precision, ratio)
     gain += step_relay_faults(s, e, precision, ratio, first)
     gain += step_channel(s, residual, symbol_variance, precision, first) / ratio
@@ -128,13 +128,20 @@ def _weigh_rows(s: State, level: Array) -> float:
 
 
 def _step_radios(
-    s: State, weighted: Array, e: Array, mirrored_signal: Array, precision: Array, length: float
+    s: State,
+    z: Array,
+    weighted: Array,
+    e: Array,
+    mirrored_signal: Array,
+    precision: Array,
+    length: float,
 ) -> float:
     """Steps on the clock offset, DC and both IQ images. Returns their gain."""
     f, rows = s.frame, s.row_weight.sum()
     turn = 2 * np.pi * np.outer(f.times, f.frequencies - s.centroid) / f.n
     gradient = 2 * np.vdot(1j * turn * s.channels() * s.mean, weighted).real
-    information = 2 * s.row_weight @ power(turn * s.channel) @ precision + const.CLOCK_PRECISION
+    signal = power(s.channel) + power(s.motion) * (s.row_weight @ f.times**2) / rows
+    information = 2 * s.row_weight @ turn**2 @ (signal * precision) + const.CLOCK_PRECISION
     step = (gradient - s.clock * const.CLOCK_PRECISION) / information
     s.clock += length * step
     gain = step**2 * information / 2
@@ -147,8 +154,9 @@ def _step_radios(
         gain += power(step) * rows * row_information
         return length * step
 
-    def on_samples(pattern: Array, typical_rows: list[int]) -> Any:
-        information = np.mean(power(fft(pattern[typical_rows])) @ precision)
+    def on_samples(pattern: Array, typical_rows: list[int], least_energy: float = 0.0) -> Any:
+        spectrum = power(fft(pattern[typical_rows])).mean(axis=0)
+        information = (spectrum + max(least_energy - spectrum.sum(), 0) / f.n) @ precision
         return newton(
             np.vdot(pattern, e), information + const.LEAST_DC_INFORMATION * precision.sum()
         )
@@ -156,9 +164,12 @@ def _step_radios(
     # DC shows only as far as the phase turns it off the empty subcarrier. Under strong phase noise
     # one row may hardly show it, and a step sized by that row alone would diverge.
     s.dc += on_samples(np.exp(-1j * s.phase), [0, (len(e) - 1) // 2, -1])
-    s.image += on_samples(np.exp(-1j * s.phase) * s.y.conj(), [f.training_row])
-    s.sender_image += newton(
-        np.vdot(mirrored_signal, weighted), power(s.channel) @ precision + TINY
+    # So would the image's, were it sized by a training row that has lost its signal.
+    energy = s.row_weight @ power(z).sum(axis=1) / rows
+    s.image += on_samples(np.exp(-1j * s.phase) * s.y.conj(), [f.training_row], energy)
+    s.sender_image += newton(np.vdot(mirrored_signal, weighted), signal @ precision + TINY)
+    s.image, s.sender_image = (
+        x / max(abs(x) / const.MOST_IMAGE, 1) for x in (s.image, s.sender_image)
     )
     return float(gain)
 

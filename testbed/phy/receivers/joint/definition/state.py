@@ -27,6 +27,8 @@ class State:
     """b and β of `relay_faults`, [rows]. They are 0 until they are found."""
     cfo: float
     """The slope of θ's ramp, in subcarrier spacings."""
+    signal: float = 0.0
+    """The power of an opening row that nothing has damaged."""
     phase_noise: float = 0.0
     """q."""
     clock: float = 0.0

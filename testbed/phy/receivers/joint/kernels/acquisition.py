@@ -8,11 +8,13 @@ from testbed.phy._simd.lanes import (
     Lanes,
     complex_of,
     conj,
+    largest,
     maximum,
     minimum,
     power,
     rint,
     single,
+    sqrt,
     where,
 )
 from testbed.phy._simd.maths import TINY, angle, clip, turn, wrap
@@ -27,6 +29,7 @@ from testbed.phy.receivers.joint.kernels.state import (
     GAIN,
     PHASE_NOISE,
     REALS,
+    SIGNAL,
     State,
     demodulate,
     set_slope,
@@ -37,16 +40,44 @@ from testbed.phy.receivers.joint.shared.tracker import DATA, KNOWN, Frame
 
 
 @kernel
-def _find_noise_bursts(s: State, f: Frame) -> None:
-    """Turn each row's power, which is in `row_excess`, into its excess and its first weight."""
-    rows, signal = len(f.offsets), s.row_excess[0]
+def _signal_power(s: State, f: Frame) -> Lanes:
+    """From the opening rows' powers, which are in `row_excess`."""
+    n, least, most, proven = f.n, s.row_excess[0], s.row_excess[0], single(0.0)
     for row in range(1, f.opening):
-        signal = minimum(s.row_excess[row], signal)
-    level = signal
+        least, most = minimum(s.row_excess[row], least), maximum(s.row_excess[row], most)
+    if len(f.offsets) < const.SHORT_FRAME or largest(most > least * const.DROPOUT_POWER) == 0:
+        return least
+    demodulate(s, 0, 0.0)
+    for row in range(1, f.opening):
+        for k in range(n):
+            s.spare[k] = s.spectrum[k]
+        demodulate(s, row, 0.0)
+        match, first, second, cells = single(0j), single(0.0), single(0.0), single(0.0)
+        for k in range(n):
+            known, before = s.mean[row * n + k], s.mean[(row - 1) * n + k]
+            one, other = s.spare[k] * known, s.spectrum[k] * before
+            s.spare[k] = one * conj(other)
+            first += power(one)
+            second += power(other)
+            cells += power(known * before) > 0.0
+        for k in range(n):
+            product = s.spare[k] / (sqrt(first) * sqrt(second) + TINY)
+            match += product / maximum(sqrt(power(product)) * cells / const.DROPOUT_CLIP, 1.0)
+        coherent = power(match) > const.DROPOUT_COHERENCE
+        proven = maximum(minimum(s.row_excess[row - 1], s.row_excess[row]) * coherent, proven)
+    return where(proven > least * const.DROPOUT_POWER, proven, least)
+
+
+@kernel
+def _find_damaged_rows(s: State, f: Frame) -> None:
+    """Turn each row's power, which is in `row_excess`, into its excess and its first weight."""
+    rows = len(f.offsets)
+    level = signal = s.real[SIGNAL] = _signal_power(s, f)
     for row in range(rows):
         heard = s.row_excess[row]
         hit = (heard > level * const.BURST_POWER) * int(rows >= const.SHORT_FRAME)
-        s.row_excess[row] = (heard - level) * hit
+        faded = (heard * const.DROPOUT_POWER < level) * int(row < f.opening)
+        s.row_excess[row] = (heard - level) * (hit - faded)
         weight = 1.0 / (1.0 + s.row_excess[row] / (signal * const.ASSUMED_NOISE + TINY))
         s.row_weight[row] = maximum(weight, const.LEAST_ROW_WEIGHT)
         if row >= f.opening:
@@ -84,7 +115,7 @@ def load(s: State, f: Frame, samples: ComplexArray, cfo: Lanes) -> None:
             scatter += power(s.y[i] - mean) / (rows * n * n)
     margin = const.DC_MARGIN + const.DC_MARGIN_ROWS / rows
     s.complex[DC] = mean * maximum(1.0 - margin * scatter / (power(mean) + TINY), 0.0)
-    _find_noise_bursts(s, f)
+    _find_damaged_rows(s, f)
 
 
 @inline

@@ -1,7 +1,17 @@
 """A round's step on the channel and its motion. Times here are those of `row_time`."""
 
 from testbed.phy._simd.jit import kernel
-from testbed.phy._simd.lanes import Lanes, dot, largest, maximum, power, single, times_j, where
+from testbed.phy._simd.lanes import (
+    Lanes,
+    dot,
+    largest,
+    maximum,
+    power,
+    single,
+    sqrt,
+    times_j,
+    where,
+)
 from testbed.phy._simd.maths import TINY
 from testbed.phy.receivers.joint.kernels.decisions import (
     ENERGY,
@@ -25,6 +35,7 @@ from testbed.phy.receivers.joint.kernels.state import (
     ERROR_RATIO,
     MOTION_ERROR,
     MOVING,
+    SIGNAL,
     UNSETTLED,
     State,
     row_time,
@@ -86,7 +97,12 @@ def _step_motion(s: State, f: Frame, w: Round, active: Lanes) -> tuple[Lanes, La
             before[k] = s.motion[k]
             s.raw[k] += s.motion[k]
         gain, _ = smooth_response(s, f, s.motion, s.motion_taps, is_blank(s.motion_taps, f), moving)
+        reach = single(0.0)
         for k in range(n):
+            reach += power(s.motion[k]) / n
+        excess = sqrt(maximum(reach / (s.real[SIGNAL] * const.MOST_MOTION + TINY), 1.0))
+        for k in range(n):
+            s.motion[k] /= where(moving, excess, 1.0)
             step = s.motion[k] - before[k]
             w.match[k] -= step * w.moments[k * MOMENTS + FIRST_MOMENT]
             s.spare_real[k] = power(step) * const.ERROR_LEFT

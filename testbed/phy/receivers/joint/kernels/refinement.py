@@ -17,6 +17,7 @@ from testbed.phy._simd.lanes import (
     minimum,
     power,
     single,
+    sqrt,
     where,
 )
 from testbed.phy._simd.maths import TINY, clip, small_turn
@@ -166,13 +167,15 @@ def _update_phase(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -> 
 
 
 @kernel
-def _information(s: State, w: Round, pattern: Buffer) -> Lanes:
-    """Σ |F pattern|² / V, which `pattern` is overwritten for."""
+def _information(s: State, w: Round, pattern: Buffer, least_energy: Lanes) -> Lanes:
+    """Σ |F pattern|² / V, were its energy at least this. `pattern` is overwritten."""
     fft(s.plan, pattern, pattern)
-    total = single(0.0)
+    total, precision, missing = single(0.0), single(0.0), least_energy
     for k in range(s.plan.n):
         total += power(pattern[k]) * w.subcarriers[k * FIELDS + PRECISION]
-    return total
+        precision += w.subcarriers[k * FIELDS + PRECISION]
+        missing -= power(pattern[k])
+    return total + maximum(missing, 0.0) * precision / s.plan.n
 
 
 @kernel
@@ -182,13 +185,14 @@ def _update_radio(
     """Newton steps on the clock offset, DC and both images. Returns their size."""
     n, rows = f.n, len(f.offsets)
     signal, spread, moment = single(TINY), single(0.0), single(0.0)
-    for k in range(n):
-        c = w.subcarriers + k * FIELDS
-        snr = power(s.channel[k]) * c[PRECISION]
-        signal += snr
-        spread += snr * (c[FREQUENCY] * c[FREQUENCY])
     for row in range(rows):
         moment += s.row_weight[row] * (f.times[row] * f.times[row])
+    mean_square = moment / (weights * (f.times[-1] + 1) ** 2)  # of `row_time`
+    for k in range(n):
+        c = w.subcarriers + k * FIELDS
+        snr = (power(s.channel[k]) + power(s.motion[k]) * mean_square) * c[PRECISION]
+        signal += snr
+        spread += snr * (c[FREQUENCY] * c[FREQUENCY])
     rate = 2 * pi / n
     information = spread * (2 * rate * rate * moment) + const.CLOCK_PRECISION
     clock = (w.real[TILT] * (2 * rate) - s.real[CLOCK] * const.CLOCK_PRECISION) / information
@@ -205,9 +209,12 @@ def _update_radio(
                 for i in range(n):
                     turned = s.rotation[at + i]
                     s.spare[i] = turned * conj(s.y[at + i]) if part == IMAGE else turned
-                information += _information(s, w, s.spare) / typical_rows
+                energy = w.real[POWER] * int(part == IMAGE) / weights
+                information += _information(s, w, s.spare, energy) / typical_rows
         step = w.complex[part] * damping / (information * weights)
         s.complex[part] += step * length
+        if part != DC:
+            s.complex[part] /= maximum(sqrt(power(s.complex[part])) / const.MOST_IMAGE, 1.0)
         moved += power(step) * information * weights
     s.complex[LEAK] = where(
         length, w.complex[LEAK] * (int(not f.used[0]) / weights), s.complex[LEAK]

@@ -71,6 +71,9 @@ SHORT_FRAME_STEP = 0.7
 """In a few rows the channel and the phase can explain the same errors, so steps are shortened."""
 RADIO_STEP = 0.8
 """DC and the IQ images can stand in for one another, so full steps in all would overshoot."""
+MOST_IMAGE = 0.3
+"""No radio's IQ image is above -10 dB. Left free in a frame that is mostly noise, the sender's
+would feed each round's decisions into the next without limit."""
 RADIO_PARAMETERS = 4.0
 """The clock offset, DC and both IQ images each absorb about one cell's noise."""
 LEAST_DC_INFORMATION = 0.02
@@ -105,6 +108,11 @@ BURST_POWER = 2.0
 noise burst. Data and noise alone move a row's power by about 15%."""
 BURST_ERROR = 2.5
 """Later, so has a row with this many times the usual squared error."""
+DROPOUT_POWER, DROPOUT_COHERENCE = 1.5, 0.5
+"""An opening row has lost some of its signal if two others have this many times its power, and so
+much squared coherence with each other that their power cannot be a noise burst's."""
+DROPOUT_CLIP = 3.0
+"""No subcarrier counts in that coherence for more than this many times the average."""
 LEAST_ROW_WEIGHT = 1e-12
 """Its square must fit in single precision."""
 PATH_EVIDENCE = 8.0
@@ -124,6 +132,9 @@ quarter of its last step's power."""
 EXPLAINED_ERROR = 4.0
 """Motion explains a row's pilots if it leaves under this many times the opening rows' noise. It
 does not where samples were lost, however well it fits what came in their place."""
+MOST_MOTION = 2.0
+"""From the frame's middle to its end, the channel's change has at most this many times the
+signal's power. A line through a few close rows could otherwise reach anywhere."""
 LEAST_SPREAD = 1e-3
 """The least variance of a subcarrier's times, over that of all rows. Single precision needs it."""
 FAULT_TOLERANCE = 0.005
