@@ -52,15 +52,15 @@ def _sources(path: Path) -> frozenset[Path]:
     return frozenset(found)
 
 
-def _dispatcher(function: Callable[..., Any]) -> Any:
+def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     # Numba notices edits to the function's own file only, so its name carries a digest of the rest.
     sources = sorted(_sources(Path(function.__code__.co_filename)) | _sources(Path(__file__)))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     function.__qualname__ += f"_{digest.hexdigest()[:10]}"
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
+        dispatcher = numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:  # no folder that Numba may write to: compile in each process instead
-        return numba.njit(nogil=True, **OPTIONS)(function)
+        return numba.njit(nogil=True, **options)(function)
     load_lightly(dispatcher)
     return dispatcher
 
@@ -91,13 +91,17 @@ def _compile_on_first_call(dispatcher: Any) -> Any:
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    return cast(Function, _compile_on_first_call(_dispatcher(function)))
+    """Compile a function that Python calls. It releases the GIL and is cached on disk.
+
+    Its sums may be taken in any order, which lets a plain loop use vector registers.
+    """
+    options = OPTIONS | {"fastmath": {"contract", "nsz", "reassoc"}}
+    return cast(Function, _compile_on_first_call(_dispatcher(function, options)))
 
 
 def entry_point(function: Function) -> Function:
-    """The same for one of the receiver's, whose compile is long enough to be announced."""
-    _ENTRY_POINTS.append(dispatcher := _dispatcher(function))
+    """The same for one of the receiver's: its sums keep their order, and its compile is shown."""
+    _ENTRY_POINTS.append(dispatcher := _dispatcher(function, OPTIONS))
     return cast(Function, _compile_on_first_call(dispatcher))
 
 

@@ -8,6 +8,7 @@ import functools
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba import extending
 from numba.core import cgutils, compiler, imputils, registry
 from numba.core.typing import templates
@@ -65,8 +66,9 @@ def register(function: Any, forceinline: bool) -> None:
 def load_lightly(dispatcher: Any) -> None:
     """Let `dispatcher` load cached code without first importing all of Numba's compiler.
 
-    That import is a quarter of a replay's start-up, and code without reference counting needs none
-    of it. Should Numba rename these members, loading is only slower.
+    Code without reference counting needs none of it. Nor does the cache need the source that Numba
+    keeps for other functions to inline, since only Python calls this one. The two would be a third
+    of a replay's start-up. Should Numba rename these members, loading is only slower.
     """
     cache = getattr(dispatcher, "_cache", None)
     load = getattr(cache, "_load_overload", None)
@@ -78,7 +80,15 @@ def load_lightly(dispatcher: Any) -> None:
         with guard():
             return load(signature, context)
 
-    cache.load_overload = load_overload
+    save = cache.save_overload
+
+    def save_overload(signature: Any, result: Any) -> None:
+        # Numba looks the function up by the names that this module defines.
+        name = result.fndesc.llvm_cpython_wrapper_name
+        result.library._shared_module = binding.parse_assembly(f'@"{name}" = global i8 0')
+        save(signature, result)
+
+    cache.load_overload, cache.save_overload = load_overload, save_overload
 
 
 def register_attributes(kind: type, resolve: Any, lower: Any) -> None:
