@@ -13,7 +13,7 @@ from testbed.analysis.diagnosis.no_packets import diagnose
 from testbed.analysis.mse.accuracy import Accuracy, lone_channel
 from testbed.analysis.mse.sampling import RUN_PACKETS, Sampler
 from testbed.analysis.packets import genie
-from testbed.analysis.packets.accounting import FoundPacket, PacketAccounting
+from testbed.analysis.packets.accounting import PacketAccounting
 from testbed.analysis.packets.bit_errors import Scores
 from testbed.analysis.packets.repeats import RepeatFinder
 from testbed.analysis.totals import CONSTELLATION_POINTS, Totals
@@ -269,7 +269,7 @@ class Analyser:
         if shared is not reception:
             checks = Scores.of(link, self._seed, shared.index, shared.bits, shared.symbols, fit)
         numbers, rate = reception.index.tolist(), self._accounting.metadata.sample_rate_hz
-        columns = (
+        columns = [
             numbers,
             fit.start.tolist(),
             self._repeats.find(numbers, shared.symbols, scores.sent),
@@ -280,19 +280,8 @@ class Analyser:
             (fit.cfo.astype(float) * rate / link.carriers).round(1).tolist()
             if rate
             else [None] * len(numbers),
-        )
-        arrivals = [FoundPacket(*row) for row in zip(*columns, strict=True)]
-        # Samples lost unannounced leave a packet's end garbled, and bring the next one early.
-        spliced = {
-            row
-            for row in np.flatnonzero(checks.garbled_end[:-1])
-            if self._accounting.lost_samples_between(arrivals[row], arrivals[row + 1])
-        }
-        counted = [
-            row not in spliced and self._accounting.enter(packet)
-            for row, packet in enumerate(arrivals)
         ]
-        rows = np.flatnonzero(counted)
+        rows = np.flatnonzero(self._accounting.enter_all(columns, checks.garbled_end))
         if len(rows):
             ordinals = report.tally.packets + np.arange(len(rows))
             report.tally.add(scores, fit, rows)

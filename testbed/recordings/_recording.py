@@ -9,7 +9,7 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.recordings._datatypes import Samples
 from testbed.recordings._metadata import Metadata
-from testbed.recordings._sources import SampleSource
+from testbed.recordings._sources import Interleaved, SampleSource
 from testbed.recordings._tuning import CentreFrequency, tune
 
 BLOCK_SAMPLES = 2**18
@@ -145,9 +145,11 @@ class Recording:
         )
 
     def _block(self, start: int, count: int) -> Samples:
-        samples = self._contents.source.read(start, count)
+        source = self._contents.source
+        samples = source.read(start, count)
         values = samples.view(np.float32)
-        if not np.isfinite(values).all():
+        integers = isinstance(source, Interleaved) and source.datatype.kind != "f"
+        if not integers and not np.isfinite(values).all():
             self._mend(samples, start)
         if self._swap_iq:
             return np.ascontiguousarray(values.reshape(-1, 2)[:, ::-1]).view(np.complex64).ravel()

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 from testbed import phy
+from testbed.analysis.diagnosis._interference import _noise_of_each_step
+from testbed.analysis.diagnosis.levels import Levels
 from testbed.analysis.packets import repeats
 from testbed.analysis.packets.bit_errors import Scores
+from testbed.errors import InputError
 from testbed.phy.theory.metrics import response_delay
 from tests.analysis.scenes import noise
 
@@ -37,12 +40,35 @@ def test_noise_signs(rows):
     sent = (1 + noise(rng, 1200, 0.05)).reshape(3, 8, 50).astype(np.complex64)
     symbols = (sent * np.exp(1j * rng.random((3, 8, 1)))).astype(np.complex64)
     symbols += noise(rng, 1200, 0.01).reshape(3, 8, 50)
-    signs = np.empty((3, 2 * rows * 40), bool)
-    repeats._noise_signs(symbols, sent, np.empty((rows, 40), complex), signs)
+    signs = np.empty((3, 2, rows, 40), bool)
+    repeats._noise_signs(symbols, sent, np.empty((2, rows + 1, 40), np.float32), signs)
     ratio = (symbols / sent)[:, :rows, :40].astype(complex)
     ratio *= np.exp(-1j * np.angle(ratio.sum(axis=2, keepdims=True)))
     ratio -= ratio.mean(axis=1, keepdims=True) if rows > 2 else 1
-    assert np.array_equal(signs, ratio.swapaxes(1, 2).reshape(3, -1).view(float) > 0)
+    assert np.array_equal(signs, np.stack([ratio.real, ratio.imag], axis=1) > 0)
+
+
+@pytest.mark.parametrize("size", [1e-25, 1.0, 1e25])
+def test_the_level_holds_at_any_scale(size):
+    samples = (size * noise(np.random.default_rng(0), 20_001, 1.0)).astype(np.complex64)
+    levels = Levels()
+    levels.add(samples)
+    assert levels.power / np.mean(np.abs(samples.astype(complex)) ** 2) == pytest.approx(1)
+    for wild in (-np.inf, -np.nan):
+        samples[-1] = wild
+        with pytest.raises(InputError, match="sample 40,001 is NaN or infinite"):
+            levels.add(samples)
+
+
+def test_the_noise_between_symbols_is_that_of_the_two_quietest_bands():
+    rng, rows = np.random.default_rng(0), np.array([0, 2])
+    got, sent = noise(rng, 2 * 3 * 5 * 14, 1.0).astype(np.complex64).reshape(2, 3, 5, 14)
+    response = rng.random((2, 14))
+    steps = np.abs(np.diff(got / sent, axis=1)) ** 2
+    steps /= np.abs(sent[:, 1:]) ** -2 + np.abs(sent[:, :-1]) ** -2
+    bands = (steps[rows] * response[:, None])[..., :12].reshape(2, 4, 4, 3).mean(axis=3)
+    expected = np.sort(bands)[..., :2].mean(axis=2)
+    assert _noise_of_each_step(got, sent, rows, response) == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_delay_between_responses_is_the_best_of_a_fine_search():

@@ -6,6 +6,7 @@ difference of the two holds only noise. A burst raises it across the band for a 
 
 import numpy as np
 
+from testbed.phy._simd.fallback import compiled_if_possible
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.receivers.reception import Reception
 from testbed.phy.waveform.link import Link
@@ -49,12 +50,13 @@ class Interference:
         rows, weights = rows[chosen], np.where(ordinals[chosen] < _ALL_OF_THE_FIRST, 1, _STRIDE)
         if not len(rows) or link.data_symbols < _FEWEST_SYMBOLS or sent.shape[2] < 2 * _BANDS:
             return
-        response = np.abs(fit.channel[rows][:, link.data_carriers]).astype(float) ** 2
+        gains = np.abs(fit.channel[rows]).astype(float) ** 2
+        response = gains[:, link.data_carriers]
         response /= response.mean(axis=1, keepdims=True)
-        noise = _noise_of_each_step(reception.symbols[rows], sent[rows], response)
+        noise = _noise_of_each_step(reception.symbols, sent, rows, response)
         # A burst may fill a whole packet, and then the other packets show what is usual.
         usual = _low_quantile(noise)
-        signal = np.mean(np.abs(fit.channel[rows]).astype(float) ** 2, axis=1)
+        signal = gains.mean(axis=1)
         usual = np.minimum(usual, 3 * _low_quantile(usual * signal) / signal)
         phase_noise = float(np.median(fit.phase_noise))
         least = max(_WEAKEST, _PHASE_NOISE_SAMPLES * link.carriers * phase_noise)
@@ -84,16 +86,47 @@ def _length(hit: BoolArray) -> RealArray:
     return np.asarray(np.maximum(hit.sum(axis=1) - 0.75 * np.diff(hit).sum(axis=1), 0))
 
 
-def _noise_of_each_step(got: ComplexArray, sent: ComplexArray, response: RealArray) -> RealArray:
-    """Noise over signal between each two symbols, [packets, symbols - 1].
+def _noise_of_each_step(
+    got: ComplexArray, sent: ComplexArray, rows: IntArray, response: RealArray
+) -> RealArray:
+    """Noise over signal between each two symbols of these `rows`, [rows, symbols - 1].
 
     It is that of the quieter half of the band, which leaves out what remains of a tone.
     """
-    cross, power = got[:, 1:] * sent[:, :-1] - got[:, :-1] * sent[:, 1:], np.abs(sent) ** 2
-    noise = np.abs(cross) ** 2 / (power[:, 1:] + power[:, :-1]) * response[:, None]
-    width = noise.shape[2] // _BANDS
-    bands = noise[..., : width * _BANDS].reshape(*noise.shape[:2], _BANDS, width).mean(axis=3)
-    return np.asarray(np.sort(np.nan_to_num(bands), axis=2)[..., : _BANDS // 2].mean(axis=2))
+    noise, work = np.empty((len(rows), sent.shape[1] - 1)), np.empty(sent.shape[2], np.float32)
+    got = np.require(got, np.complex64, ["C", "W"])
+    _quieter_half(got, sent, rows, np.ascontiguousarray(response, np.float32), work, noise)
+    return noise
+
+
+@compiled_if_possible
+def _quieter_half(
+    got: ComplexArray,
+    sent: ComplexArray,
+    rows: IntArray,
+    response: RealArray,
+    cells: RealArray,
+    noise: RealArray,
+) -> None:
+    """The mean of |y₁ s₀ - y₀ s₁|² / (|s₀|² + |s₁|²) × `response` in the two quietest bands."""
+    width = len(cells) // _BANDS
+    for place in range(len(rows)):
+        y, s = got[rows[place]], sent[rows[place]]
+        for step in range(noise.shape[1]):
+            for k in range(len(cells)):
+                a, b = s[step, k], s[step + 1, k]
+                cross = y[step + 1, k] * a - y[step, k] * b
+                power = a.real * a.real + a.imag * a.imag + b.real * b.real + b.imag * b.imag
+                error = cross.real * cross.real + cross.imag * cross.imag
+                cells[k] = error / power * response[place, k]
+            least = second = np.inf
+            for band in range(_BANDS):
+                own, total = cells[band * width :], 0.0
+                for k in range(width):
+                    total += own[k]
+                total = 0.0 if np.isnan(total) else min(total, 1e300)
+                least, second = min(least, total), min(second, max(least, total))
+            noise[place, step] = (least + second) / (2 * width)
 
 
 def _in_runs(marks: BoolArray, length: int) -> BoolArray:

@@ -2,8 +2,10 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from testbed.errors import InputError
+from testbed.phy._simd.fallback import compiled_if_possible
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 
 BINS = 128
@@ -45,22 +47,38 @@ class Levels:
         """Take in the next complex64 samples."""
         values = block.view(np.float32)
         parts = np.arange(0, len(values), _PART_VALUES)
-        peaks = np.maximum(np.maximum.reduceat(values, parts), -np.minimum.reduceat(values, parts))
+        peaks = np.empty(len(parts), np.float32)
+        energy = _measure(values, values.view(np.int32), peaks.view(np.int32))
         peak = float(peaks.max())
         if not np.isfinite(peak):
             place = self.samples + int(np.argmin(np.isfinite(block)))
             raise InputError(f"sample {place:,} is NaN or infinite")
         self.samples += len(block)
+        self._energy += energy
         if peak > 0:
-            # Single precision would overflow or vanish in the squares of extreme values.
-            safe = values if 1e-12 < peak < 1e12 else values.astype(np.float64)
-            self._energy += float(np.einsum("i,i", safe, safe))
             self.clipped += _on_the_rails(values, peak, parts[peaks > 0.999 * peak])
         # A short last block would replace a smooth curve with a rough one.
         if len(block) >= BINS * (_SEGMENTS if len(self.latest_spectrum) else 1):
             self.latest_spectrum = _spectrum(block)
             if self.latest_spectrum.sum() >= self.loudest_spectrum.sum():
                 self.loudest_spectrum = self.latest_spectrum
+
+
+@compiled_if_possible
+def _measure(values: RealArray, codes: NDArray[np.int32], peaks: NDArray[np.int32]) -> float:
+    """Σ values², and in `peaks` the largest magnitude in each part.
+
+    `codes` and `peaks` hold floats' bits. Without the sign these sort as magnitudes do, NaN last.
+    """
+    energy = np.float64(0)
+    for part in range(len(peaks)):
+        span = slice(part * _PART_VALUES, (part + 1) * _PART_VALUES)
+        own, own_codes, peak = values[span], codes[span], np.int32(0)
+        for i in range(len(own)):
+            peak = max(peak, np.int32(own_codes[i] & 0x7FFFFFFF))
+            energy += np.float64(own[i]) * np.float64(own[i])
+        peaks[part] = peak
+    return float(energy)
 
 
 def _on_the_rails(values: RealArray, peak: float, loud_parts: IntArray) -> int:

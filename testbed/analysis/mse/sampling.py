@@ -71,8 +71,8 @@ class Sampler:
         self._dense_runs = 16 if link.carriers <= 256 else 2
         self._runs: deque[PacketRun] = deque()
         self._unpaired: dict[int, SampledPacket] = {}
-        self._bursts: dict[int, Burst] = {}
-        self._bursts_seen = 0
+        self._bursts: list[tuple[int, Fit]] = []  # each after the place of its first row
+        self._bursts_seen = self._oldest = 0
         self._heard_at, self._heard_cfo = np.zeros(0, np.int64), np.zeros(0)
 
     def hear(self, bursts: Fit) -> None:
@@ -120,21 +120,16 @@ class Sampler:
 
     def pair(self, found: Fit, hops: Hops) -> None:
         """Take in a reception's bursts and estimates."""
-        self._bursts = dict(list(self._bursts.items())[-2 * RUN_PACKETS :])
-        count = len(found.start)
-        first = 0 if self._runs else max(count - 2 * RUN_PACKETS, 0)
-        places = range(self._bursts_seen + first, self._bursts_seen + count)
-        starts, *levels = (
-            x[first:].tolist() for x in (found.start, found.noise, found.cfo, found.phase_noise)
-        )
-        bursts = map(
-            Burst, places, starts, found.raw_channel[first:], *levels, found.training[first:]
-        )
-        self._bursts.update(zip(places, bursts, strict=True))
-        self._bursts_seen += count
+        self._oldest = max(self._bursts_seen - 2 * RUN_PACKETS, 0)
+        self._bursts = [(at, fit) for at, fit in self._bursts if at + len(fit.start) > self._oldest]
+        if len(found.start):
+            self._bursts.append((self._bursts_seen, found))
+        self._bursts_seen += len(found.start)
+        if not self._unpaired:
+            return
         for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
             trial = self._unpaired.pop(int(hops.packet[row]))
-            burst = self._bursts.get(int(hops.burst[row]))
+            burst = self._burst(int(hops.burst[row]))
             if burst or hops.burst[row] < 0:
                 trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
 
@@ -146,6 +141,14 @@ class Sampler:
             run.bursts = self._bursts_around(run)
             runs.append(run)
         return runs
+
+    def _burst(self, place: int) -> Burst | None:
+        for first, fit in self._bursts:
+            if place >= self._oldest and 0 <= (row := place - first) < len(fit.start):
+                noise, cfo, level = (x.item(row) for x in (fit.noise, fit.cfo, fit.phase_noise))
+                start, channel = fit.start.item(row), fit.raw_channel[row]
+                return Burst(place, start, channel, noise, cfo, level, fit.training[row])
+        return None
 
     def _complete(self, run: PacketRun) -> bool:
         if len(run.trials) < RUN_PACKETS and run is self._runs[-1]:
@@ -163,8 +166,8 @@ class Sampler:
         if len(bursts) < len(used):
             middle = used[len(used) // 2].place
             for place in sorted(range(-RUN_PACKETS, RUN_PACKETS), key=abs):
-                if len(bursts) < RUN_PACKETS and middle + place in self._bursts:
-                    bursts[middle + place] = self._bursts[middle + place]
+                if len(bursts) < RUN_PACKETS and (burst := self._burst(middle + place)):
+                    bursts[burst.place] = burst
         return [bursts[place] for place in sorted(bursts)]
 
 

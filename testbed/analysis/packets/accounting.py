@@ -5,9 +5,13 @@ times of the packets on either side, and from what the recording says was sent.
 """
 
 import bisect
-from collections import Counter
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from itertools import pairwise
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from testbed.phy.arrays import BoolArray
 from testbed.phy.waveform.link import Link
 from testbed.protocol.results import PacketRows, PacketStatus
 from testbed.recordings import Gap, Metadata
@@ -62,9 +66,41 @@ class PacketAccounting:
         self._wrapped = False
         self._unrecorded = 0  # packets before the first sample, which count if there is one play
         self._seen: set[int] = set()
-        self._rows: list[tuple[FoundPacket, PacketStatus]] = []
+        self._rows: defaultdict[str, list[Any]] = defaultdict(list)
         self.sent = 0
         """The packets accounted for so far."""
+
+    def enter_all(self, columns: list[list[Any]], garbled_end: BoolArray) -> BoolArray:
+        """`enter` the packets whose fields are `columns`. Marks those that are new trials.
+
+        Those that simply follow the one before, as nearly all do, are entered together.
+        """
+
+        def packet(row: int) -> FoundPacket:
+            return FoundPacket(*(column[row] for column in columns))
+
+        # Samples lost unannounced leave a packet's end garbled, and bring the next one early.
+        spliced = np.zeros(len(garbled_end), bool)
+        for row in np.flatnonzero(garbled_end[:-1]):
+            spliced[row] = self._lost_samples_between(packet(row), packet(row + 1))
+        number, start, repeat, garbled = np.array(columns[:4], np.int64)
+        plain = ~spliced & (repeat + garbled == 0) & (not self._stored)
+        follows = plain[1:] & plain[:-1] & self._is_next(np.diff(number), np.diff(start))
+        counted = np.zeros(len(spliced), bool)
+        for first, end in pairwise([0, *(1 + np.flatnonzero(~follows)).tolist(), len(counted)]):
+            for row in range(first, end):
+                counted[row] = not spliced[row] and self.enter(packet(row))
+                if counted[row] and row + 1 < end:
+                    count = self._room(end - row - 1)
+                    rest = slice(row + 1, row + 1 + count)
+                    self._add_rows("found", [column[rest] for column in columns])
+                    self.sent += count
+                    self._last = packet(end - 1)
+                    self.highest = max(self.highest, self._last.number)
+                    self.counts["found"] += count
+                    counted[rest] = True
+                    break
+        return counted
 
     def enter(self, packet: FoundPacket) -> bool:
         """Account for `packet` and any lost before it. True if it is a new trial."""
@@ -85,7 +121,7 @@ class PacketAccounting:
         if early or not self._room(1):
             return False
         status: PacketStatus = "repeat" if repeat else "found"
-        self._rows.append((packet, status))
+        self._add_rows(status, [[value] for value in packet])
         self.counts[status] += 1
         self.sent += not repeat
         return not repeat
@@ -123,12 +159,13 @@ class PacketAccounting:
         spoilt = len(self._gaps(last.start + self._period, length))
         missed = min(owed, whole_slots, max(room, whole_slots - spoilt))
         self._lose_after(last, missed, owed - missed)
-        later, self._rows = self._rows, []
+        later, self._rows = self._rows, defaultdict(list)
         self._lose("cut", 0, -self._unrecorded * self._period, self._unrecorded)
-        self._rows.extend(later)
+        for name, column in later.items():
+            self._rows[name] += column
         self._unrecorded = 0
 
-    def lost_samples_between(self, before: FoundPacket, after: FoundPacket) -> bool:
+    def _lost_samples_between(self, before: FoundPacket, after: FoundPacket) -> bool:
         """Whether `after` came sooner than its number allows."""
         due = (after.number - before.number) * self._period
         return after.start - before.start < due * (1 - _MAX_CLOCK_OFFSET) - self._link.cp
@@ -137,11 +174,14 @@ class PacketAccounting:
         """The rows entered since the last call, unless earlier ones may yet be added."""
         if self._unrecorded or not self._rows:
             return PacketRows()
-        packets, statuses = zip(*self._rows, strict=True)
-        self._rows = []
-        columns = dict(zip(FoundPacket._fields, zip(*packets, strict=True), strict=True))
-        columns |= {"index": columns["number"], "status": statuses}
-        return PacketRows(**{name: list(columns[name]) for name in PacketRows.model_fields})
+        rows, self._rows = self._rows, defaultdict(list)
+        rows["index"] = rows["number"]
+        return PacketRows(**{name: rows[name] for name in PacketRows.model_fields})
+
+    def _add_rows(self, status: PacketStatus, columns: list[list[Any]]) -> None:
+        for name, column in zip(FoundPacket._fields, columns, strict=True):
+            self._rows[name] += column
+        self._rows["status"] += [status] * len(columns[0])
 
     def _false_header(self, packet: FoundPacket) -> bool:
         """Noise passes the header's check once in 4096 times, and gives a wild number.
@@ -186,14 +226,17 @@ class PacketAccounting:
             return slots
         return steps
 
+    def _is_next(self, steps: Any, span: Any) -> Any:
+        """Whether a packet `steps` numbers and `span` samples after another leaves none between."""
+        return (steps == 1) & (span < 2 * self._period - self._link.cp)
+
     def _between(self, before: FoundPacket, after: FoundPacket) -> None:
-        span = after.start - before.start
-        if after.number == before.number + 1 and span < 2 * self._period - self._link.cp:
+        if self._is_next(after.number - before.number, after.start - before.start):
             return
         lost = self._steps(before, after) - 1
         gaps = self._gaps(before.start, after.start)
         early = min(lost, self._fitting(before, min([after.start, *gaps])))
-        if not gaps and self.lost_samples_between(before, after):
+        if not gaps and self._lost_samples_between(before, after):
             early = 0
         late = min(lost - early, (after.start - gaps[-1]) // self._period) if gaps else 0
         self._lose_after(before, early, lost - early - late)
@@ -251,6 +294,8 @@ class PacketAccounting:
             return
         self.counts[status] += count
         self.sent += count
-        for step in range(min(count, MAX_ROWS_A_RUN)):
-            label = (number + step) % self._cycle if self._cycle else max(number + step, 0)
-            self._rows.append((FoundPacket(label, max(start + step * self._period, 0)), status))
+        steps = range(min(count, MAX_ROWS_A_RUN))
+        labels = [(number + n) % self._cycle if self._cycle else max(number + n, 0) for n in steps]
+        starts = [max(start + n * self._period, 0) for n in steps]
+        unknown = ([value] * len(steps) for value in FoundPacket._field_defaults.values())
+        self._add_rows(status, [labels, starts, *unknown])

@@ -40,10 +40,11 @@ class Scores:
         known, count = payload(link, seed, index), len(index)
         got = np.require(symbols, np.complex64, ["C", "W"]).reshape(count, -1)
         sent, evm, errors = np.empty_like(got), np.empty(count), np.empty((count, 2), np.int64)
-        points = link.modulation.points.astype(np.complex64)
+        points = link.modulation.points.astype(np.complex64).view(np.float32).reshape(-1, 2)
         decided = np.require(bits, np.uint8, ["C", "W"])
         last = link.bits_per_packet // link.data_symbols
-        _compare(known, decided, got, points, last, sent, errors, evm)
+        parts = got.view(np.float32), sent.view(np.float32)
+        _compare(known, decided, *parts, points, last, errors, evm)
         return cls(
             bits=known,
             sent=sent.reshape(symbols.shape),
@@ -58,31 +59,42 @@ class Scores:
 def _compare(
     known: BitArray,
     decided: BitArray,
-    got: ComplexArray,
-    points: ComplexArray,
+    got: RealArray,
+    sent: RealArray,
+    points: RealArray,
     last: int,
-    sent: ComplexArray,
     errors: IntArray,
     evm: RealArray,
 ) -> None:
-    """Fill `sent` and `evm`, and `errors` with each packet's in all and in its `last` bits."""
-    size, cells = known.shape[1], got.shape[1]
+    """Fill `sent` and `evm`, and `errors` with each packet's in all and in its `last` bits.
+
+    `got`, `sent` and `points` hold real and imaginary parts in turn.
+    """
+    size, cells = known.shape[1], got.shape[1] // 2
     per_cell = size // cells
     for packet in range(len(known)):
-        ours, theirs = known[packet], decided[packet]
-        wrong = wrong_at_end = 0
+        ours, theirs, heard, ideal = known[packet], decided[packet], got[packet], sent[packet]
+        wrong = wrong_at_end = np.int32(0)
         for i in range(size):
-            wrong += ours[i] != theirs[i]
-        for i in range(size - last, size):
-            wrong_at_end += ours[i] != theirs[i]
-        total, at = 0.0, np.uintp(0)
-        for cell in range(cells):
-            number = np.uintp(0)
-            for _ in range(per_cell):
-                number, at = number + number + ours[at], at + np.uintp(1)
-            sent[packet, cell] = points[number]
-            error = got[packet, cell] - points[number]
-            total += error.real * error.real + error.imag * error.imag
+            wrong = np.int32(wrong + (ours[i] != theirs[i]))
+        our_end, their_end = ours[size - last :], theirs[size - last :]
+        for i in range(last):
+            wrong_at_end = np.int32(wrong_at_end + (our_end[i] != their_end[i]))
+        if per_cell == 2:  # each bit chooses one part
+            zero, one = points[0, 0], points[3, 0]
+            for i in range(size):
+                ideal[i] = one if ours[i] else zero
+        else:
+            at = np.uintp(0)
+            for cell in range(cells):
+                number = np.uintp(0)
+                for _ in range(per_cell):
+                    number, at = number + number + ours[at], at + np.uintp(1)
+                ideal[2 * cell], ideal[2 * cell + 1] = points[number, 0], points[number, 1]
+        total = np.float64(0)
+        for i in range(len(heard)):
+            error = np.float64(heard[i] - ideal[i])
+            total += error * error
         errors[packet, 0], errors[packet, 1], evm[packet] = wrong, wrong_at_end, total / cells
 
 

@@ -1,5 +1,6 @@
 """The accounting alone, on made-up sightings."""
 
+import numpy as np
 import pytest
 
 from testbed.analysis.packets.accounting import FoundPacket, PacketAccounting
@@ -125,3 +126,32 @@ def test_rows_stay_in_order_when_a_single_play_is_recorded_late():
     accounting.close(P, False)
     rows.extend(accounting.take_rows())
     assert (rows.index, rows.status) == ([0, 1, 2, 3], ["cut", "cut", "cut", "found"])
+
+
+@pytest.mark.parametrize(
+    "metadata",
+    [
+        {},
+        {"packets_sent": 40},
+        {"packets_sent": 70, "relay_mode": "stream"},
+        {"packets_sent": 40, "relay_mode": "store", "noise_repeats": True},
+    ],
+)
+def test_entering_packets_together_is_the_same_as_one_by_one(metadata):
+    rng = np.random.default_rng(0)
+    slots = np.flatnonzero(rng.random(120) > 0.1)
+    starts = P * slots + 9 * P * (slots > 55)
+    packets = [
+        FoundPacket(int(slot % 40), int(start), *(rng.random(2) < 0.05).tolist(), int(slot))
+        for slot, start in zip(slots, starts, strict=True)
+    ]
+    alone, together = (PacketAccounting(LINK, Metadata(**metadata)) for _ in range(2))
+    expected, counted = [alone.enter(packet) for packet in packets], []
+    for part in (packets[:1], packets[1:30], packets[30:]):
+        columns = [list(column) for column in zip(*part, strict=True)]
+        counted += together.enter_all(columns, np.zeros(len(part), bool)).tolist()
+    assert counted == expected
+    for accounting in (alone, together):
+        accounting.close(130 * P, False)
+    assert together.take_rows() == alone.take_rows()
+    assert (together.counts, together.sent) == (alone.counts, alone.sent)
