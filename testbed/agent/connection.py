@@ -92,6 +92,7 @@ class Connection:
         self._renew(self._loop.time() + welcome.lease_s)
         helpers = [self._write(), self._keep_beating(welcome.heartbeat_s)]
         if self._uploader is not None:
+            self._uploader.spool.checksum = "xxh128" if welcome.takes_xxh128 else "sha512"
             helpers.append(self._uploader.serve(self._send))
         tasks = [asyncio.create_task(helper) for helper in helpers]
         try:

@@ -17,8 +17,10 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
+import xxhash
 from pydantic import JsonValue, ValidationError
 
 from testbed.errors import TestbedError
@@ -34,6 +36,10 @@ RESERVE_BYTES = 64 << 20
 _MOST_NAMED = 1000
 _SAMPLES: dict[Datatype, str] = {"cf32_le": "samples.cf32", "ci16_le": "samples.ci16"}
 _ANNOTATIONS, _TRUTH, _FINISHED = "marks.jsonl", "truth.json", "finished.json"
+_PIECE_VALUES = 1 << 16  # few enough to stay in the processor's cache between passes
+
+Checksum = Literal["sha512", "xxh128"]
+_HASHES: dict[Checksum, Callable[[], Any]] = {"sha512": hashlib.sha512, "xxh128": xxhash.xxh3_128}
 
 
 def _encode(samples: Samples, datatype: Datatype) -> memoryview:
@@ -41,21 +47,25 @@ def _encode(samples: Samples, datatype: Datatype) -> memoryview:
     values = np.ascontiguousarray(samples, "<c8").view("<f4")
     if datatype == "cf32_le":
         return values.view(np.uint8).data
-    scaled = values * np.float32(32768)
-    with np.errstate(invalid="ignore"):
-        counts = scaled.astype("<i2")
-    if not np.array_equal(counts, scaled):
-        raise TestbedError(
-            "the destination's driver sets integer_samples, but gave a sample that is no 16-bit "
-            "integer over 32768: mend its scale, or set integer_samples to False"
-        )
-    return memoryview(counts.tobytes())
+    counts = np.empty(len(values), "<i2")
+    with np.errstate(invalid="ignore", over="ignore"):
+        for first in range(0, len(values), _PIECE_VALUES):
+            piece = slice(first, first + _PIECE_VALUES)
+            counts[piece] = scaled = values[piece] * np.float32(32768)
+            if (counts[piece] != scaled).any():
+                raise TestbedError(
+                    "the destination's driver sets integer_samples, but gave a sample that is no "
+                    "16-bit integer over 32768: mend its scale, or set integer_samples to False"
+                )
+    return counts.view(np.uint8).data
 
 
 class Spooled:
     """One recording. One thread adds to it while another reads what is there."""
 
-    def __init__(self, folder: Path, datatype: Datatype = "cf32_le") -> None:
+    def __init__(
+        self, folder: Path, datatype: Datatype = "cf32_le", checksum: Checksum = "sha512"
+    ) -> None:
         self.folder = folder
         self.capture_id = folder.name
         self.size_bytes = 0
@@ -63,7 +73,7 @@ class Spooled:
         self.truth: dict[str, JsonValue] | None = None
         self.finished: Finished | None = None
         self.changed: Callable[[], None] = lambda: None
-        self._hash = hashlib.sha512()
+        self._checksum, self._hash = checksum, _HASHES[checksum]()
         self._datatype, self._samples = datatype, folder / _SAMPLES[datatype]
         self._flusher = Flusher(self._samples)
 
@@ -132,10 +142,10 @@ class Spooled:
         return Finished(
             capture_id=self.capture_id,
             size_bytes=self.size_bytes,
-            sha512=self._hash.hexdigest(),
             partial=partial,
             unattended=unattended,
             truth=self.truth,
+            **{self._checksum: self._hash.hexdigest()},
         )
 
 
@@ -144,6 +154,8 @@ class Spool:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.checksum: Checksum = "sha512"
+        """For new recordings. Every service takes this one, and most a faster one."""
         self._known: set[str] = set()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -172,7 +184,7 @@ class Spool:
         self._known.add(capture_id)
         folder.mkdir()
         (folder / _SAMPLES[datatype]).touch()
-        return Spooled(folder, datatype)
+        return Spooled(folder, datatype, self.checksum)
 
     def names(self) -> tuple[str, ...] | None:
         """The captures that it holds; None if they cannot be read, or are too many to tell."""

@@ -43,14 +43,18 @@ Upload
     acknowledged and dropped. `Finished` ends the upload. The service answers `Stored`, on which
     the spool is deleted, or `Ack(resend=True)` if it lacks anything.
 
+    `Finished` gives a checksum of the samples as they came from the radio, before any disk or
+    network. It is XXH3's 128 bits if `Welcome` offers to take that, and otherwise SHA-512, which
+    guards no better against accidents and takes fifty times as long.
+
 Tests of a hop
     `Emit` and `Listen` need no `Prepare`, and `Stop` ends both. Each agent applies its own `ppm`.
     `Calibrate` gives it a new `ppm` and new default gains, between captures.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, JsonValue, TypeAdapter, ValidationError
+from pydantic import Field, JsonValue, TypeAdapter, ValidationError, model_validator
 
 from testbed.protocol.agent_chunk import (
     CAPTURE_ID_PATTERN,
@@ -196,12 +200,25 @@ class Annotations(_OfCapture):
 class Finished(_OfCapture):
     type: Literal["finished"] = "finished"
     size_bytes: Count
-    sha512: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
+    sha512: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")] | None = None
     partial: Text | None = None
     """Why the recording ended early, if it did."""
     unattended: bool = False
     """The service was out of reach during recording, so the transmitters may have stopped."""
     truth: dict[str, JsonValue] | None = None
+    xxh128: Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_checksum(self) -> Self:
+        if self.sha512 is None and self.xxh128 is None:
+            raise ValueError("it needs sha512 or xxh128")
+        return self
+
+    def matches(self, sha512: str | None, xxh128: str | None) -> bool:
+        """Whether a copy with these checksums is the same. One with no SHA-512 is in doubt."""
+        if self.sha512 is not None:
+            return self.sha512 == sha512
+        return sha512 is not None and self.xxh128 == xxh128
 
 
 class Throughput(WireModel):
@@ -236,6 +253,8 @@ class Welcome(WireModel):
     type: Literal["welcome"] = "welcome"
     lease_s: float = Field(default=10.0, gt=0, le=60)
     heartbeat_s: float = Field(default=1.0, gt=0, le=60)
+    takes_xxh128: bool = False
+    """`Finished` may give `xxh128` in place of `sha512`."""
 
 
 class Refused(WireModel):

@@ -10,8 +10,9 @@ traced to its capture, and one with a damaged header is never filed under anothe
 
 import re
 import struct
-import zlib
 from dataclasses import dataclass, field
+
+from zlib_ng.zlib_ng import crc32  # the same CRC as zlib's, over ten times as fast
 
 from testbed.errors import TestbedError
 
@@ -52,8 +53,8 @@ class Chunk:
 
     def encode(self) -> bytes:
         name = self.capture_id.encode("ascii")
-        header = _FIELDS.pack(zlib.crc32(self.data), self.offset, len(name)) + name
-        return b"".join([_LEAD.pack(_MAGIC, zlib.crc32(header)), header, self.data])
+        header = _FIELDS.pack(crc32(self.data), self.offset, len(name)) + name
+        return b"".join([_LEAD.pack(_MAGIC, crc32(header)), header, self.data])
 
     @classmethod
     def decode(cls, frame: bytes) -> "Chunk":
@@ -62,12 +63,12 @@ class Chunk:
         _, header_crc = _LEAD.unpack_from(frame)
         data_crc, offset, id_length = _FIELDS.unpack_from(frame, _LEAD.size)
         data_start = _ID_START + id_length
-        if zlib.crc32(frame[_LEAD.size : data_start]) != header_crc:
+        if crc32(frame[_LEAD.size : data_start]) != header_crc:
             raise ProtocolError("a chunk's header fails its checksum")
         capture_id = frame[_ID_START:data_start].decode("ascii", "replace")
         if not re.fullmatch(CAPTURE_ID_PATTERN, capture_id):
             raise ProtocolError(f"a chunk names the capture {capture_id!r}, which is no valid id")
         data = frame[data_start:]
-        if zlib.crc32(data) != data_crc:
+        if crc32(data) != data_crc:
             raise DamagedChunkError(capture_id, offset)
         return cls(capture_id, offset, data)

@@ -8,6 +8,7 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, Self
 
+import xxhash
 from numpy.typing import ArrayLike
 
 from testbed import __version__, files
@@ -45,7 +46,7 @@ class Writer:
         self.metadata = metadata
         self._file = file
         self._sample_bytes = Datatype.named(metadata.datatype).size
-        self._digest = hashlib.sha512()
+        self._sha512, self._xxh128 = hashlib.sha512(), xxhash.xxh3_128()
         self._size = 0
         self._journal_until = 0  # the number of gaps at which the metadata is next written whole
         self._doubt: str | None = None  # a later sync would succeed, though the samples are gone
@@ -91,7 +92,7 @@ class Writer:
             writer._size = writer._file.truncate(size - size % writer._sample_bytes)
             writer._file.seek(0)
             while chunk := writer._file.read(2**22):
-                writer._digest.update(chunk)
+                writer._hash(chunk)
         except BaseException:
             writer._file.close()
             raise
@@ -105,7 +106,12 @@ class Writer:
     @property
     def sha512(self) -> str:
         """The checksum of the samples written so far."""
-        return self._digest.hexdigest()
+        return self._sha512.hexdigest()
+
+    @property
+    def xxh128(self) -> str:
+        """Their 128-bit XXH3 too, for a sender that cannot spare the time for SHA-512."""
+        return self._xxh128.hexdigest()
 
     def append(
         self, samples: bytes | bytearray | memoryview | ArrayLike, at: int | None = None
@@ -132,7 +138,7 @@ class Writer:
             with suppress(OSError):
                 self._file.truncate(self._size)
             raise
-        self._digest.update(data)
+        self._hash(data)
         self._size += len(data)
         self._flusher.grew()
         return self.length
@@ -187,6 +193,10 @@ class Writer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _hash(self, data: bytes | memoryview) -> None:
+        self._sha512.update(data)
+        self._xxh128.update(data)
 
     def _store(self, metadata: Metadata) -> None:
         if self._file.closed:

@@ -175,7 +175,8 @@ class Nodes:
                 return None
             agent = self._agents[role] = Agent(hello, self._tell)
         self.known[role] = hello.node
-        agent.send(wire.Welcome(lease_s=self._config.lease_s, heartbeat_s=self._config.heartbeat_s))
+        lease_s, heartbeat_s = self._config.lease_s, self._config.heartbeat_s
+        agent.send(wire.Welcome(lease_s=lease_s, heartbeat_s=heartbeat_s, takes_xxh128=True))
         log.info("the %s agent %r joined, with %s", role, hello.node.name, hello.node.radio)
         agent.lost.add_done_callback(lambda _: self.changed.fire())
         self.changed.fire()

@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import xxhash
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -131,6 +132,20 @@ def test_a_recording_arrives_whole_through_any_run_of_faults(faults):
     assert service.finished.partial is None
 
 
+def test_a_fast_checksum_outlasts_the_agent(tmp_path):
+    folder = Spool(tmp_path)
+    folder.checksum = "xxh128"
+    counts = np.random.default_rng(0).integers(-32768, 32768, 150_000).astype("<i2")
+    recording = folder.create("c", "ci16_le")
+    recording.append((counts / np.float32(32768)).view(np.complex64))
+    recording.finish(None, False)
+    (found,) = Spool(tmp_path).left_over()
+    assert found.read(0, found.size_bytes) == counts.tobytes()
+    assert found.finished == wire.Finished(
+        capture_id="c", size_bytes=counts.nbytes, xxh128=xxhash.xxh3_128_hexdigest(counts)
+    )
+
+
 def test_what_a_killed_agent_left_is_uploaded_as_partial(tmp_path):
     recording = spooled(tmp_path, finish=False)
     recording.set_truth({"spans": [1]})
@@ -160,7 +175,7 @@ def test_integers_survive_a_killed_agent_exactly(tmp_path):
 def test_a_sample_that_integers_cannot_hold_is_never_rounded(tmp_path, value):
     recording = Spool(tmp_path).create("c", "ci16_le")
     with pytest.raises(errors.TestbedError, match="no 16-bit integer"):
-        recording.append(np.array([0.5, value], np.complex64))
+        recording.append(np.r_[np.full(40_000, 0.5), value].astype(np.complex64))
     assert recording.size_bytes == 0
 
 

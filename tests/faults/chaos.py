@@ -8,6 +8,8 @@ import time
 from collections import Counter
 from contextlib import closing, contextmanager
 
+import xxhash
+
 from testbed.bench.local import LocalTestbed
 from testbed.radios import ROLES
 from tests.faults.proxy import Proxy
@@ -128,13 +130,14 @@ class Chaos:
     def _audit_recording(self, path, entry):
         described = json.loads(path.read_bytes())["global"]
         data = path.with_suffix(".sigmf-data").read_bytes()
-        held = len(data), hashlib.sha512(data).hexdigest()
+        sha512, xxh128 = hashlib.sha512(data).hexdigest(), xxhash.xxh3_128_hexdigest(data)
         status, reason = described["testbed:status"], described.get("testbed:partial_reason")
         assert status == "whole" or (status == "partial" and reason), f"{path} is {status}"
-        assert described["core:sha512"] == held[1], f"{path} fails its checksum"
+        assert described["core:sha512"] == sha512, f"{path} fails its checksum"
         if data:
             name = path.parent.name + path.stem.removeprefix("capture").replace("-", ".")
-            assert held == self.proxy.finished[name], f"{path} is not what was recorded"
+            held = (len(data), sha512), (len(data), xxh128)
+            assert self.proxy.finished[name] in held, f"{path} is not what was recorded"
             assert entry, f"{path} is not in the index"
             size = entry.samples * {"cf32_le": 8, "ci16_le": 4}[described["core:datatype"]]
             assert (entry.status, size) == (status, len(data)), f"{path}: {entry}"

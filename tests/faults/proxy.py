@@ -101,7 +101,10 @@ class Proxy:
                 if kind == "hello":
                     self._roles[ends] = fields["node"]["role"]
                 elif kind == "finished":
-                    self.finished[fields["capture_id"]] = fields["size_bytes"], fields["sha512"]
+                    self.finished[fields["capture_id"]] = (
+                        fields["size_bytes"],
+                        fields["xxh128"] or fields["sha512"],
+                    )
                 data = self.tamper(Frame(self._roles[ends], kind, fields, raw))
                 if not self._passes(ends):
                     break

@@ -1,6 +1,7 @@
 """Any frame decodes to a message or to a `ProtocolError`, and damage never goes unseen."""
 
 import json
+import zlib
 from contextlib import suppress
 
 import pytest
@@ -102,6 +103,16 @@ def test_a_capture_id_cannot_name_another_folder(name):
         wire.decode_from_service(json.dumps({"type": "stop", "capture_id": name}))
     with pytest.raises(ProtocolError):
         Chunk.decode(Chunk(name, 0, b"").encode())
+
+
+def test_an_end_needs_a_checksum():
+    with pytest.raises(ProtocolError, match="needs sha512 or xxh128"):
+        wire.decode_from_agent('{"type": "finished", "capture_id": "c", "size_bytes": 8}')
+
+
+def test_a_chunks_checksum_is_zlibs_as_older_peers_expect():
+    data = bytes(range(256)) * 100
+    assert Chunk("c", 0, data).encode()[8:12] == zlib.crc32(data).to_bytes(4, "little")
 
 
 def test_deep_nesting_is_a_protocol_error():

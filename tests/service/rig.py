@@ -10,6 +10,7 @@ import time
 
 import httpx
 import numpy as np
+import xxhash
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -105,10 +106,11 @@ class Puppet:
         offsets = range(0, len(self.data), size)
         return [Chunk(self.name, at, self.data[at : at + size]) for at in offsets]
 
-    def finished(self, size=None, **fields):
+    def finished(self, size=None, checksum="xxh128", **fields):
         data = self.data[:size]
-        digest = hashlib.sha512(data).hexdigest()
-        return wire.Finished(capture_id=self.name, size_bytes=len(data), sha512=digest, **fields)
+        digest = {"sha512": hashlib.sha512, "xxh128": xxhash.xxh3_128}[checksum](data)
+        fields[checksum] = digest.hexdigest()
+        return wire.Finished(capture_id=self.name, size_bytes=len(data), **fields)
 
     def inherit(self, other):
         """Take over another's spool."""

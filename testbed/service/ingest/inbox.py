@@ -176,7 +176,8 @@ class Inbox:
         if metadata.status == "whole" or metadata.context.get("received"):
             held = summary(self._folder, path, metadata).samples * sample_bytes(metadata.datatype)
             if isinstance(piece, wire.Finished):
-                return _receipt(name, piece.sha512 == metadata.sha512)
+                xxh128 = provenance.CaptureContext.model_validate(metadata.context).xxh128
+                return _receipt(name, piece.matches(metadata.sha512, xxh128))
             return wire.Ack(capture_id=name, offset=held, resend=True)
         if self._disk.problem() is None:
             intake = await self.resume(capture_id, attempt)

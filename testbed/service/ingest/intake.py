@@ -203,7 +203,7 @@ class Intake:
         held = self.length * self._sample_bytes
         if finished.size_bytes > held:
             return True
-        if finished.size_bytes == held and finished.sha512 != self._writer.sha512:
+        if finished.size_bytes == held and not self._matches(finished):
             if not self.rewritten:
                 log.warning("the recording fails its checksum: fetching it again")
                 self.rewritten = True
@@ -218,10 +218,13 @@ class Intake:
     @property
     def verified(self) -> bool:
         """Once it is sealed, whether the destination can delete its copy."""
-        end, checksum = self.finished, self.metadata.sha512
-        if end is None or checksum is None or self.unclosed:
+        end = self.finished
+        if end is None or self.metadata.sha512 is None or self.unclosed:
             return False
-        return end.sha512 == checksum or end.size_bytes < self.length * self._sample_bytes
+        return self._matches(end) or end.size_bytes < self.length * self._sample_bytes
+
+    def _matches(self, end: wire.Finished) -> bool:
+        return end.matches(self._writer.sha512, self._writer.xxh128)
 
     def _rewind(self) -> None:
         self._writer.close()
@@ -256,6 +259,9 @@ class Intake:
         reason = context.spoilt or (end.partial if end else self.over.result()) or self.unclosed
         if end and not reason and end.unattended and not context.vouched:
             reason = "the service was away during recording, so the transmitters may have stopped"
+        if end and not reason and not self._matches(end):
+            reason = "the stored samples do not match the sender's checksum"
+        context.xxh128 = self._writer.xxh128
         metadata = self.metadata.replace(**changes)
         changes |= {"gaps": tuple(gap for gap in metadata.gaps if gap.sample < self.length)}
         if self._annotations_seen:
@@ -263,12 +269,7 @@ class Intake:
                 metadata, (m for m in self._annotations if self._holds(m))
             )
         changes |= self._longer_truth(end.truth if end else None)
-        self._writer.finish(
-            sha512=end.sha512 if end else None,
-            partial_reason=reason,
-            context=self._context(),
-            **changes,
-        )
+        self._writer.finish(partial_reason=reason, context=self._context(), **changes)
 
     def _holds(self, annotation: wire.Annotation) -> bool:
         return annotation.start < self.length

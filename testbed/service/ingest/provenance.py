@@ -40,6 +40,8 @@ class CaptureContext(BaseModel):
     """Its upload was resumed after the capture had ended."""
     received: bool = False
     """The destination has nothing more to send."""
+    xxh128: str | None = None
+    """Of the samples when they were sealed, for a destination that asks again if they are safe."""
 
 
 class Upload(BaseModel):

@@ -111,18 +111,37 @@ def test_a_slow_database_holds_up_no_analysis_and_loses_no_row(rig, monkeypatch)
     assert rig.client.packets(capture_id).index == list(range(1, 181))
 
 
-def test_a_copy_that_fails_its_checksum_is_fetched_again(rig):
+@pytest.mark.parametrize("checksum", ["sha512", "xxh128"])
+def test_a_copy_that_fails_its_checksum_is_fetched_again(rig, checksum):
     destination = rig.join_all(manual=True)
     capture_id = rig.begin()
-    chunks = destination.chunks()
-    destination.send(Chunk(capture_id, 0, bytes(40_000)), *chunks[1:], destination.finished())
+    chunks, end = destination.chunks(), destination.finished(checksum=checksum)
+    destination.send(Chunk(capture_id, 0, bytes(40_000)), *chunks[1:], end)
     while not (ack := destination.expect(wire.Ack)).resend:
         pass
     assert ack.offset == 0
-    destination.send(*chunks, destination.finished())
+    destination.send(*chunks, end)
+    destination.expect(wire.Stored)
     capture = rig.client.wait(capture_id)
     assert stored(rig, capture.recording).samples.tobytes() == destination.data
     assert capture.result.packets_found == len(rig.client.packets(capture_id)) == 10
+    destination.send(end)  # as if the receipt had been lost
+    destination.expect(wire.Stored)
+
+
+@pytest.mark.parametrize("checksum", ["sha512", "xxh128"])
+def test_a_copy_that_fails_twice_is_partial_and_the_spool_is_kept(rig, checksum):
+    destination = rig.join_all(manual=True)
+    capture_id = rig.begin()
+    end = destination.finished(checksum=checksum)
+    spoilt = [Chunk(capture_id, 0, bytes(40_000)), *destination.chunks()[1:], end]
+    destination.send(*spoilt, *spoilt)
+    destination.expect(wire.Declined)
+    capture = rig.client.wait(capture_id)
+    assert (capture.state, capture.recording.status) == ("failed", "partial")
+    assert "do not match the sender's checksum" in capture.error
+    destination.send(end)
+    destination.expect(wire.Declined)
 
 
 def test_a_copy_that_could_not_be_synced_is_partial_and_the_spool_is_kept(rig, monkeypatch):
