@@ -4,6 +4,7 @@
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -74,6 +75,8 @@ def attempt(testbed: LocalTestbed, case: Case, rate_hz: float, seconds: float) -
     cores = {
         name: (sum(p.cpu_times()[:2]) - before[name]) / spent_s for name, p in processes.items()
     }
+    outcome = f"{rate_hz / 1e6:g} MS/s: {fault or 'held'}, after {spent_s:.0f} s"
+    print(f"  {case} at {outcome}", file=sys.stderr)  # a row can take six minutes
     return Trial(fault, cores)
 
 
@@ -89,7 +92,8 @@ def _capture(testbed: LocalTestbed, case: Case, rate_hz: float, packets: int) ->
     )
     fault = None
     for update in testbed.client.watch(launched.id, interval=1.0):
-        result = update.capture.result
+        progress = update.capture.progress  # the capture has a result only once it is done
+        result = progress.result if progress else update.capture.result
         if result is not None and (fault := _host_faults(result, packets)):
             break
     if fault and not update.capture.ended:  # the rest of the minute could not mend it

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from benchmarks import rates
+from testbed.protocol.api import Capture, Progress
 
 
 class Client:
@@ -27,7 +28,11 @@ class Client:
         result = rates.Result(**self.figures[self.shown])
         ended = self.shown == len(self.figures) - 1
         state = "done" if ended else "cancelled" if self.cancelled else "running"
-        return SimpleNamespace(result=result, ended=ended, state=state, recording=None)
+        return Capture.model_construct(
+            state=state,
+            result=result if ended else None,
+            progress=Progress(stage="recording", result=result) if state == "running" else None,
+        )
 
 
 @pytest.mark.parametrize(
