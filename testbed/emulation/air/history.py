@@ -9,7 +9,7 @@ import numpy as np
 from testbed.emulation.air.state import Composition
 from testbed.radios import Samples
 
-_KEPT = 1 << 22
+_KEPT = 5 << 20  # the most that a relay stores is 2²², but it receives a few blocks more
 _RECENT = 1 << 17
 _TOLERANCE = 4e-4  # under one step of 12 bits, and over a driver's rounding
 
