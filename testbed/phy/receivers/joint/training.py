@@ -55,6 +55,7 @@ def estimate_joint(
         relay_delay=np.zeros(1, np.int64),
         scale=np.array([1 / unit]),
         source_size=np.ones(1),
+        tails=np.zeros((1, 4)),
     )
     source, relay = (
         y * np.exp(-1j * ramp(f, n)) for y, f in zip((y_source, y_relay), cfo, strict=True)
@@ -110,6 +111,7 @@ def estimate_hops(
         relay_delay=unchosen[3],
         scale=1 / unit[:, 0],
         source_size=c_size[:, 0] / unit[:, 0],
+        tails=np.zeros((count, 4)),
     )
     price = (
         1 + const.PHASE_NOISE_PRICE * c_size * np.sqrt(packets.phase_noise / packets.noise)[:, None]

@@ -17,7 +17,7 @@ from testbed.phy.receivers.joint.kernels import solvers
 from testbed.phy.receivers.joint.kernels.decisions import soft_level
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.windows import gather
-from testbed.phy.receivers.joint.shared.training import PairModels, Responses
+from testbed.phy.receivers.joint.shared.training import G_TAIL_PRIOR, PairModels, Responses
 from testbed.phy.waveform.packet import modulate
 
 FFT, IFFT, POLAR, SOLVE, SMOOTH, SOFT = range(6)
@@ -240,9 +240,23 @@ def test_a_run_of_taps_grows_only_where_it_tapers(form):
     blank = (none, none, 0 * one, 64e-4 * one, 0 * one, 0 * one, none, none, one, one)
     noise = np.full((3, 64), 64e-4)
     responses = Responses(g, g, noise, np.ones((3, 1)), used, 33.0, -2, 16, 10, 0, 0, taper=20.0)
-    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank)))
+    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank), np.zeros((3, 4))))
     assert chosen.relay_delay.tolist() == [-1, 0, 0]
     assert chosen.g_taps.tolist() == [4, 4, 3]
+    tail = 1 / (G_TAIL_PRIOR * 1e-4)
+    assert chosen.tails[:, 2:] == pytest.approx(np.array([[tail, 0], [0, tail], [0, 0]]), rel=1e-3)
+
+
+@both_forms
+def test_a_tail_tap_is_shrunk_as_wieners_rule_says(form):
+    s, one, none = phy.Link.preset("paper").source_training, np.ones(1), np.zeros(1, int)
+    h, g = np.array([0.02, 1, 0.02]), np.ones(1)
+    y = (np.fft.ifft(s * np.fft.fft(taps, 64), norm="ortho")[None] for taps in (h, g))
+    # The noise on each tap is 1e-4, so priors of 1e-4 and 4e-4 keep a half and four fifths of it.
+    tails = np.array([[1e4, 0.25e4, 0, 0]])
+    fields = (none + 3, none + 1, 0 * one, 64e-4 * one, 0 * one, 0 * one, none, none, one, one)
+    fits = form.fit_pairs(tuple(y), (s, s), PairModels(*fields, tails), 3)
+    assert np.abs(fits.h[0]) == pytest.approx([0.01, 1, 0.016], rel=0.02)
 
 
 @both_forms
@@ -254,7 +268,7 @@ def test_tap_choice_is_the_best_penalised_least_squares_fit(rng, form):
     blank = (none, none, zero, 2e-3 * one, zero, zero, none, none, one, one)
     g = np.ascontiguousarray(g)
     responses = Responses(g, g, noise, np.ones((8, 1)), used, 32.0, -2, 16, 10, 0, 0)
-    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank)))
+    chosen = form.select_taps(responses, PairModels(*map(np.copy, blank), np.zeros((8, 4))))
 
     def cost(seen, start, length):
         a = np.r_[dft[used, start : start + length] / 2e-3**0.5, np.eye(length)]

@@ -2,10 +2,11 @@
 
 It minimises, over the taps h and g and the tracks θ of the source's and the relay's symbols,
 
-    Σₖ |Zₖ - sₖ Hₖ G'ₖ|² / Sₖ  +  Σₖ |Z̃ₖ - s̃ₖ Gₖ|² / σ_D²  +  ‖h‖² + ‖g‖²  +  both Wiener priors
+    Σₖ |Zₖ - sₖ Hₖ G'ₖ|² / Sₖ  +  Σₖ |Z̃ₖ - s̃ₖ Gₖ|² / σ_D²  +  Σₗ λₗ |tapₗ|²  +  both Wiener priors
 
 where Z = F[y exp(-jθ)], a tilde marks the relay's symbol, G' is G moved by `Model.shift`, and S is
-the diagonal of F R Fᴴ. Gauss-Newton steps on the taps alternate with Newton steps on the tracks.
+the diagonal of F R Fᴴ. λ is 1, plus `PairModels.tails` at the ends of each hop. Gauss-Newton steps
+on the taps alternate with Newton steps on the tracks.
 """
 
 from typing import Any
@@ -57,13 +58,15 @@ def _fit_pair(y: Array, known: Array, m: Any) -> tuple[Any, Any, Any, int]:
     taps, phase = np.zeros(m.h_taps + m.g_taps, complex), np.zeros((2, n))
     floor = np.maximum(m.noise, const.LEAST_NOISE * np.array([[m.source_size**2], [1]]))
     noise = np.repeat(floor, n, axis=1)
+    ridge = np.ones(len(taps))
+    np.add.at(ridge, [0, m.h_taps - 1, m.h_taps, -1], m.tails)
 
     def residual(taps: Array) -> Any:
         h, g = np.split(taps, [m.h_taps])
         return fft(y * np.exp(-1j * phase)) - known * [(to_h @ h) * (to_shifted @ g), to_g @ g]
 
     def objective(taps: Array) -> Any:
-        return np.sum(power(residual(taps)) / noise) + power(taps).sum()
+        return np.sum(power(residual(taps)) / noise) + ridge @ power(taps)
 
     # With no taps yet, the first step fits g to the relay's symbol alone, and the second fits h.
     fall = 0.0
@@ -71,12 +74,12 @@ def _fit_pair(y: Array, known: Array, m: Any) -> tuple[Any, Any, Any, int]:
         h, g = np.split(taps, [m.h_taps])
         if count < const.WEIGHING_STEPS:
             noise[0] = floor[0] + m.relay_noise * _forwarded_noise(g, to_shifted)
-        # (Jᴴ S⁻¹ J + I) step = Jᴴ S⁻¹ residual - taps, where J is the mean's derivative by the taps
+        # (Jᴴ S⁻¹ J + λ) step = Jᴴ S⁻¹ residual - λ taps, with J the mean's derivative by the taps
         by_h, by_g = (to_shifted @ g)[:, None] * to_h, (to_h @ h)[:, None] * to_shifted
         jacobian = known.reshape(-1, 1) * np.block([[by_h, by_g], [0 * to_h, to_g]])
         weighted = jacobian.conj().T / noise.ravel()
-        gradient = weighted @ residual(taps).ravel() - taps
-        step = np.linalg.solve(weighted @ jacobian + np.eye(len(taps)), gradient)
+        gradient = weighted @ residual(taps).ravel() - ridge * taps
+        step = np.linalg.solve(weighted @ jacobian + np.diag(ridge), gradient)
         # h and g multiply each other, so a long step can overshoot: halve it until it pays.
         before = objective(taps)
         trials = (taps + step / 2**halvings for halvings in range(const.MOST_HALVINGS + 1))

@@ -25,7 +25,11 @@ from testbed.phy.arrays import RealArray
 from testbed.phy.receivers.joint.kernels.fft import FftPlan, ifft, new_plan
 from testbed.phy.receivers.joint.kernels.solvers import cholesky, solve
 from testbed.phy.receivers.joint.kernels.training import (
+    G_FIRST,
+    G_LAST,
     G_TAPS,
+    H_FIRST,
+    H_LAST,
     H_TAPS,
     NOISE,
     PAIRS_A_THREAD,
@@ -68,9 +72,9 @@ def _raise_order(forward: Buffer, backward: Buffer, count: int, reflection: Lane
 
 @kernel
 def _best_run(
-    w: _SelectionMemory, r: Responses, seen: Buffer, fixed: int
-) -> tuple[Lanes, Lanes, Lanes]:
-    """The run of taps that explains `seen` best for its price: its worth, delay and length.
+    w: _SelectionMemory, r: Responses, seen: Buffer, fixed: int, prior: float
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """The run of taps that explains `seen` best for its price: its worth, delay, length and tails.
 
     The normal matrix is Toeplitz, so a lattice filter gives what each further tap explains, at
     every delay at once. Its coefficients come from running it on the matrix's own first column.
@@ -89,7 +93,7 @@ def _best_run(
         lags_forward[i] = lags_backward[i] = w.lags[i]
         w.worth[i] = 0.0
     best, delay, length = double(-1e30), double(0.0), double(1.0)
-    first_worth, last_worth = double(0.0), double(0.0)
+    first_worth, last_worth, variance = double(0.0), double(0.0), double(1.0)
     for taps in range(1, size + 1):
         starts, scale = r.delays - taps + 1, 1.0 / lags_forward[0].real
         for start in range(starts):
@@ -104,13 +108,14 @@ def _best_run(
                 )
                 first_worth = where(better, power(forward[start]) * scale, first_worth)
                 last_worth = where(better, further, last_worth)
+                variance = where(better, scale, variance)
         reflection = lags_backward[1] * scale
         _raise_order(forward, backward, starts - 1, reflection)
         _raise_order(lags_forward, lags_backward, size - taps, reflection)
     earlier = (w.price[0] * r.taper > first_worth) * (length < size)
-    length += earlier
-    length += (w.price[0] * r.taper > last_worth) * (length < size)
-    return best, delay - earlier, length
+    later = (w.price[0] * r.taper > last_worth) * (length + earlier < size)
+    tail = 1.0 / (prior * w.price[0] * variance)
+    return best, delay - earlier, length + earlier + later, earlier * tail, later * tail
 
 
 @kernel
@@ -160,7 +165,9 @@ def _select_taps(arena: Arena, r: Responses, settings: RealArray, begin: int, la
         for k in range(n):
             seen[k] *= row[SCALE]
             w.through[k], w.precision[k] = 1.0, int(r.used[k]) / row[NOISE]
-        _, row[RELAY_DELAY], row[G_TAPS] = _best_run(w, r, seen, r.g_taps)
+        _, row[RELAY_DELAY], row[G_TAPS], row[G_FIRST], row[G_LAST] = _best_run(
+            w, r, seen, r.g_taps, const.G_TAIL_PRIOR
+        )
         g_size = _fit_run(w, seen, row[RELAY_DELAY], row[G_TAPS], g)
         load_rows(seen, r.combined, first, last)
         load_rows(noise, r.noise, first, last)
@@ -176,14 +183,20 @@ def _select_taps(arena: Arena, r: Responses, settings: RealArray, begin: int, la
             for tap in range(g_size):
                 w.through[tap] *= g[tap]
             response(w.plan, w.through, g_size, w.through)
-            worth, delay, length = _best_run(w, r, seen, r.h_taps)
+            worth, delay, length, early, late = _best_run(w, r, seen, r.h_taps, const.H_TAIL_PRIOR)
             excess, gain = double(0.0), double(TINY)
             for k in range(n):
                 excess += where(w.precision[k], noise[k] - row[NOISE], 0.0)
                 gain += where(w.precision[k], power(w.through[k]), 0.0)
             better = worth > best
             best = worth + const.SHIFT_PREFERENCE
-            for column, value in ((SHIFT, shift), (SOURCE_DELAY, delay), (H_TAPS, length)):
+            for column, value in (
+                (SHIFT, shift),
+                (SOURCE_DELAY, delay),
+                (H_TAPS, length),
+                (H_FIRST, early),
+                (H_LAST, late),
+            ):
                 row[column] = where(better, value, row[column])
             row[RELAY_NOISE] = where(better, maximum(excess / gain, 0.0), row[RELAY_NOISE])
         store_rows(row, settings, first, last)
@@ -206,4 +219,5 @@ def select_taps(r: Responses, models: PairModels) -> PairModels:
         relay_delay=whole[3],
         relay_noise=settings[:, RELAY_NOISE],
         shift=settings[:, SHIFT],
+        tails=settings[:, H_FIRST : G_LAST + 1],
     )

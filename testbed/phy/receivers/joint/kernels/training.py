@@ -35,7 +35,8 @@ from testbed.phy.threads import in_parallel
 
 # The columns of Pairs.settings: the fields of PairModels in order, and then the steps taken.
 H_TAPS, G_TAPS, RELAY_NOISE, NOISE, PHASE_NOISE, SHIFT = range(6)
-SOURCE_DELAY, RELAY_DELAY, SCALE, SOURCE_SIZE, STEPS, SETTINGS = range(6, 12)
+SOURCE_DELAY, RELAY_DELAY, SCALE, SOURCE_SIZE = range(6, 10)
+H_FIRST, H_LAST, G_FIRST, G_LAST, STEPS, SETTINGS = range(10, 16)
 
 PAIRS_A_THREAD = 32
 
@@ -76,6 +77,8 @@ class _FitMemory(NamedTuple):
     relay: _Symbol
     h: Buffer
     g: Buffer
+    ridge: Buffer
+    """λ of h's taps and then of g's."""
     shift_ramp: Buffer
     """exp(-j2π shift × l / N)."""
     by_h: Buffer
@@ -198,7 +201,7 @@ def _factor(w: _FitMemory, h_taps: int, g_taps: int, begun: bool) -> None:
         for j in range(i + 1):
             row[h_taps + j] = (gg[i - j] * conj(w.shift_ramp[i - j]) + rr[i - j]) * inside
     for i in range(size):
-        w.gram[i * size + i] += 1.0
+        w.gram[i * size + i] += w.ridge[i]
     cholesky(w.gram, size)
 
 
@@ -213,9 +216,9 @@ def _misfit(w: _FitMemory, h_taps: int, g_taps: int) -> Lanes:
         )
     prior = double(0.0)
     for i in range(h_taps):
-        prior += power(w.h[i])
+        prior += power(w.h[i]) * w.ridge[i]
     for i in range(g_taps):
-        prior += power(w.g[i])
+        prior += power(w.g[i]) * w.ridge[h_taps + i]
     return total + prior
 
 
@@ -228,9 +231,9 @@ def _step_taps(w: _FitMemory, h_taps: int, g_taps: int, active: Lanes) -> Lanes:
     _correlate(w.plan, w.by_g, source.residual, source.precision, on_g)
     _correlate(w.plan, relay.known, relay.residual, relay.precision, on_relay)
     for i in range(h_taps):
-        w.step[i] = (on_h[i] - w.h[i]) * (active * (w.settings[H_TAPS] > i))
+        w.step[i] = (on_h[i] - w.h[i] * w.ridge[i]) * (active * (w.settings[H_TAPS] > i))
     for i in range(g_taps):
-        total = on_g[i] * conj(w.shift_ramp[i]) + on_relay[i] - w.g[i]
+        total = on_g[i] * conj(w.shift_ramp[i]) + on_relay[i] - w.g[i] * w.ridge[h_taps + i]
         w.step[h_taps + i] = total * (active * (w.settings[G_TAPS] > i))
     solve(w.gram, h_taps + g_taps, w.step)
     # h and g multiply each other, so a long step can overshoot: halve it until it pays, or undo it.
@@ -304,7 +307,18 @@ def _step_phase(w: _FitMemory, symbol: _Symbol, active: Lanes) -> Lanes:
 
 
 @kernel
+def _set_ridge(ridge: Buffer, size: int, taps: Lanes, first: Lanes, last: Lanes) -> None:
+    """λ for one hop, of which each lane fits its own count of `taps`."""
+    for i in range(size):
+        ridge[i] = 1.0 + last * (taps < i + 1.5)
+    ridge[0] += first
+
+
+@kernel
 def _estimate(w: _FitMemory, h_taps: int, g_taps: int) -> None:
+    row = w.settings
+    _set_ridge(w.ridge, h_taps, row[H_TAPS], row[H_FIRST], row[H_LAST])
+    _set_ridge(w.ridge + h_taps, g_taps, row[G_TAPS], row[G_FIRST], row[G_LAST])
     active, phase_fall = double(1.0), double(0.0)
     # With no taps yet, the first step fits g to the relay's symbol alone, and the second fits h.
     _predict(w, h_taps, g_taps)
@@ -336,6 +350,7 @@ def _fit_pairs(arena: Arena, pairs: Pairs, begin: int, last: int) -> None:
         _new_symbol(arena, n),
         allocate(arena, most, wide),
         allocate(arena, most, wide),
+        allocate(arena, 2 * most, wide.real),
         allocate(arena, n, wide),
         allocate(arena, n, z),
         allocate(arena, n, z),
@@ -365,9 +380,7 @@ def _fit_pairs(arena: Arena, pairs: Pairs, begin: int, last: int) -> None:
 
 def as_settings(models: PairModels) -> RealArray:
     """`models` as one matrix, [pairs, SETTINGS]."""
-    settings = np.zeros((len(models.noise), SETTINGS))
-    settings.T[:STEPS] = list(vars(models).values())
-    return settings
+    return np.column_stack([*vars(models).values(), np.zeros(len(models.noise))])
 
 
 def fit_pairs(

@@ -2,6 +2,7 @@
 
 Both hops are scaled to about unit power first. Every tap has a prior of unit variance, which is
 about its whole channel's power, and so matters only where no subcarrier shows the tap's effect.
+A tail tap, which is added to a run of taps although it was too weak to pay, has a narrower one.
 """
 
 from dataclasses import dataclass
@@ -33,13 +34,17 @@ SHIFT_PREFERENCE = 3.0
 TAPER = 20.0
 """A path between two samples has tails. Where a run of taps ends on a weak one, the next ones hold
 too little to earn their price, but enough to bias the estimate by a fifth of its variance."""
+H_TAIL_PRIOR, G_TAIL_PRIOR = 8.0, 2.0
+"""A tail tap's prior variance, in prices. The tap held under one, or it would be in the run. These
+wider priors take off about as much noise as the tails beyond add in bias. Narrower ones would lower
+the error further, but the estimate would no longer be the kind that the bound is for."""
 PHASE_NOISE_PRICE = 0.5
 """Phase noise adds to a tap's error, so a tap's price is 1 + 0.5 √(q × SNR)."""
 
 
 @dataclass(frozen=True)
 class PairModels:
-    """The model of each training pair. Every field is [pairs]. See `Model` and `Hops`."""
+    """The model of each training pair. Fields are [pairs]. See `Model` and `Hops`."""
 
     h_taps: IntArray
     g_taps: IntArray
@@ -53,6 +58,9 @@ class PairModels:
     """Brings the relay's samples to about unit power. The noise levels are in that unit."""
     source_size: RealArray
     """Multiplies the source's training, so that h has about unit power, as g does."""
+    tails: RealArray
+    """One over the prior variance of h's first and last taps and then of g's, or 0 where that is no
+    tail tap, [pairs, 4]."""
 
 
 class Responses(NamedTuple):
