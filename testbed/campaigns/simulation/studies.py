@@ -123,9 +123,9 @@ def _track(channel: phy.Channel, pair: TrainingPair, s: ComplexArray, terms: int
     clean = training_matrix(s, model.taps) @ model.combined(channel.h, channel.g, CARRIERS)
     factor = cholesky(np.repeat(noise_lags(channel.g, model, CARRIERS)[:, None], CARRIERS, axis=1))
     basis = phase_basis(CARRIERS, terms, model.phase_noise)
-    phase = known
+    phase, eta, prior = known, np.zeros(terms), np.full(terms, 0.5)
     for _ in range(3):
         y, mean = np.exp(-1j * phase) * [pair.y_source, np.exp(1j * known) * clean]
-        eta = phase_terms(y, mean, factor, basis, np.full(terms, 0.5))
+        eta = phase_terms(y, mean, factor, basis, prior, eta, np.empty((0, 0)))[0]
         phase = known + basis @ eta
     return phase

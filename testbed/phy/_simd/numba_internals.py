@@ -24,7 +24,7 @@ OPTIONS = {
 }
 
 
-def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline: bool) -> Any:
+def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Compile to LLVM's language, and stop there.
 
     `numba.njit` would optimise each function with all that it calls, and make machine code of it,
@@ -33,7 +33,7 @@ def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline:
     """
     target = registry.cpu_target
     flags = compiler.Flags()
-    target.options.parse_as_flags(flags, OPTIONS | {"nopython": True, "forceinline": forceinline})
+    target.options.parse_as_flags(flags, options | {"nopython": True})
     flags.no_compile = flags.no_cpython_wrapper = True
     library = target.target_context.codegen().create_library(function.__name__)
     library._optimize_final_module = library._finalize_specific = lambda: None
@@ -42,12 +42,12 @@ def _compile_unoptimised(function: Any, arguments: tuple[Any, ...], forceinline:
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library=library)
 
 
-def register(function: Any, forceinline: bool) -> None:
-    """Let compiled code call `function`."""
+def register(function: Any, body: Any = None, **options: Any) -> None:
+    """Let compiled code call `function`, and get `body` in its place if there is one."""
 
     @functools.cache
     def build(arguments: tuple[Any, ...]) -> Any:
-        return _compile_unoptimised(function, arguments, forceinline)
+        return _compile_unoptimised(body or function, arguments, OPTIONS | options)
 
     def resolve(_: Any, arguments: Any, keywords: Any) -> Any:
         return build(tuple(map(numba.types.unliteral, arguments))).signature

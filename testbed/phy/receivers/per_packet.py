@@ -24,7 +24,7 @@ from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
 
 # Of packets that wait for the stream's first relay burst.
 _MOST_HELD_SAMPLES = 1 << 22
-_SAMPLES_AT_ONCE = 1 << 18
+_SAMPLES_AT_ONCE = 1 << 17
 
 
 class PerPacket:
@@ -59,23 +59,23 @@ class PerPacket:
         llr = np.empty(found.llr.shape, np.float32)
         at_once = max(_SAMPLES_AT_ONCE // self._times.size, 16)
         for first in range(0, len(pairs), at_once):
-            rows, jobs = range(first, min(first + at_once, len(pairs))), []
-            for row in rows:
-                y = self._windows(
-                    samples, start[row], packets.dc[row], packets.image[row], cfo[row]
-                )
+            rows, jobs = slice(first, first + at_once), []
+            windows = self._windows(
+                samples, start[rows], packets.dc[rows], packets.image[rows], cfo[rows]
+            )
+            for row, y in enumerate(windows, first):
                 if (pair := pairs[row]) >= 0:
                     y_relay = None if bursts is None else bursts.training[pair]
                     packet = self._packet(y, y_relay, found.hops, pair)
                 else:
                     packet = self._packet(y, None, self._as_one_hop(take(packets, [row])), 0)
                     if (len(self._held) + 1) * y.size <= _MOST_HELD_SAMPLES:
-                        self._held.append((y, cfo[row], found.index[row]))
+                        self._held.append((y.copy(), cfo[row], found.index[row]))
                 if self._on_packet is not None:
                     self._on_packet(own_copy(packet))
                 jobs.append(NumberedPacket(packet, found.index[row]))
             if self._spread is not None:
-                for row, answer in zip(rows, self._spread.answers(jobs), strict=True):
+                for row, answer in enumerate(self._spread.answers(jobs), first):
                     symbols[row], llr[row] = answer.symbols, llr_of(answer, link)
                     if pairs[row] >= 0:
                         _adopt(hops, pairs[row], answer.estimate, cfo[row])
@@ -110,13 +110,23 @@ class PerPacket:
         return hops
 
     def _windows(
-        self, samples: ComplexArray, start: int, dc: complex, image: complex, cfo: float
+        self,
+        samples: ComplexArray,
+        start: IntArray,
+        dc: ComplexArray,
+        image: ComplexArray,
+        cfo: RealArray,
     ) -> ComplexArray:
-        """The training symbol and the data symbols, less DC, the image and the CFO, [rows, N]."""
-        y: ComplexArray = samples.take(start + self._times, mode="clip").astype(complex)
-        y -= dc + image * y.conj()
-        turn, since = -2j * np.pi * cfo / self._link.carriers, self._since_training
-        y *= np.exp(turn * since[:, :1]) * np.exp(turn * since[0])
+        """The training and data symbols, less DC, the image and the CFO, [packets, rows, N]."""
+        y: ComplexArray = samples.take(start[:, None, None] + self._times, mode="clip")
+        y = y.astype(complex)
+        mirror = y.conj()
+        mirror *= image[:, None, None]
+        mirror += dc[:, None, None]
+        y -= mirror
+        turn, since = -2j * np.pi * cfo[:, None, None] / self._link.carriers, self._since_training
+        y *= np.exp(turn * since[:, :1])
+        y *= np.exp(turn * since[0])
         return y
 
     def _packet(

@@ -1,7 +1,7 @@
 """The linear algebra under the equations. `_loops` has the compiled form of most of it.
 
-A Hermitian banded matrix R is held as its lower diagonals, band[k, n] = R[n + k, n], and so is the
-`factor` L of R = L Lᴴ.
+A Hermitian banded matrix R is held as its lower diagonals, band[k, n] = R[n + k, n]. Only these
+functions look inside its `factor`, the L of R = L Lᴴ.
 """
 
 import numpy as np
@@ -10,37 +10,75 @@ from scipy import linalg
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.paper import _loops
 from testbed.phy.receivers.paper._compile import compiled_as, step
+from testbed.phy.receivers.paper._loops import Array
 
 
-@compiled_as(_loops.cholesky)
+@compiled_as(_loops.cholesky, in_order=True)
 def cholesky(band: ComplexArray) -> ComplexArray:
     """The factor of a banded matrix, [diagonals, N]."""
     return np.asarray(linalg.cholesky_banded(band, lower=True, check_finite=False))
 
 
-@compiled_as(_loops.whiten)
+@compiled_as(_loops.log_det)
+def log_det(factor: ComplexArray) -> float:
+    """log det R."""
+    return 2 * float(np.sum(np.log(factor[0].real)))
+
+
+@compiled_as(_loops.whiten, in_order=True)
 def whiten(factor: ComplexArray, x: ComplexArray) -> ComplexArray:
     """L⁻¹ x, for a vector or for columns [N, K]."""
     return np.asarray(linalg.lapack.ztbtrs(factor, x, uplo="L")[0])
 
 
+@compiled_as(_loops.real_right, in_order=True)
+def real_right(
+    factor: ComplexArray, scale: ComplexArray, y: ComplexArray, theta: RealArray
+) -> RealArray:
+    """Re(Sᴴ R⁻¹ (y - S θ)), with S = Diag(`scale`)."""
+    weighted = linalg.lapack.zpbtrs(factor, y - scale * theta, lower=True)[0]
+    return np.asarray((scale.conj() * weighted).real)
+
+
 @compiled_as(_loops.real_normal)
-def real_normal(
-    factor: ComplexArray, scale: ComplexArray, basis: RealArray, y: ComplexArray
-) -> tuple[RealArray, RealArray]:
-    """Re(Bᴴ R⁻¹ B) and Re(Bᴴ R⁻¹ y), with B = Diag(`scale`) `basis`."""
-    b = whiten(factor, scale[:, None] * basis)
-    return (b.conj().T @ b).real, (b.conj().T @ whiten(factor, y)).real
+def real_normal(factor: ComplexArray, scale: ComplexArray, basis: RealArray) -> RealArray:
+    """Re(Bᴴ R⁻¹ B), with B = Diag(`scale`) `basis`."""
+    b = whiten(factor, scaled(scale, basis + 0j))
+    return inner(b, b).real
 
 
-@step
-def inner(a: ComplexArray, b: ComplexArray) -> ComplexArray:
+@compiled_as(_loops.product)
+def product(a: Array, x: Array) -> Array:
+    """A x."""
+    return a @ x
+
+
+@compiled_as(_loops.inner)
+def inner(a: Array, b: Array) -> Array:
     """Aᴴ B, where B is a vector or has columns too."""
     return a.conj().T @ b
 
 
-@compiled_as(_loops.solve)
-def solve(normal: _loops.Array, diagonal: RealArray, right: _loops.Array) -> _loops.Array:
+@compiled_as(_loops.overlap)
+def overlap(a: Array, b: Array) -> float:
+    """Re(aᴴ b)."""
+    return float(np.vdot(a, b).real)
+
+
+@step
+def energy(x: Array) -> float:
+    """‖x‖²."""
+    return overlap(x, x)
+
+
+@compiled_as(_loops.inverse)
+def inverse(normal: RealArray, diagonal: RealArray) -> RealArray:
+    """(`normal` + Diag(`diagonal`))⁻¹, for a positive definite sum."""
+    return np.linalg.inv(normal + np.diag(diagonal))
+
+
+@compiled_as(_loops.solve, in_order=True)
+def solve(normal: Array, diagonal: RealArray, right: Array) -> Array:
     """(`normal` + Diag(`diagonal`))⁻¹ `right`, for a positive definite sum."""
     return np.linalg.solve(normal + np.diag(diagonal), right)
 
@@ -60,13 +98,25 @@ def orthonormal(a: ComplexArray, diagonal: RealArray) -> ComplexArray:
 @step
 def residual(q: ComplexArray, x: ComplexArray) -> ComplexArray:
     """(I - Q Qᴴ) x."""
-    return x - q @ (x.conj() @ q).conj()
+    return x - product(q, inner(q, x))
 
 
 @compiled_as(_loops.delayed)
 def delayed(x: ComplexArray, weights: ComplexArray) -> ComplexArray:
     """Column l is x delayed cyclically by l samples, times weights[l]. [N, len(weights)]."""
     return np.asarray(x[np.arange(len(x))[:, None] - np.arange(len(weights))] * weights)
+
+
+@compiled_as(_loops.parts)
+def parts(a: ComplexArray) -> RealArray:
+    """The real and imaginary parts of A, side by side."""
+    return np.hstack([a.real, a.imag])
+
+
+@compiled_as(_loops.scaled)
+def scaled(u: ComplexArray, a: ComplexArray) -> ComplexArray:
+    """Diag(u) A."""
+    return u[:, None] * a
 
 
 @compiled_as(_loops.turned)

@@ -16,22 +16,25 @@ log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_REORDERED_SUMS = {"fastmath": {"contract", "reassoc", "nsz"}}
-_unregistered: list[tuple[Any, Any]] = []
+_unregistered: list[tuple[Any, Any, set[str]]] = []
 _building = threading.Lock()
 
 
 def step(function: Function) -> Function:
     """Let compiled functions call this one."""
-    _unregistered.append((function, function))
+    _unregistered.append((function, function, set()))
     return function
 
 
-def compiled_as(loops: Function) -> Callable[[Function], Function]:
-    """Let compiled functions call this one, and get `loops` in its place."""
+def compiled_as(loops: Function, *, in_order: bool = False) -> Callable[[Function], Function]:
+    """Let compiled functions call this one, and get `loops` in its place.
+
+    Sums are reordered to vectorise them, unless `in_order`. That only slows a sum of a few terms.
+    """
+    liberties = {"contract", "nsz"} if in_order else {"contract", "nsz", "reassoc"}
 
     def decorate(function: Function) -> Function:
-        _unregistered.append((function, loops))
+        _unregistered.append((function, loops, liberties))
         return function
 
     return decorate
@@ -57,12 +60,12 @@ def compiled(function: Function) -> Function:
 
 def _build(function: Any, arguments: tuple[Any, ...]) -> Any:
     import numba
-    from numba.extending import overload
+
+    from testbed.phy._simd.numba_internals import register
 
     while _unregistered:
-        plain, loops = _unregistered.pop()
-        options = _OPTIONS if loops is plain else _OPTIONS | _REORDERED_SUMS
-        overload(plain, jit_options=options)(functools.wraps(loops)(lambda *_, f=loops: f))
+        plain, loops, liberties = _unregistered.pop()
+        register(plain, loops, _nrt=True, fastmath=liberties)
 
     # Numba notices edits to the function's own file only, so its name carries a digest of the rest.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))

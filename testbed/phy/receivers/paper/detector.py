@@ -1,16 +1,25 @@
 """Data detection: the paper's Algorithm 2, and the pieces of the baselines.
 
-Every function takes the data symbols with the estimated CFO already removed, as samples `y` or as
-their `spectra`, [symbols, N], and the two-hop `response` [N] in FFT bin order. The noise covariance
-R is Toeplitz, and `lags` is the start of its first column.
+Data symbols are samples `y` or their `spectra`, [symbols, N], and the two-hop `response` is [N] in
+FFT bin order. The noise covariance R is Toeplitz, and `lags` is the start of its first column.
 """
 
+import cmath
+import math
 from functools import lru_cache
 
 import numpy as np
 
-from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
-from testbed.phy.receivers.paper._algebra import cholesky, dft, turned
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.paper._algebra import (
+    cholesky,
+    dft,
+    inner,
+    overlap,
+    product,
+    shifted,
+    turned,
+)
 from testbed.phy.receivers.paper._compile import compiled, step
 from testbed.phy.receivers.paper.estimator import phase_terms
 from testbed.phy.theory.matrices import ramp
@@ -18,6 +27,8 @@ from testbed.phy.waveform.link import Link
 
 TOLERANCE = 1e-2  # the paper's ϵ, for which it gives no value; in nats of one symbol's objective
 MAX_ITERATIONS = 50
+# Row k carries a polynomial of degree k through the last four values on to the next.
+_AHEAD = np.array([[0.0, 0, 0, 1], [0, 0, -1, 2], [0, 1, -3, 3], [-1, 4, -6, 4]])
 
 
 def equalise(spectra: ComplexArray, response: ComplexArray, link: Link) -> ComplexArray:
@@ -27,19 +38,46 @@ def equalise(spectra: ComplexArray, response: ComplexArray, link: Link) -> Compl
     return spectra.take(link.data_carriers, axis=1) * inverse
 
 
-def carrier_noise(lags: ComplexArray, n: int) -> RealArray:
-    """The diagonal of F R Fᴴ, [N]. R holds lag k on N - k rows."""
-    return _spectrum(lags * (1 - np.arange(len(lags)) / n), n)
+@lru_cache(maxsize=16)
+def known_values(link: Link) -> tuple[ComplexArray, BoolArray]:
+    """The data symbols' pilots and zeros, [symbols, N], and which subcarriers carry data, [N]."""
+    known = link.known[-link.data_symbols :]
+    return np.nan_to_num(known).astype(np.complex128), np.isnan(known[0])
 
 
-def common_phase(
-    spectra: ComplexArray, response: ComplexArray, noise: RealArray, link: Link
-) -> ComplexArray:
-    """What turns each symbol back by the phase that its pilots show, [symbols, 1]."""
-    comb = link.pilot_carriers
-    products = (link.known[-link.data_symbols :] * spectra.conj()).take(comb, axis=1)
-    overlap = products @ (response / noise).take(comb)
-    return np.asarray(np.exp(1j * np.angle(overlap))[:, None])
+@compiled
+def demodulate(
+    y: ComplexArray,
+    offsets: RealArray,
+    cfo: float,
+    taps: ComplexArray,
+    delay: ComplexArray,
+    lags: ComplexArray,
+    pilots: ComplexArray,
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, RealArray]:
+    """What every detector starts from. The symbols begin `offsets` samples after the training.
+
+    Returns `y` less the CFO and its spectra; what turns each symbol back by the phase that its
+    pilots show, [symbols, 1]; the response of the `taps`; and the diagonal of F R Fᴴ, [N].
+    """
+    count, n = y.shape
+    response, noise = np.zeros(n, np.complex128), np.zeros(n, np.complex128)
+    for lag in range(len(taps)):
+        response[lag] = math.sqrt(n) * taps[lag]
+    for lag in range(len(lags)):  # R holds it on N - lag rows, on either side of the diagonal
+        noise[lag] = (2 if lag else 1) * (n - lag) / math.sqrt(n) * lags[lag]
+    response, variance = delay * dft(response, -1), dft(noise, -1).real.copy()
+
+    weights, turn = response / variance, shifted(np.ones(n, np.complex128), -cfo)
+    steady, spectra, back = np.empty_like(y), np.empty_like(y), np.empty((count, 1), np.complex128)
+    for row in range(count):
+        samples = cmath.rect(1.0, -math.tau * cfo * offsets[row] / n) * turn * y[row]
+        spectrum, match = dft(samples, -1), 0j
+        for k in range(n):
+            steady[row, k], spectra[row, k] = samples[k], spectrum[k]
+            match += weights[k] * pilots[row, k] * spectrum[k].conjugate()
+        back[row, 0] = match / abs(match) if match else 1.0
+    return steady, spectra, back, response, variance
 
 
 def algorithm_2(
@@ -50,19 +88,12 @@ def algorithm_2(
     `basis` is Π [N, M]. The paper starts every symbol at zero phase. In a running packet it does
     not, so Π gains a constant column with no prior.
     """
-    n = link.carriers
-    known = link.known[-link.data_symbols :]
-    is_data = np.isnan(known[0])
+    (n, terms), (pilots, is_data) = basis.shape, known_values(link)
     # A silent symbol has no common phase, so that column's prior is not quite zero.
-    prior = np.append(np.full(basis.shape[1], 0.5), np.finfo(float).eps)
-    faded = _alternate(
-        np.array(y, np.complex128, order="C"),
-        np.where(is_data, 0, known) * response,
-        np.repeat(lags[:, None], n, axis=1),
-        np.column_stack([basis, np.ones(n)]),
-        prior,
-        (is_data, *_data_fit(lags, is_data)),
-    )
+    basis_rows, prior = np.ones((terms + 1, n)), np.full(terms + 1, np.finfo(float).eps)
+    basis_rows[:terms], prior[:terms] = basis.T, 0.5
+    band, fit = np.repeat(lags[:, None], n, axis=1), (is_data, *_data_fit(lags, is_data))
+    faded = _alternate(y, pilots * response, band, basis_rows, prior, fit)
     return equalise(faded, response, link)
 
 
@@ -71,24 +102,32 @@ def _alternate(
     y: ComplexArray,
     pilots: ComplexArray,
     band: ComplexArray,
-    basis: RealArray,
+    basis_rows: RealArray,
     prior: RealArray,
     fit: tuple[BoolArray, RealArray, ComplexArray, ComplexArray],
 ) -> ComplexArray:
     """The `response` times each symbol's subcarriers, which keeps fades out of the inverse."""
-    factor, faded = cholesky(band), np.empty_like(y)
-    ones = np.ones(len(basis), np.complex128)
+    basis, factor, faded = basis_rows.T, cholesky(band), np.empty_like(y)
+    ones, ahead = np.ones(len(basis), np.complex128), _AHEAD.copy()
+    trail = np.zeros((4 + MAX_ITERATIONS, len(prior)))  # each iteration's η, after four of zeros
     for row in range(len(y)):
         turn, back, previous = ones, y[row], np.inf  # turn is Λᴴ, and back is Λᴴ y
+        solver = np.empty((0, 0)).T
         _fit_data(back, pilots[row], fit, faded[row])
-        for _ in range(MAX_ITERATIONS):
-            # (48)
-            eta = phase_terms(back, turn * dft(faded[row], 1), factor, basis, prior)
-            turn = turned(ones, basis @ -eta)
+        for iteration in range(MAX_ITERATIONS):
+            # (48). After its first two values η moves smoothly, so the next can be guessed.
+            guess = product(
+                trail[iteration : iteration + 4].T, ahead[min(max(iteration - 2, 0), 3)]
+            )
+            mean = turn * dft(faded[row], 1)
+            eta, solver = phase_terms(back, mean, factor, basis, prior, guess, solver)
+            for term in range(len(eta)):
+                trail[iteration + 4, term] = eta[term]
+            turn = turned(ones, product(basis, -eta))
             back = turn * y[row]
 
             # (49), and (47) less log det Σ, which no phase changes
-            objective = _fit_data(back, pilots[row], fit, faded[row]) + np.sum(prior * eta * eta)
+            objective = _fit_data(back, pilots[row], fit, faded[row]) + overlap(prior * eta, eta)
             if abs(objective - previous) <= TOLERANCE:
                 break
             previous = objective
@@ -107,18 +146,21 @@ def _fit_data(
     Fills `faded` with the pilots and the data, and returns rᴴ R⁻¹ r of what they leave of `y`.
     """
     is_data, d, u, v = fit
-    z = dft(y, -1) - pilots
-    x, misfit = z + (v @ z) @ u, 0.0
+    z, misfit = dft(y, -1), 0.0
     for k in range(len(z)):
-        faded[k] = x[k] if is_data[k] else pilots[k]
-        misfit += 0.0 if is_data[k] else (z[k].conjugate() * x[k]).real / d[k]
+        z[k] -= pilots[k]
+    correction = product(u.T, inner(v.T, z))
+    for k in range(len(z)):
+        x = z[k] + correction[k]
+        faded[k] = x if is_data[k] else pilots[k]
+        misfit += 0.0 if is_data[k] else (z[k].conjugate() * x).real / d[k]
     return misfit
 
 
 def _data_fit(
     lags: ComplexArray, is_data: BoolArray
 ) -> tuple[RealArray, ComplexArray, ComplexArray]:
-    """The D, Uᵀ and V that make (49) an FFT and a correction of low rank.
+    """The D, Uᵀ and conjugate V that make (49) an FFT and a correction of low rank.
 
     R is a circulant less its two corners, K. So F R Fᴴ = D - U K Uᴴ, with D diagonal and U the
     columns of F for the first and last samples. In z = F (y - T_P s_P), the subcarriers O that
@@ -126,24 +168,22 @@ def _data_fit(
     Woodbury's identity that leaves z + U V z, with V = (I - K U_Oᴴ D_O⁻¹ U_O)⁻¹ K U_Oᴴ D_O⁻¹.
     """
     n, reach = len(is_data), max(len(lags) - 1, 1)
-    # A corner pairs a first sample with a last one, which is its neighbour in the circulant.
-    below = np.append(lags, np.zeros(reach + 1))[
-        np.arange(reach)[:, None] + np.arange(reach, 0, -1)
-    ]
-    corners = np.zeros((2 * reach, 2 * reach), np.complex128)
-    corners[reach:, :reach], corners[:reach, reach:] = below, below.conj().T
-    d = _spectrum(lags, n)
-    u = _edge_columns(n, reach)
-    weighted = corners @ (u.conj().T * (~is_data / d))
-    return d, u.T.copy(), np.linalg.solve(np.eye(2 * reach) - weighted @ u, weighted)
+    u, corner_lags = _edges(n, reach)
+    both_ways = np.concatenate([lags, np.zeros(4 * reach), lags[:0:-1].conj()])
+    corners, d = both_ways[corner_lags], 2 * np.fft.fft(lags, n).real - lags[0].real
+    weighted = u.conj() * (~is_data / d)
+    mixing = np.linalg.solve(np.eye(2 * reach) - corners @ (weighted @ u.T), corners)
+    return d, u, (mixing @ weighted).conj()
 
 
 @lru_cache(maxsize=32)
-def _edge_columns(n: int, reach: int) -> ComplexArray:
-    """The columns of F for the last `reach` samples, then for the first."""
-    return np.asarray(np.exp(-1j * ramp(np.arange(-reach, reach, 1.0), n)).T / np.sqrt(n))
+def _edges(n: int, reach: int) -> tuple[ComplexArray, IntArray]:
+    """Uᵀ, for the last `reach` samples and then the first, and the lag that K holds for each pair.
 
-
-def _spectrum(lags: ComplexArray, n: int) -> RealArray:
-    """The N-point DFT of a Hermitian sequence, from its lags 0 and up."""
-    return np.asarray(2 * np.fft.fft(lags, n).real - lags[0].real)
+    A corner pairs a first sample with a last one, which is its neighbour in the circulant. Any
+    other pair gets a lag beyond R's band.
+    """
+    times = np.arange(-reach, reach)
+    across = (times[:, None] < 0) != (times < 0)
+    u = np.exp(-1j * ramp(times.astype(float), n)) / np.sqrt(n)
+    return u, np.where(across, times[:, None] - times, 2 * reach)

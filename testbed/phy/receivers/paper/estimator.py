@@ -3,7 +3,6 @@
 x = Fᴴ s is a training symbol in time, so that `delayed(x, ones)` is the paper's Fᴴ Λ(s) F_L.
 """
 
-import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,11 +11,19 @@ from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.paper._algebra import (
     cholesky,
     delayed,
+    energy,
     inner,
+    inverse,
+    log_det,
     orthonormal,
+    overlap,
+    parts,
+    product,
     real_normal,
+    real_right,
     residual,
     ridge,
+    scaled,
     shifted,
     solve,
     turned,
@@ -30,6 +37,8 @@ from testbed.phy.theory.model import Estimate, Model
 TERMS = 32  # the paper's M
 TOLERANCE = 1e-2  # the paper's ε, for which it gives no value; in nats of the objective
 MAX_ITERATIONS = 200
+_EXACT = 1e-14  # the most that rounding η may cost, in nats
+_STALE = 1e-3  # an old inverse must cut that cost to this share of it in each pass
 
 
 class _Variances(NamedTuple):
@@ -70,7 +79,7 @@ def algorithm_1(
         y_relay is not None,
         np.ones(model.h_taps, np.complex128),
         model.forwarded(np.ones(model.g_taps, np.complex128), n),
-        phase_basis(n, terms if model.phase_noise else 0, model.phase_noise),
+        phase_basis(n, terms if model.phase_noise else 0, model.phase_noise).T.copy(),
         _Variances(
             *map(float, (model.gain**2 * model.relay_noise, model.noise, model.phase_noise))
         ),
@@ -86,12 +95,12 @@ def _estimate(
     two_hops: bool,
     h_ones: ComplexArray,
     turn: ComplexArray,
-    basis: RealArray,
+    basis_rows: RealArray,
     variances: _Variances,
 ) -> tuple[ComplexArray, ComplexArray, RealArray, RealArray, float, float, RealArray]:
-    """`turn` is what `Model.forwarded` multiplies g by, and `basis` is Π, [N, M]."""
+    """`turn` is what `Model.forwarded` multiplies g by, and `basis_rows` is Πᵀ, [M, N]."""
     y, x, y_relay, x_relay = symbols[0], symbols[1], symbols[2], symbols[3]
-    n, terms = basis.shape
+    basis, (terms, n) = basis_rows.T, basis_rows.shape
     ramp = 2 * np.pi / n * np.arange(n)  # the phase that a CFO of one spacing adds
     g_ones, objectives = np.ones_like(turn), np.empty(MAX_ITERATIONS + 1)
 
@@ -108,7 +117,8 @@ def _estimate(
     # (28): the maximum-likelihood CFO and h with phase noise ignored
     band = _noise_band(g * turn, n, variances)
     factor = cholesky(band)
-    d = delayed(delayed(x, turn) @ g, h_ones)  # the paper's D, less Λ
+    x_by_g, x_by_h = delayed(x, turn), delayed(x, h_ones)
+    d = delayed(product(x_by_g, g), h_ones)  # the paper's D, less Λ
     white = whiten(factor, d)
     q = orthonormal(white, ridge(inner(white, white)))
     cfo = search(_source_cost, (y, factor, q))
@@ -119,16 +129,15 @@ def _estimate(
         for i in range(n):
             omega = band[lag, i] - (variances.noise if lag == 0 else 0.0)
             band[lag, i] += omega * variances.phase_noise * (i + 1)
-    first_factor = cholesky(band)
+    first_factor = cholesky(band) if terms else factor
 
     eta, theta, iteration = np.zeros(terms), np.zeros(n), 0
+    clean, prior, solver = product(d, h), np.full(terms, 0.5), np.empty((0, 0)).T
     while True:
         # (15)
-        clean, back = d @ h, turned(y, -(cfo * ramp + theta))
-        objective = _energy(whiten(factor, back - clean))
-        objective += _energy(y_relay - relay @ g) / variances.noise + float(np.sum(eta * eta)) / 2
-        for i in range(n):
-            objective += 2 * math.log(factor[0, i].real)  # log det Σ
+        back = turned(y, -(cfo * ramp + theta))
+        objective = log_det(factor) + energy(whiten(factor, back - clean)) + energy(eta) / 2
+        objective += energy(y_relay - product(relay, g)) / variances.noise
         objectives[iteration] = objective
         settled = iteration > 0 and abs(objective - objectives[iteration - 1]) <= TOLERANCE
         if settled or iteration == MAX_ITERATIONS:
@@ -145,39 +154,62 @@ def _estimate(
         # (17)
         if terms:
             sigma = factor if iteration else first_factor
-            eta = phase_terms(back, turned(clean, -theta), sigma, basis, np.full(terms, 0.5))
-            theta = basis @ eta
+            eta, solver = phase_terms(back, turned(clean, -theta), sigma, basis, prior, eta, solver)
+            theta = product(basis, eta)
             back = turned(y, -(cfo * ramp + theta))
 
         # (21): g = (Cᴴ Σ⁻¹ C)⁻¹ Cᴴ Σ⁻¹ y, over both symbols
-        c = whiten(factor, delayed(delayed(x, h_ones) @ h, turn))
+        c = whiten(factor, delayed(product(x_by_h, h), turn))
         normal: ComplexArray = inner(c, c) + relay_normal / variances.noise
         right: ComplexArray = inner(c, whiten(factor, back)) + relay_right / variances.noise
         g = solve(normal, ridge(normal), right)
         factor = cholesky(_noise_band(g * turn, n, variances))
 
         # (23): h = (Dᴴ Σ⁻¹ D)⁻¹ Dᴴ Σ⁻¹ y
-        d = delayed(delayed(x, turn) @ g, h_ones)
+        d = delayed(product(x_by_g, g), h_ones)
         h = _least_squares(whiten(factor, d), whiten(factor, back))
 
         # (27): one Gauss-Newton step in the CFO
-        clean = d @ h
+        clean = product(d, h)
         slope = whiten(factor, 1j * ramp * clean)
-        cfo += _overlap(whiten(factor, back - clean), slope) / _energy(slope)
+        cfo += overlap(whiten(factor, back - clean), slope) / energy(slope)
         iteration += 1
 
 
 @step
 def phase_terms(
-    y: ComplexArray, mean: ComplexArray, factor: ComplexArray, basis: RealArray, prior: RealArray
-) -> RealArray:
+    y: ComplexArray,
+    mean: ComplexArray,
+    factor: ComplexArray,
+    basis: RealArray,
+    prior: RealArray,
+    eta: RealArray,
+    solver: RealArray,
+) -> tuple[RealArray, RealArray]:
     """(17) and (48): η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
 
     `mean` is the signal μ with no phase noise. Both it and `y` are turned back by the Λ of
     Σ = Λ R Λᴴ, and `factor` is R's. `prior` is the diagonal of I/2.
+
+    The matrix is slow to form, and hardly changes between iterations. So the guess `eta` is refined
+    until it solves these equations, with the inverse of an earlier matrix as `solver`. If that is
+    empty or too far out, the inverse is formed anew. Returns η, and the next call's `solver`.
     """
-    normal, right = real_normal(factor, 1j * mean, basis, y - mean)
-    return solve(normal, prior, right)
+    slope, misfit, before = 1j * mean, y - mean, 0.0
+    while True:
+        unsolved = inner(basis, real_right(factor, slope, misfit, product(basis, eta)))
+        unsolved -= prior * eta
+        if len(solver):
+            move = product(solver, unsolved)
+            gain = overlap(move, unsolved)
+            # Each pass gains the same share of the last, so the next would gain gain² / before.
+            if gain * gain <= _EXACT * max(before, _EXACT):
+                return eta + move, solver
+            if gain < (_STALE * before if before else np.inf):
+                eta, before = eta + move, gain
+                continue
+        solver = inverse(real_normal(factor, slope, basis), prior)
+        return eta + product(solver, unsolved), solver
 
 
 _OneHop: TypeAlias = tuple[ComplexArray, ComplexArray, ComplexArray, float]
@@ -208,9 +240,10 @@ def _one_hop_map(
 
     # (13): η = [Πᵀ Re K Π + σ_D²/2 I]⁻¹ Πᵀ Im K 1
     u = shifted(y, -cfo)
-    identity, along = np.ones((1, n), np.complex128), _parts(u, q).T @ basis
-    normal, right = real_normal(identity, 1j * u, basis, residual(q, u))
-    return cfo, basis @ solve(normal - along.T @ along, np.full(terms, variances.noise / 2), right)
+    along = inner(parts(scaled(u.conj(), q)), basis)
+    normal = real_normal(cholesky(np.ones((1, n), np.complex128)), u, basis) - inner(along, along)
+    right = inner(basis, _pull(u, q))
+    return cfo, product(basis, product(inverse(normal, np.full(terms, variances.noise / 2)), right))
 
 
 @step
@@ -218,31 +251,28 @@ def _one_hop_cost(cfo: float, given: _OneHop) -> float:
     """(12): 1ᵀ Re K 1 - pᵀ (Re K + σ_D²/2 Ψ⁻¹)⁻¹ p with p = Im K 1, by Woodbury's identity."""
     y, q, factor, phase_noise = given
     u = shifted(y, -cfo)
-    cost = _energy(u) - _energy(u.conj() @ q)
+    cost = energy(u) - energy(inner(q, u))
     if phase_noise:
-        pull = (u.conj() * residual(q, u)).imag + 0j
-        normal, right = real_normal(factor, np.ones_like(u), _parts(u, q), pull)
-        within = solve(-normal, np.full(len(right), 1 / phase_noise), right)
-        cost -= phase_noise * (_energy(whiten(factor, pull)) + float(np.sum(right * within)))
+        v = parts(whiten(factor, scaled(u.conj(), q)))  # the factor is real
+        pull = whiten(factor, _pull(u, q) + 0j).real.copy()
+        right = inner(v, pull)
+        within = solve(-inner(v, v), np.full(len(right), 1 / phase_noise), right)
+        cost -= phase_noise * (energy(pull) + overlap(right, within))
     return cost
+
+
+@step
+def _pull(u: ComplexArray, q: ComplexArray) -> RealArray:
+    """Im K 1."""
+    left = residual(q, u)
+    return u.real * left.imag - u.imag * left.real
 
 
 @step
 def _source_cost(cfo: float, given: tuple[ComplexArray, ComplexArray, ComplexArray]) -> float:
     """(28): what the best h leaves of y at this CFO. Q spans the whitened D."""
     y, factor, q = given
-    return _energy(residual(q, whiten(factor, shifted(y, -cfo))))
-
-
-@step
-def _parts(u: ComplexArray, q: ComplexArray) -> RealArray:
-    """The real and imaginary parts of Diag(u)ᴴ Q, side by side."""
-    parts = np.empty((len(q), 2 * q.shape[1]))
-    for i in range(len(q)):
-        for j in range(q.shape[1]):
-            product = u[i].conjugate() * q[i, j]
-            parts[i, 2 * j], parts[i, 2 * j + 1] = product.real, product.imag
-    return parts
+    return energy(residual(q, whiten(factor, shifted(y, -cfo))))
 
 
 @step
@@ -260,14 +290,3 @@ def _least_squares(a: ComplexArray, y: ComplexArray) -> ComplexArray:
     """(Aᴴ A)⁻¹ Aᴴ y."""
     normal = inner(a, a)
     return solve(normal, ridge(normal), inner(a, y))
-
-
-@step
-def _overlap(a: ComplexArray, b: ComplexArray) -> float:
-    """Re(aᴴ b)."""
-    return float(np.vdot(a, b).real)
-
-
-@step
-def _energy(x: ComplexArray) -> float:
-    return _overlap(x, x)

@@ -1,8 +1,10 @@
 """The paper's receiver and the baselines. Each is one function, as a user's own receiver is."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
@@ -17,7 +19,7 @@ from testbed.phy.waveform.link import Link
 def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Algorithm 1 on the training pair, then Algorithm 2 on each data symbol."""
     trained = _Trained(packet, packet.model, link)
-    y = trained.y * detector.common_phase(trained.spectra, trained.response, trained.noise, link)
+    y = trained.y * trained.back
     basis = phase_basis(link.carriers, TERMS, packet.model.phase_noise)
     return trained.answer(detector.algorithm_2(y, trained.response, trained.lags, basis, link))
 
@@ -25,8 +27,7 @@ def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
 def conventional(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Train as if there were no phase noise, then take one phase a symbol from the pilots."""
     trained = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
-    back = detector.common_phase(trained.spectra, trained.response, trained.noise, link)
-    return trained.answer(detector.equalise(trained.spectra * back, trained.response, link))
+    return trained.answer(detector.equalise(trained.spectra * trained.back, trained.response, link))
 
 
 def ignore(packet: PacketSamples, link: Link) -> PacketEstimate:
@@ -59,23 +60,41 @@ class _Trained:
 
     def __init__(self, packet: PacketSamples, model: Model, link: Link) -> None:
         n, self._link = link.carriers, link
+        _check_shapes(packet, link)
         self.estimate = estimate = estimate_paper(
             packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, model
         )
-        self.response = packet.delay * np.fft.fft(model.combined(estimate.h, estimate.g, n), n)
         self.lags = noise_lags(estimate.g, model, n)
-        self.noise = detector.carrier_noise(self.lags, n)
-        turn = -2j * np.pi * (estimate.cfo or 0.0) / n
-        starts = np.exp(turn * packet.data_offsets[:, None])
-        self.y = packet.y_data * (starts * np.exp(turn * np.arange(n)))
-        """The data symbols, less the estimated CFO."""
-        self.spectra = np.fft.fft(self.y, norm="ortho")
+        self.y, self.spectra, self.back, self.response, self.noise = detector.demodulate(
+            _as_compiled(packet.y_data, np.complex128),
+            _as_compiled(packet.data_offsets, np.float64),
+            float(estimate.cfo or 0.0),
+            model.combined(estimate.h, estimate.g, n),
+            _as_compiled(packet.delay, np.complex128),
+            self.lags,
+            detector.known_values(link)[0],
+        )
 
     def answer(self, symbols: ComplexArray) -> PacketEstimate:
         power = np.maximum(np.abs(self.response) ** 2, 1e-12 * self.noise)
         return PacketEstimate(
             symbols, self.estimate, (self.noise / power)[self._link.data_carriers]
         )
+
+
+def _check_shapes(packet: PacketSamples, link: Link) -> None:
+    """Compiled loops would read past the end of an array that is too short."""
+    rows, n = link.data_symbols, link.carriers
+    for name, shape in ("y_data", (rows, n)), ("data_offsets", (rows,)), ("s_source", (n,)):
+        if (given := np.shape(getattr(packet, name))) != shape:
+            raise InputError(f"{name} has shape {given}, but this link needs {shape}")
+    if packet.model.taps > n:
+        raise InputError(f"the model has {packet.model.taps} taps, more than the {n} subcarriers")
+
+
+def _as_compiled(array: NDArray[Any], kind: type) -> NDArray[Any]:
+    """A copy of the one type that the code is compiled for."""
+    return np.array(array, kind, order="C")
 
 
 def genie(y_data: ComplexArray, phase: RealArray, taps: ComplexArray, link: Link) -> ComplexArray:
