@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray
 from testbed.phy.receivers import registry
 from testbed.phy.receivers._direct import estimate_one_hop
 from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
@@ -17,7 +17,7 @@ from testbed.phy.receivers.front_end import FrontEnd, Preambles, as_samples, blo
 from testbed.phy.receivers.joint import forms
 from testbed.phy.receivers.joint.packet_checks import is_broken
 from testbed.phy.receivers.per_packet import PerPacket
-from testbed.phy.receivers.reception import Fit, PacketSamples, Reception, Search
+from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception, Search
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
 from testbed.phy.waveform.link import Link
@@ -26,6 +26,7 @@ from testbed.phy.waveform.packet import transmit
 # Packets that come before any burst wait for the first one. This bounds the memory that takes.
 _MOST_WAITING = 4096
 _NOTHING = np.zeros(0, np.complex64)
+_Estimator = Callable[[BoolArray], tuple[Hops, Fit | None]]
 
 
 class Stream:
@@ -79,6 +80,7 @@ class Stream:
         self._restart_flywheels()
         self._waiting = self._bursts  # packets with no burst yet, numbered from _early_count
         self._packet_count = self._early_count = self._bursts_dropped = 0
+        self._left_out: tuple[IntArray, _Estimator] | None = None
 
     def push(self, samples: ArrayLike, *, hops: bool = True) -> Reception:
         """Take the next samples.
@@ -87,6 +89,14 @@ class Stream:
         `joint` detects without those estimates, so that saves it a fifth of its work.
         """
         return self._advance(samples, final=False, with_hops=hops or self._per_packet is not None)
+
+    def hops_left_out(self, packets: ArrayLike) -> Hops | None:
+        """The rows that the last `push` left out, if any, for these values of `Hops.packet`."""
+        if self._left_out is None:
+            return None
+        places, estimate = self._left_out
+        wanted = (places[:, None] == np.ravel(packets)).any(axis=1) & (places >= 0)
+        return estimate(wanted)[0] if wanted.any() else None
 
     def gap(self, lost: int = 0) -> Reception:
         """Say that the next samples do not continue these, and that `lost` lie between."""
@@ -202,15 +212,20 @@ class Stream:
         self._packet_count += len(numbers)
 
         before = np.searchsorted(self._bursts.start, packets.start + link.data_start) - 1
-        paired, partners = (self._direct | (before >= 0)) & with_hops, None
-        own = packets if paired.all() else take(packets, paired)
-        if self._direct:
-            hops = estimate_one_hop(self._front_end, link, own, numbers[paired])
-        else:
-            partners = take(self._bursts, _as_slice_if_consecutive(before[paired]))
-            hops = self._front_end.estimate_hops(
-                link, own, partners, numbers[paired], self._bursts_dropped + before[paired]
-            )
+        heard_bursts, dropped = self._bursts, self._bursts_dropped
+
+        def estimate(paired: BoolArray) -> tuple[Hops, Fit | None]:
+            own = packets if paired.all() else take(packets, paired)
+            if self._direct:
+                return estimate_one_hop(self._front_end, link, own, numbers[paired]), None
+            partners = take(heard_bursts, _as_slice_if_consecutive(before[paired]))
+            places = numbers[paired], dropped + before[paired]
+            return self._front_end.estimate_hops(link, own, partners, *places), partners
+
+        has_burst = self._direct | (before >= 0)
+        paired = has_burst & with_hops
+        hops, partners = estimate(paired)
+        self._left_out = None if with_hops else (np.where(has_burst, numbers, -1), estimate)
         symbols = tracked.symbols[keep].reshape(
             len(numbers), link.data_symbols, len(link.data_carriers)
         )

@@ -151,3 +151,15 @@ def test_a_warm_up_leaves_no_kernel_for_the_first_capture_to_compile():
         "print([e.__name__ for e in jit._ENTRY_POINTS if not e.overloads])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_hops_that_were_left_out_can_be_had_later(sent, direct):
+    whole = phy.receive(sent.samples, LINK, cancel_tones=False, direct=direct).hops
+    stream = phy.Stream(LINK, cancel_tones=False, direct=direct)
+    stream.push(sent.samples[: 3 * SLOT])
+    assert stream.hops_left_out([0, 1]) is None
+    assert len(stream.push(sent.samples[3 * SLOT :], hops=False).hops.packet) == 0
+    later = stream.hops_left_out([0, 5, 7, 99])
+    for name, column in vars(later).items():
+        assert np.array_equal(column, getattr(whole, name)[[5, 7]]), name
