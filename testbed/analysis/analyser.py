@@ -24,7 +24,7 @@ from testbed.phy.receivers.cleaning import ToneCanceller
 from testbed.phy.receivers.front_end import held_samples
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
-from testbed.phy.tables import join, take
+from testbed.phy.tables import take
 from testbed.phy.waveform.packet import packet_grid
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
@@ -225,11 +225,8 @@ class Analyser:
         return samples
 
     def _push(self, samples: ComplexArray) -> None:
-        """Each hop's estimate is worked out only where it may be looked at."""
-        most = len(samples) // self._link.packet_samples + RUN_PACKETS
-        sampled = self._sampler.wanted(self._report.tally.packets + np.arange(most))
-        hops = bool(len(sampled)) or self._on_reception is not None
-        self._take(self._stream.push(samples, hops=hops))
+        """Each hop's estimate is worked out only where it will be looked at."""
+        self._take(self._stream.push(samples, hops=self._on_reception is not None))
 
     def _take(self, reception: Reception, final: bool = False) -> None:
         report, search = self._report, reception.search
@@ -247,7 +244,10 @@ class Analyser:
             cut=len(search.cut) + len(search.broken),
         )
         report.tally.add_bursts(reception.bursts)
-        self._sampler.pair(self._settled(reception.bursts), self._scorable(reception))
+        self._sampler.add_bursts(self._settled(reception.bursts))
+        self._sampler.pair(self._scorable(reception))
+        if hops := self._stream.hops_left_out(list(self._sampler.unpaired)):
+            self._sampler.pair(hops)
         running_errors = errors + np.cumsum(new_errors)
         for run in self._sampler.ready(final):
             if report.accuracy.channels is None and not self._seen["bursts"]:
@@ -318,17 +318,17 @@ class Analyser:
         self._report.lacks_estimates = True
         return reception.front_end.hops
 
-    def _settled(self, bursts: Fit) -> Fit:
-        """The bursts, with those that the sample may use measured again with care."""
+    def _settled(self, bursts: Fit) -> list[Fit]:
+        """The bursts in parts, with those that the sample may use measured again with care."""
         rows = self._sampler.wanted_bursts(bursts.start, self._report.tally.packets)
         link, starts = self._link, bursts.start[rows]
         if not len(starts):
-            return bursts
+            return [bursts]
         first = int(starts[0]) - link.symbol_samples
         samples = self._samples(first, int(starts[-1]) + link.burst_samples + link.symbol_samples)
         fit = self._front_end.refit_bursts(samples, link, starts - first, bursts.cfo[rows])
         before, after = take(bursts, slice(rows.start)), take(bursts, slice(rows.stop, None))
-        return join([before, replace(fit, start=starts), after])
+        return [before, replace(fit, start=starts), after]
 
     def _with_the_truth(self, reception: Reception) -> Reception:
         link, fit, truth = self._link, reception.packets, self._accounting.metadata.truth

@@ -156,10 +156,10 @@ class Totals:
         view = LiveView(history=self._history.model_copy(deep=True))
         if self.tally.packets > (view.history.packets or [0])[-1]:
             self._append(view.history, self.tally.packets, self.tally.errors)
-        if len(levels.latest_spectrum):
-            spectrum = levels.latest_spectrum
-            if spectrum.sum() < 0.1 * levels.loudest_spectrum.sum() and self.tally.packets:
-                spectrum = levels.loudest_spectrum  # the recording has run on past the signal
+        if len(spectrum := levels.latest_spectrum):
+            loudest = levels.loudest_spectrum
+            if spectrum.sum() < 0.1 * loudest.sum() and self.tally.packets:
+                spectrum = loudest  # the recording has run on past the signal
             view.frequency = (np.arange(BINS) / BINS - 0.5).tolist()
             view.spectrum_db = _rounded(decibels(spectrum), 2)
         view.constellation_i = _rounded(self.symbols.real, 3)

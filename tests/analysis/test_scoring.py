@@ -8,10 +8,11 @@ import pytest
 from testbed import phy
 from testbed.analysis.diagnosis._interference import _noise_of_each_step
 from testbed.analysis.diagnosis.levels import Levels
+from testbed.analysis.mse import _phase_systems
 from testbed.analysis.packets import repeats
 from testbed.analysis.packets.bit_errors import Scores
 from testbed.errors import InputError
-from testbed.phy.theory.metrics import response_delay
+from testbed.phy.theory.metrics import align_response, response_delay
 from tests.analysis.scenes import noise
 
 
@@ -80,3 +81,25 @@ def test_the_delay_between_responses_is_the_best_of_a_fine_search():
     match = (later * response.conj()) @ np.exp(2j * np.pi * np.outer(k, delays) / 64)
     best = delays[np.abs(match).argmax(axis=1)]
     assert response_delay(response, later, k, 64) == pytest.approx(best, abs=1e-3)
+    moved = later * np.exp(2j * np.pi * np.outer(best, k) / 64)
+    moved *= np.exp(-1j * np.angle(moved @ response.conj()))[:, None]
+    assert align_response(later, response, k) == pytest.approx(moved, abs=0.01)
+
+
+def test_the_phase_systems():
+    rng, n = np.random.default_rng(0), 12
+    means, root = noise(rng, 3 * n, 1.0).reshape(3, n), noise(rng, n * n, 1.0).reshape(n, n)
+    precision, steps = root @ root.conj().T, np.diff(np.eye(n), axis=0)
+    prior, information = 7 * steps.T @ steps, np.empty((3, n, n))
+    _phase_systems.fill_information(means, precision, prior, information)
+    dense = [(np.diag(m).conj() @ precision @ np.diag(m)).real + prior for m in means]
+    assert information == pytest.approx(np.array(dense))
+
+    sides = rng.normal(size=(3, n))
+    _phase_systems.solve_factored(np.linalg.cholesky(information), solved := sides.copy())
+    assert np.einsum("pij,pj->pi", information, solved) == pytest.approx(sides)
+
+    weights, shares = rng.random((3, n)), np.empty(3)
+    _phase_systems.fill_first_shares(weights, 7.0, shares)
+    first = np.array([np.linalg.inv(np.diag(row) + prior)[0] for row in weights])
+    assert shares == pytest.approx(n * first[:, 0] - 2 * first.sum(axis=1))

@@ -38,12 +38,13 @@ class Drift:
     def add(self, run: PacketRun) -> None:
         """Take in the next sampled run."""
         k = self._band.carriers
-        noise = np.array([trial.noise[k].mean() for trial in run.trials])
-        trials = list(compress(run.trials, undisturbed(noise)))
+        noise = np.array([trial.noise for trial in run.trials])[:, k].mean(axis=1)
+        quiet = undisturbed(noise)
+        trials, noise = list(compress(run.trials, quiet)), noise[quiet]
         if len(trials) < 4:
             return
-        noise, times = np.array([(trial.noise[k].mean(), trial.start) for trial in trials]).T
-        fits = in_one_frame(self._band, np.array([trial.channel[k] for trial in trials]), noise)
+        times = np.array([trial.start for trial in trials], float)
+        fits = in_one_frame(self._band, np.array([trial.channel for trial in trials])[:, k], noise)
         power = np.mean(np.abs(fits) ** 2)
         noise /= power
         least = max(_LEAST_CHANGE, _OF_THE_NOISE * float(np.median(noise)))

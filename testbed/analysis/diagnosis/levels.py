@@ -28,9 +28,7 @@ class Levels:
     def __init__(self) -> None:
         self.samples = 0
         self.clipped = 0
-        self.latest_spectrum = np.zeros(0)
-        """Power in each of `BINS` bins from -½ of the sample rate. It sums to the mean power."""
-        self.loudest_spectrum = np.zeros(0)
+        self._latest = self._loudest = (0.0, np.zeros((0, BINS), np.complex64))  # energy, segments
         self._energy = 0.0
 
     @property
@@ -42,6 +40,16 @@ class Levels:
     def clipped_fraction(self) -> float:
         """The share of samples on the rails."""
         return self.clipped / max(self.samples, 1)
+
+    @property
+    def latest_spectrum(self) -> RealArray:
+        """Power in each of `BINS` bins from -½ of the sample rate. It sums to the mean power."""
+        return _spectrum(self._latest[1])
+
+    @property
+    def loudest_spectrum(self) -> RealArray:
+        """The same for the loudest block."""
+        return _spectrum(self._loudest[1])
 
     def add(self, block: ComplexArray) -> None:
         """Take in the next complex64 samples."""
@@ -58,10 +66,13 @@ class Levels:
         if peak > 0:
             self.clipped += _on_the_rails(values, peak, parts[peaks > 0.999 * peak])
         # A short last block would replace a smooth curve with a rough one.
-        if len(block) >= BINS * (_SEGMENTS if len(self.latest_spectrum) else 1):
-            self.latest_spectrum = _spectrum(block)
-            if self.latest_spectrum.sum() >= self.loudest_spectrum.sum():
-                self.loudest_spectrum = self.latest_spectrum
+        if len(block) >= BINS * (_SEGMENTS if len(self._latest[1]) else 1):
+            starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
+            segments = sliding_window_view(block, BINS)[starts]
+            parts = segments.view(np.float32).astype(float)
+            self._latest = np.einsum("ij,ij->j", parts, parts) @ _WINDOW.repeat(2) ** 2, segments
+            if self._latest[0] >= self._loudest[0]:
+                self._loudest = self._latest
 
 
 @compiled_if_possible
@@ -103,9 +114,10 @@ def _on_the_rails(values: RealArray, peak: float, loud_parts: IntArray) -> int:
     return int(np.count_nonzero(top[0::2] | top[1::2]))
 
 
-def _spectrum(block: ComplexArray) -> RealArray:
-    """Welch's estimate from segments spread through the block."""
-    starts = np.linspace(0, len(block) - BINS, _SEGMENTS).astype(int)
-    parts = np.fft.fft(sliding_window_view(block, BINS)[starts] * _WINDOW).view(float)
+def _spectrum(segments: ComplexArray) -> RealArray:
+    """Welch's estimate from segments spread through a block. It is empty if they are."""
+    if not len(segments):
+        return np.zeros(0)
+    parts = np.fft.fft(segments * _WINDOW).view(float)
     power = np.einsum("ij,ij->j", parts, parts).reshape(BINS, 2).sum(axis=1) / _SEGMENTS
     return np.asarray(np.fft.fftshift(power) / (BINS * np.sum(_WINDOW**2)))

@@ -1,6 +1,7 @@
 """Signs that a capture lies outside the bound's model, so that no receiver could reach it."""
 
 from collections import Counter
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from testbed.analysis.mse.references import Reference
 from testbed.analysis.mse.sampling import PacketRun
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
 from testbed.phy.theory.metrics import response_matrix
-from testbed.phy.waveform.link import Link
 
 _BEYOND_THE_PREFIX = 1.0
 """Of the noise. Paths outside the prefix that hold less disturb the next symbol by little."""
@@ -59,11 +59,13 @@ class ModelChecks:
 
     def check_prefix(self, run: PacketRun) -> None:
         """Each packet is judged alone and against its own noise, which holds any distortion."""
-        link, k = self._band.link, self._band.carriers
-        k = k[np.abs(k) <= _FLAT_BAND * link.carriers]
-        fits = np.array([trial.channel[k] for trial in run.trials])
-        noise = np.array([trial.noise[k].mean() for trial in run.trials])
-        beyond = _beyond_the_prefix(fits, k, link)
+        k, shifts, vectors = _prefix_search(self._band)
+        fits = np.array([trial.channel for trial in run.trials])[:, k]
+        noise = np.array([trial.noise for trial in run.trials])[:, k].mean(axis=1)
+        # What the best-placed run of cp + 1 taps leaves of each fit's mean power.
+        taps = ((fits[:, None] * shifts).reshape(-1, len(k)) @ vectors).view(float)
+        explained = np.einsum("ij,ij->i", taps, taps).reshape(len(fits), -1).max(axis=1)
+        beyond = np.mean(np.abs(fits) ** 2, axis=1) - explained / len(k)
         self._count("prefix", np.median(beyond / noise) > _BEYOND_THE_PREFIX)
 
     def check_relay_image(self, run: PacketRun) -> None:
@@ -111,14 +113,14 @@ def _shares(patterns: ComplexArray, rows: ComplexArray) -> ComplexArray:
     return np.asarray(np.sum(patterns.conj() * rows, axis=1) / energies)
 
 
-def _beyond_the_prefix(fits: ComplexArray, k: IntArray, link: Link) -> RealArray:
-    """The mean power of each fit [fits, K] that its best-placed run of cp + 1 taps leaves."""
+@lru_cache(maxsize=4)
+def _prefix_search(band: Band) -> tuple[IntArray, ComplexArray, ComplexArray]:
+    """The flat band's subcarriers, the delays to try [delays, K], and a basis of cp + 1 taps."""
+    link, k = band.link, band.carriers
+    k = k[np.abs(k) <= _FLAT_BAND * link.carriers]
+    delays = np.arange(-link.cp, link.cp + 1, max(link.cp // 16, 1))
     vectors = np.linalg.qr(response_matrix(k, link.carriers, link.cp + 1))[0]
-    step = max(link.cp // 16, 1)
-    delays = np.arange(-link.cp, link.cp + 1, step)
-    moved = fits[:, None] * np.exp(2j * np.pi * np.outer(delays, k) / link.carriers)
-    explained = np.sum(np.abs(moved @ vectors.conj()) ** 2, axis=2).max(axis=1)
-    return np.asarray(np.mean(np.abs(fits) ** 2, axis=1) - explained / len(k))
+    return k, np.exp(2j * np.pi * np.outer(delays, k) / link.carriers), vectors.conj()
 
 
 def _left_out(band: Band, response: ComplexArray, taps: int, weights: RealArray) -> float:

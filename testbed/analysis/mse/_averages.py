@@ -1,6 +1,7 @@
 """Means over the sampled runs, and confidence limits for a mean of squared errors."""
 
 from collections import defaultdict
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,30 +21,37 @@ class RunAverages:
     def __init__(self) -> None:
         self.latest: dict[str, RealArray] = {}
         self._first = 0
-        self._sums: defaultdict[str, RealArray] = defaultdict(lambda: np.zeros((3, 1)))
+        # Every figure lies in one row, so that each step is a few array operations in all.
+        self._columns: dict[str, slice] = defaultdict(lambda: slice(1))
+        self._terms, self._sums = np.zeros((2, 3, 1))
 
     def add(self, first: int, **figures: ArrayLike) -> None:
-        """Take the run that starts at packet number `first`. Each figure is a number or a row."""
-        for name in self.latest:
-            self._sums[name] = self._totals(name, first)
-        self.latest = {name: np.atleast_1d(np.asarray(x, float)) for name, x in figures.items()}
-        self._first = first
+        """Take the run that starts at packet number `first`.
+
+        Each figure is a number or a row, and every run has the same ones in the same order.
+        """
+        self._sums, self._first = self._totals(first), first
+        self.latest = {name: np.array(x, float, ndmin=1) for name, x in figures.items()}
+        edges = pairwise(accumulate(map(len, self.latest.values()), initial=0))
+        self._columns = {name: slice(*edge) for name, edge in zip(figures, edges, strict=True)}
+        row = np.concatenate(list(self.latest.values()))
+        known = np.isfinite(row)
+        row[~known] = 0
+        self._terms = np.array([known, row, row])
 
     def mean(self, name: str, found: int) -> RealArray:
         """Σ w x / Σ w."""
-        weight, total, _ = self._totals(name, found)
+        weight, total, _ = self._totals(found)[:, self._columns[name]]
         return np.asarray(total / np.where(weight > 0, weight, np.nan))
 
     def variance(self, name: str, found: int) -> RealArray:
         """Σ w² v / (Σ w)²: the variance of a mean, where figure `name` is each run's own."""
-        weight, _, total = self._totals(name, found)
+        weight, _, total = self._totals(found)[:, self._columns[name]]
         return np.asarray(total / np.where(weight > 0, weight**2, np.nan))
 
-    def _totals(self, name: str, found: int) -> RealArray:
-        value = self.latest.get(name, np.full(1, np.nan))
-        weight = (found - self._first) * np.isfinite(value)
-        value = np.where(np.isfinite(value), value, 0)
-        return np.asarray(self._sums[name] + [weight, weight * value, weight**2 * value])
+    def _totals(self, found: int) -> RealArray:
+        weight = float(found - self._first)
+        return np.asarray(self._sums + self._terms * [[weight], [weight], [weight**2]])
 
 
 def confidence_limits(

@@ -11,15 +11,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
+from testbed.analysis.mse._phase_systems import fill_information, solve_factored
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from testbed.phy.theory.metrics import (
-    align_response,
-    response_delay,
-    response_matrix,
-    used_carriers,
-)
+from testbed.phy.theory._slope import best_alignment
+from testbed.phy.theory.metrics import align_response, response_matrix, used_carriers
 from testbed.phy.waveform.link import Link
 
 FEWEST_FITS = 3
@@ -100,12 +96,9 @@ def in_one_frame(band: Band, responses: ComplexArray, noise: RealArray) -> Compl
     Aligning all on one of them would not do: as a channel drifts away from that one, its best
     delay jumps. A fit whose `noise` shows interference is never built on.
     """
-    k, size, quiet = band.carriers, band.link.carriers, undisturbed(noise)
-    chain = responses[quiet]
-    delays = response_delay(chain[:-1], chain[1:], k, size)
-    chain = chain * np.exp(2j * np.pi * np.outer(np.r_[0, np.cumsum(delays)], k) / size)
-    turns = np.angle(np.sum(chain[1:] * chain[:-1].conj(), axis=1))
-    chain *= np.exp(-1j * np.r_[0, np.cumsum(turns)])[:, None]
+    k, quiet = band.carriers, undisturbed(noise)
+    chain = responses[quiet].astype(complex)
+    chain[1:] *= best_alignment(chain[1:] * chain[:-1].conj(), k)[1].cumprod(axis=0)
     aligned: ComplexArray = chain[np.maximum(np.cumsum(quiet) - 1, 0)]
     if not quiet.all():
         aligned[~quiet] = align_response(responses[~quiet], aligned[~quiet], k)
@@ -220,37 +213,40 @@ def phase_posterior(
     the posterior mean given more data, so that MSE = E ‖estimate - reference‖² + its own variance.
     """
     n = training.shape[1]
-    lags = np.arange(n)[:, None] - np.arange(n)
-    precision = 2 * np.fft.ifft(1 / noise)[lags]
-    steps = np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)
+    lags, steps = _lags_and_steps(n)
+    precision = (2 * np.fft.ifft(1 / noise))[lags]
     prior = steps / max(phase_noise, 1e-10)
     means = np.fft.ifft(expected, norm="ortho")
     # A phase error leaves magnitudes alone, so they show where interference has added noise.
     excess = 2 * np.mean((np.abs(training) - np.abs(means)) ** 2, axis=1) / noise.mean()
     hit = (excess > _HIT) & ~undisturbed(excess)
     trust = 1 / np.where(hit, excess, 1)
-    factors = [
-        _cholesky(weight * (mean.conj()[:, None] * precision * mean).real + prior)
-        for mean, weight in zip(means, trust, strict=True)
-    ]
+    information = np.empty((len(means), n, n))
+    fill_information(
+        np.ascontiguousarray(trust[:, None] ** 0.5 * means), precision, prior, information
+    )
+    factors = np.linalg.cholesky(information)
+
+    def solved(sides: RealArray) -> RealArray:
+        solve_factored(factors, sides := np.array(sides, float, order="C"))
+        return sides
+
     theta = np.angle(np.sum(means.conj() * training, axis=1))[:, None] * np.ones(n)
     for _ in range(2):  # Gauss-Newton
         residual = training * np.exp(-1j * theta) - means
         scores = trust[:, None] * (means.conj() * (residual @ precision.T)).imag - theta @ prior
-        theta += [dpotrs(f, score)[0] for f, score in zip(factors, scores, strict=True)]
+        theta += solved(scores)
     # The trace hardly differs from packet to packet. θ₀'s part does, with the sample that each
     # packet's window opens on.
-    identity = np.eye(n)
     usual = np.flatnonzero(~hit)[np.count_nonzero(~hit) // 2]
-    traces = np.full(len(factors), np.trace(dpotrs(factors[usual], identity)[0]))
-    traces[hit] = [np.trace(dpotrs(factors[row], identity)[0]) for row in np.flatnonzero(hit)]
-    first = np.array([dpotrs(f, identity[0])[0] for f in factors])
+    traces = np.full(len(factors), np.linalg.inv(information[usual]).trace())
+    traces[hit] = [np.linalg.inv(matrix).trace() for matrix in information[hit]]
+    first = solved(np.broadcast_to(lags[0] == 0, theta.shape))
     return theta, traces - 2 * first.sum(axis=1) + n * first[:, 0]
 
 
-def _cholesky(matrix: RealArray) -> RealArray:
-    """By LAPACK itself: at 64 subcarriers, SciPy's checks cost several times the solve."""
-    factor, failed = dpotrf(matrix, clean=False)
-    if failed:
-        raise np.linalg.LinAlgError("the phase's information matrix is not positive definite")
-    return np.asarray(factor)
+@lru_cache(maxsize=2)
+def _lags_and_steps(n: int) -> tuple[IntArray, RealArray]:
+    """The index of a circulant matrix, and the quadratic form of Σ (θₙ₊₁ - θₙ)², [N, N]."""
+    lags = np.arange(n)[:, None] - np.arange(n)
+    return lags, np.diag(np.r_[1.0, np.full(n - 2, 2.0), 1.0]) - (np.abs(lags) == 1)

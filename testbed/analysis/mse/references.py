@@ -35,15 +35,15 @@ class Estimates:
         self.bursts = [pairing.burst for pairing in self.pairings if pairing.burst]
         self.direct = not self.bursts
         models = [pairing.model for pairing in self.pairings]
-        noise, levels = np.array([(t.noise.mean(), t.phase_noise) for t in self.trials]).T
+        quiet = undisturbed(np.array([trial.noise for trial in self.trials]).mean(axis=1))
+        levels = np.array([trial.phase_noise for trial in self.trials])
         self.model = Model(
             h_taps=sorted(model.h_taps for model in models)[len(models) // 2],
             g_taps=sorted(model.g_taps for model in models)[len(models) // 2],
             shift=sorted(model.shift for model in models)[len(models) // 2],
-            phase_noise=float(np.mean(levels[undisturbed(noise)])),
+            phase_noise=float(levels[quiet].mean()),
         )
         """The run's typical taps and shift, and its measured phase noise."""
-        quiet = undisturbed(noise)
         if not self.direct:
             quiet &= undisturbed(np.array([burst.noise for burst in self.bursts]))
         self.typical = min(
@@ -57,15 +57,17 @@ class Estimates:
         )
         """The packet whose timing the references take, so that their taps start at 0."""
         size = band.link.carriers
-        taps = [
-            (estimate.h, estimate.g, model.combined(estimate.h, estimate.g, size))
-            for estimate, model, _ in self.pairings
-        ]
-        matrix = response_matrix(band.carriers, size, max(model.taps for model in models))
-        self.h, self.g, self.combined = (
-            np.array([matrix[:, : len(hop)] @ hop for hop in hops])
-            for hops in zip(*taps, strict=True)
-        )
+        hops = np.zeros((2, len(models), max(max(m.h_taps, m.g_taps) for m in models)), complex)
+        for row, (estimate, _, _) in enumerate(self.pairings):
+            hops[0, row, : len(estimate.h)], hops[1, row, : len(estimate.g)] = (
+                estimate.h,
+                estimate.g,
+            )
+        basis = band.basis(hops.shape[2]).T
+        self.h, self.g = hops @ basis
+        shifts, gains = np.array([(model.shift, model.gain) for model in models]).T
+        forwarded = hops[1] * response_matrix(shifts, size, hops.shape[2])
+        self.combined = gains[:, None] * self.h * (forwarded @ basis)
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,7 @@ def _whole_channel(estimates: Estimates, band: Band) -> tuple[Reference, RealArr
     levels = noises[:, k].mean(axis=1)
     noise = noises[undisturbed(levels)].mean(axis=0)
     noise = np.maximum(noise, 1e-3 * np.median(noise[k]))
-    packets = in_one_frame(band, np.array([trial.channel[k] for trial in trials]), levels)
+    packets = in_one_frame(band, np.array([trial.channel for trial in trials])[:, k], levels)
     packets = band.smooth(_like(band, packets, row, estimates.combined[row]), model.taps)
 
     # A packet's fit stands for its middle, and the estimate for its training symbol.
@@ -220,7 +222,7 @@ def _each_hop(
 
     row, places = estimates.typical, [burst.place for burst in run.bursts]
     own_bursts = np.array([places.index(burst.place) for burst in estimates.bursts])
-    raw = in_one_frame(band, np.array([burst.channel[k] for burst in run.bursts]), burst_noises)
+    raw = in_one_frame(band, np.array([burst.channel for burst in run.bursts])[:, k], burst_noises)
     raw = _like(band, raw, own_bursts[row], estimates.g[row])
     bursts = band.smooth(raw, model.g_taps)
 
@@ -284,7 +286,7 @@ def _phase_references(
     trials = trials if size <= 256 else trials[:1]
     # Back to each packet's own timing.
     expected = np.zeros((len(trials), size), complex)
-    fitted = np.array([trial.channel[k] for trial in trials])
+    fitted = np.array([trial.channel for trial in trials])[:, k]
     expected[:, k] = align_response(smoothed[: len(trials)], fitted, k) * link.source_training[k]
     training = np.array([trial.training for trial in trials])
     tracks, variance = phase_posterior(training, expected, noise, model.phase_noise)

@@ -70,7 +70,8 @@ class Sampler:
     def __init__(self, link: Link) -> None:
         self._dense_runs = 16 if link.carriers <= 256 else 2
         self._runs: deque[PacketRun] = deque()
-        self._unpaired: dict[int, SampledPacket] = {}
+        self.unpaired: dict[int, SampledPacket] = {}
+        """By their place among all that the receiver found."""
         self._bursts: list[tuple[int, Fit]] = []  # each after the place of its first row
         self._bursts_seen = self._oldest = 0
         self._heard_at, self._heard_cfo = np.zeros(0, np.int64), np.zeros(0)
@@ -94,7 +95,7 @@ class Sampler:
 
     def wanted_bursts(self, starts: IntArray, found: int) -> slice:
         """Which of the bursts that come now, after `found` new trials, may serve the sample."""
-        near = np.searchsorted(starts, [trial.start for trial in self._unpaired.values()]).tolist()
+        near = np.searchsorted(starts, [trial.start for trial in self.unpaired.values()]).tolist()
         if len(self.wanted(found + np.arange(2))):
             near.append(len(starts))
         if not near:
@@ -103,35 +104,38 @@ class Sampler:
 
     def add(self, ordinals: IntArray, places: IntArray, fit: Fit) -> None:
         """Take in sampled packets. `places` count all that the receiver found, as `Hops` does."""
-        for row, (ordinal, place) in enumerate(zip(ordinals, places, strict=True)):
-            number = int(ordinal) // RUN_PACKETS
+        trials = map(
+            SampledPacket,
+            fit.start.tolist(),
+            fit.raw_channel.astype(complex),
+            fit.carrier_noise.astype(float),
+            fit.training.astype(complex),
+            fit.cfo.tolist(),
+            fit.phase_noise.tolist(),
+        )
+        numbers = (ordinals // RUN_PACKETS).tolist()
+        for number, place, trial in zip(numbers, places.tolist(), trials, strict=True):
             if not self._runs or self._runs[-1].number != number:
                 self._runs.append(PacketRun(number))
-            trial = SampledPacket(
-                start=int(fit.start[row]),
-                channel=fit.raw_channel[row].astype(complex),
-                noise=fit.carrier_noise[row].astype(float),
-                training=fit.training[row].astype(complex),
-                cfo=float(fit.cfo[row]),
-                phase_noise=float(fit.phase_noise[row]),
-            )
             self._runs[-1].trials.append(trial)
-            self._unpaired[int(place)] = trial
+            self.unpaired[place] = trial
 
-    def pair(self, found: Fit, hops: Hops) -> None:
-        """Take in a reception's bursts and estimates."""
+    def add_bursts(self, parts: list[Fit]) -> None:
+        """Take in a reception's bursts, before its estimates."""
         self._oldest = max(self._bursts_seen - 2 * RUN_PACKETS, 0)
         self._bursts = [(at, fit) for at, fit in self._bursts if at + len(fit.start) > self._oldest]
-        if len(found.start):
-            self._bursts.append((self._bursts_seen, found))
-        self._bursts_seen += len(found.start)
-        if not self._unpaired:
-            return
-        for row in np.flatnonzero(np.isin(hops.packet, list(self._unpaired))):
-            trial = self._unpaired.pop(int(hops.packet[row]))
-            burst = self._burst(int(hops.burst[row]))
-            if burst or hops.burst[row] < 0:
-                trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
+        for part in parts:
+            if len(part.start):
+                self._bursts.append((self._bursts_seen, part))
+                self._bursts_seen += len(part.start)
+
+    def pair(self, hops: Hops) -> None:
+        """Give the sampled packets their estimates."""
+        for row, place in enumerate(hops.packet.tolist()):
+            if trial := self.unpaired.pop(place, None):
+                burst = self._burst(hops.burst.item(row))
+                if burst or hops.burst[row] < 0:
+                    trial.pairing = Pairing(_estimate(hops, row), hops.model(row), burst)
 
     def ready(self, final: bool) -> list[PacketRun]:
         """The runs that are complete, or at the end all that are left."""
@@ -153,7 +157,7 @@ class Sampler:
     def _complete(self, run: PacketRun) -> bool:
         if len(run.trials) < RUN_PACKETS and run is self._runs[-1]:
             return False
-        unpaired = {id(trial) for trial in self._unpaired.values()}
+        unpaired = {id(trial) for trial in self.unpaired.values()}
         # Packets are paired in order, so one that a later packet has overtaken never will be.
         return id(run.trials[-1]) not in unpaired or any(
             later.trials[-1].pairing for later in self._runs

@@ -7,8 +7,8 @@ bound also rises where that sample is weak.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solveh_banded
 
+from testbed.analysis.mse._phase_systems import fill_first_shares
 from testbed.analysis.mse.data_aided import Band, fit_taps
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
@@ -101,9 +101,7 @@ def first_sample_shares(
     n = sources.shape[1]
     heard = np.fft.ifft(sources * np.fft.fft(model.combined(h, g, n), n), norm="ortho")
     noise = model.noise + model.relay_noise * model.gain**2 * np.sum(np.abs(g) ** 2)
-    stiffness = 1 / max(model.phase_noise, 1e-9)
-    diagonals = 2 * np.abs(heard) ** 2 / noise + stiffness * np.r_[1, np.full(n - 2, 2), 1]
-    # One tridiagonal system holds every packet's, with nothing coupling one to the next.
-    opens = np.arange(diagonals.size) % n == 0
-    first = solveh_banded([-stiffness * ~opens, diagonals.ravel()], 1.0 * opens).reshape(-1, n)
-    return np.asarray(n * first[:, 0] - 2 * first.sum(axis=1))
+    shares = np.empty(len(heard))
+    weights = np.ascontiguousarray(2 * np.abs(heard) ** 2 / noise)
+    fill_first_shares(weights, 1 / max(model.phase_noise, 1e-9), shares)
+    return shares

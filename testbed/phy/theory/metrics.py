@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray, as_array
+from testbed.phy.theory._slope import best_alignment
 from testbed.phy.theory.model import Estimate, SquaredErrors, as_vector
 
 __all__ = ["SquaredErrors", "align_response", "response_error", "squared_errors"]
@@ -74,8 +75,7 @@ def align_response(
     carriers = None if carriers is None else as_array("carriers", carriers)
     _check_responses(estimate.shape, truth.shape, carriers)
     if carriers is not None:
-        k = np.asarray(carriers, dtype=np.intp)
-        estimate = estimate * np.exp(1j * _best_slope(estimate * np.conj(truth), k) * k)
+        return estimate * best_alignment(estimate * np.conj(truth), carriers)[1]
     overlap = np.sum(estimate * np.conj(truth), axis=-1, keepdims=True)
     aligned: ComplexArray = estimate * np.exp(-1j * np.angle(overlap))
     return aligned
@@ -120,20 +120,4 @@ def response_delay(
     response: ComplexArray, later: ComplexArray, carriers: IntArray, size: int
 ) -> RealArray:
     """The samples by which `later` [..., K] lags `response`, within ±`size` / 2."""
-    slope = _best_slope(response * np.conj(later), carriers)[..., 0]
-    return np.asarray(np.angle(np.exp(-1j * slope)) * size / (2 * np.pi))
-
-
-def _best_slope(product: ComplexArray, k: IntArray) -> RealArray:
-    """The τ [..., 1] that maximises |Σ product_k exp(jτk)|: an FFT grid, then Newton's method."""
-    from testbed.phy.theory._slope import refine_slopes  # the bounds need no compiler
-
-    size = 4 << int(k.max() - k.min()).bit_length()
-    rows = np.array(product, np.complex128, order="C").reshape(-1, len(k))
-    spectrum = np.zeros((len(rows), size), dtype=np.complex128)
-    spectrum[:, k] = rows
-    step = 2 * np.pi / size
-    grid = np.fft.ifft(spectrum)
-    slopes: RealArray = step * (grid.real**2 + grid.imag**2).argmax(axis=-1)
-    refine_slopes(rows, k.astype(float), step, slopes)
-    return slopes.reshape(*product.shape[:-1], 1)
+    return best_alignment(response * np.conj(later), carriers)[0] * (-size / (2 * np.pi))

@@ -31,7 +31,7 @@ class Constellation:
     @classmethod
     def named(cls, name: str) -> "Constellation":
         """The constellation called `bpsk`, `qpsk`, `16qam` or `64qam`."""
-        return _of_size(_BITS[constellation_name(name)])
+        return _of_size(_BITS.get(name) or _BITS[constellation_name(name)])
 
     @property
     def axes(self) -> int:
