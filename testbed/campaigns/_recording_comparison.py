@@ -57,24 +57,37 @@ def compare_recording(
     receivers: Sequence[Receiver],
     at_ber: float = paired.AT_BER,
     cancel_tones: bool = True,
+    on_progress: Callable[[int, int, str], None] = lambda done, total, what: None,
 ) -> RecordingComparison:
-    """A receiver that fails is left out, and the others go on."""
+    """A receiver that fails is left out, and the others go on.
+
+    `on_progress` is told of each pass: its samples done, their total, and what it is for.
+    """
     paired.check_ber(at_ber)
     if len({receiver.name for receiver in receivers}) < max(len(receivers), 2):
         raise InputError("name at least two receivers, and none twice: --receivers joint,paper")
     errors: dict[str, str] = {}
 
-    def receive(blocks: Callable[[], Iterable[ComplexArray]]) -> dict[str, _Pass]:
+    def told(blocks: Iterable[ComplexArray], total: int, what: str) -> Iterator[ComplexArray]:
+        on_progress(done := 0, total, what)
+        for block in blocks:
+            yield block
+            on_progress(done := done + len(block), total, what)
+
+    def receive(
+        blocks: Callable[[], Iterable[ComplexArray]], total: int, step: str = ""
+    ) -> dict[str, _Pass]:
         passes = {}
         for receiver in receivers:
             try:
                 if receiver.name not in errors:
-                    passes[receiver.name] = _Pass(blocks(), metadata, receiver, cancel_tones)
+                    samples = told(blocks(), total, f"with {receiver.name}{step}")
+                    passes[receiver.name] = _Pass(samples, metadata, receiver, cancel_tones)
             except ReceiverError as error:
                 errors[receiver.name] = str(error)
         return passes
 
-    whole = receive(lambda: recording.blocks(BLOCK_SAMPLES))
+    whole = receive(lambda: recording.blocks(BLOCK_SAMPLES), recording.length)
     pairs = list(paired.pairs(list(whole)))
     bits = metadata.link.bits_per_packet if metadata.link else 0
     rows = [_row(whole[ours], whole[theirs], bits) for ours, theirs in pairs]
@@ -82,8 +95,10 @@ def compare_recording(
     if pairs and metadata.link and (first := whole[pairs[0][1]]).result.measured.snr_db is not None:
         end = first.starts[:_GAIN_PACKETS][-1] + 2 * metadata.link.packet_samples
         steps: list[dict[str, _Pass]] = []
-        for added in _added_noise(first.result):
-            step = receive(partial(_noisy, recording, end, added))
+        variances = _added_noise(first.result)
+        for number, added in enumerate(variances, 1):
+            which = f" at SNR {number} of at most {len(variances)}"
+            step = receive(partial(_noisy, recording, end, added), end, which)
             steps.append(step)
             if all((each.result.ber or 0) > at_ber for each in step.values()):
                 break

@@ -52,16 +52,16 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare receivers in pairs on one recording's packets. Needs no service."""
-    from pydantic_core import to_json
+    with waiting("Comparing") as update:
+        from pydantic_core import to_json
 
-    from testbed.analysis.replaying import open_for_replay
-    from testbed.campaigns._recording_comparison import compare_recording
-    from testbed.phy.receivers import registry
+        from testbed.analysis.replaying import open_for_replay
+        from testbed.campaigns._recording_comparison import compare_recording
+        from testbed.phy.receivers import registry
 
-    chosen = [registry.find(name.strip(), truth=True) for name in receivers.split(",")]
-    opened = open_for_replay(file, link, seed, **_reader_options(context))
-    with waiting("Comparing"):
-        found = compare_recording(*opened, chosen, at_ber, cancel_tones)
+        chosen = [registry.find(name.strip(), truth=True) for name in receivers.split(",")]
+        opened = open_for_replay(file, link, seed, **_reader_options(context))
+        found = compare_recording(*opened, chosen, at_ber, cancel_tones, update)
     if as_json:
         print(to_json(found).decode())
     else:

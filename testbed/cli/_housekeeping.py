@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._waiting import waiting
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.errors import InputError
 
@@ -54,7 +55,8 @@ def delete(
             _ask(captures)
         for capture in captures:
             try:
-                client.delete(capture.id, force=force)
+                with waiting("Deleting"):
+                    client.delete(capture.id, force=force)
             except ServiceError as error:
                 refused[capture.id] = str(error).replace("use force", "add --force")
                 print(f"error: {refused[capture.id]}", file=sys.stderr)

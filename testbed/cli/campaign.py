@@ -5,13 +5,14 @@ import shlex
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from testbed.cli._receivers import served_name
+from testbed.cli._waiting import waiting
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
@@ -78,7 +79,8 @@ def run(
         own = {n: registry.find(n, beside=plan.parent) for n in served if served[n] is None}
         live = tuple(dict.fromkeys(filter(None, served.values()))) or ("joint",)
         loaded = loaded.model_copy(update={"receivers": live})
-        checked = _check(campaigns, loaded)
+        with waiting("Checking the plan"):
+            checked = _check(campaigns, loaded)
         print_dry_run(loaded, checked, sys.stdout if dry_run and not as_json else sys.stderr)
         if dry_run and as_json:
             print(checked.model_dump_json())
@@ -188,7 +190,9 @@ def _simulated(data: Path) -> Iterator["Client"]:
     from testbed.bench.local import LocalTestbed
 
     print("Starting the service, the simulated air and three agents...", file=sys.stderr)
-    with LocalTestbed(data) as testbed:
+    with ExitStack() as stack:
+        with waiting("Starting"):
+            testbed = stack.enter_context(LocalTestbed(data))
         yield testbed.client
 
 

@@ -3,8 +3,8 @@
 import csv
 import json
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,15 +12,15 @@ import typer
 
 from testbed.cli._comparison import AtBer
 from testbed.cli._receivers import choices
+from testbed.cli._waiting import Update, waiting
 from testbed.cli.campaign import data_folder, latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
-from testbed.cli.simulate import Scheduler, Workers
+from testbed.cli.simulate import Scheduler, Workers, ready_cluster
 from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.registry import Receiver
 
 if TYPE_CHECKING:
-    from testbed.campaigns.cluster import Cluster
     from testbed.campaigns.replay import Replay
     from testbed.client import Client
 
@@ -57,39 +57,40 @@ def report(
     at_ber: AtBer = 1e-2,
 ) -> None:
     """Write a campaign's report: one HTML file, PNG and PDF figures, CSV and JSON tables."""
-    from testbed.campaigns._record_file import open_record, write_record
-    from testbed.campaigns.report import write_report
-    from testbed.campaigns.tables import make_folder
-    from testbed.cli.campaign_display import progress_bar
-    from testbed.client.campaigns import Campaigns
-    from testbed.protocol.campaigns import TWIN_PACKETS
+    with waiting("Writing the report") as update:
+        from testbed.campaigns._record_file import open_record, write_record
+        from testbed.campaigns.report import write_report
+        from testbed.campaigns.tables import make_folder
+        from testbed.client.campaigns import Campaigns
+        from testbed.protocol.campaigns import TWIN_PACKETS
 
-    own = [registry.find(each) for each in receiver or []]
-    if campaign is not None and campaign.endswith(".json"):
-        record = open_record(Path(campaign))
-        out = out or Path(campaign).parent
-    else:
-        if data and not local:
-            raise InputError("--data needs --local: a service that is running has its own folder")
-        with _service(data_folder(data) if local else None, url, token, ca_file) as client:
-            campaigns = Campaigns(client)
-            found = campaigns.get(campaign or latest(campaigns))
-            make_folder(out := out or Path("reports", Path(found.id).name))
-            record = write_record(out / "record.json", found, campaigns.entries(found.id))
-    make_folder(out)
-    packets = TWIN_PACKETS if twin_packets is None else twin_packets
-    with ExitStack() as stack:
-        cluster = stack.enter_context(_cluster(workers, scheduler)) if packets else None
-        update = stack.enter_context(progress_bar("Simulating the twin")) if packets else None
-        page = write_report(
-            record,
-            out,
-            twin_packets=packets,
-            cluster=cluster,
-            on_progress=update,
-            receivers=own,
-            at_ber=at_ber,
-        )
+        own = [registry.find(each) for each in receiver or []]
+        if campaign is not None and campaign.endswith(".json"):
+            record = open_record(Path(campaign))
+            out = out or Path(campaign).parent
+        else:
+            if data and not local:
+                raise InputError(
+                    "--data needs --local: a service that is running has its own folder"
+                )
+            with _service(data_folder(data) if local else None, url, token, ca_file) as client:
+                campaigns = Campaigns(client)
+                found = campaigns.get(campaign or latest(campaigns))
+                make_folder(out := out or Path("reports", Path(found.id).name))
+                record = write_record(out / "record.json", found, campaigns.entries(found.id))
+        make_folder(out)
+        packets = TWIN_PACKETS if twin_packets is None else twin_packets
+        with ExitStack() as stack:
+            cluster = stack.enter_context(ready_cluster(workers, scheduler)) if packets else None
+            page = write_report(
+                record,
+                out,
+                twin_packets=packets,
+                cluster=cluster,
+                on_progress=update,
+                receivers=own,
+                at_ber=at_ber,
+            )
     _warn_of_edits(out / "points.csv", own)
     if as_json:
         written = sorted(str(path) for path in out.iterdir())
@@ -144,9 +145,12 @@ def replay(
                 "need one"
             )
         data = data_folder(data) if local else data
-        with _service(data if local else None, url, token, ca_file) as client:
+        with (
+            waiting("Replaying") as update,
+            _service(data if local else None, url, token, ca_file) as client,
+        ):
             source = source or latest(Campaigns(client))
-            replays = _replay_campaign(client, source, entry, data, workers, scheduler)
+            replays = _replay_campaign(client, source, entry, data, workers, scheduler, update)
         summary = {"campaign": source}
         command = f"testbed campaign report {source}" + " --local" * local
         next_step = f"`{command}` draws every receiver that has all captures."
@@ -168,7 +172,8 @@ def replay_afterwards(client: "Client", campaign_id: str, receivers: Iterable[Re
     """Run the receivers of a plan that the service could not, and log their results with it."""
     errors = []
     for receiver in receivers:
-        replays = _replay_campaign(client, campaign_id, receiver, None, None, None)
+        with waiting("Replaying") as update:
+            replays = _replay_campaign(client, campaign_id, receiver, None, None, None, update)
         failed = [replay.error for replay in replays if replay.error]
         errors += failed[:1]
         done = len(replays) - len(failed)
@@ -210,16 +215,15 @@ def _replay_folder(
 ) -> tuple[list["Replay"], Path]:
     from testbed.campaigns.replay import find_recordings, replay_files, replay_rows
     from testbed.campaigns.tables import make_folder, write_table
-    from testbed.cli.campaign_display import progress_bar
 
     paths, name = find_recordings(folder, glob), f"replay_{registry.file_stem(receiver.name)}"
     make_folder(out)
     replays: list[Replay] = []
     try:
-        with _cluster(workers, scheduler) as cluster, progress_bar("Replaying") as update:
+        with waiting("Replaying") as update, ready_cluster(workers, scheduler) as cluster:
             for done in replay_files(paths, receiver, cluster, link=link, datatype=datatype):
                 replays.append(done)
-                update(len(replays), len(paths))
+                update(len(replays), len(paths), f"{len(replays):,} of {len(paths):,} recordings")
     finally:  # an interrupted run keeps what it has
         if replays:
             write_table(out, name, replay_rows(replays, folder))
@@ -233,9 +237,9 @@ def _replay_campaign(
     data: Path | None,
     workers: int | None,
     scheduler: str | None,
+    update: Update,
 ) -> list["Replay"]:
     from testbed.campaigns.replay import replay_entries
-    from testbed.cli.campaign_display import progress_bar
     from testbed.client.campaigns import Campaigns
 
     entries = Campaigns(client).entries(campaign_id)
@@ -249,12 +253,12 @@ def _replay_campaign(
     if wanted:
         # Other machines' workers may share this folder, which spares sending them the files.
         scratch = Path.cwd() if scheduler else None
-        with _cluster(workers, scheduler) as cluster, progress_bar("Replaying") as update:
+        with ready_cluster(workers, scheduler) as cluster:
             for done in replay_entries(
                 client, campaign_id, wanted, receiver, cluster, data=data, scratch=scratch
             ):
                 replays.append(done)
-                update(len(replays), len(wanted))
+                update(len(replays), len(wanted), f"{len(replays):,} of {len(wanted):,} captures")
     return replays
 
 
@@ -269,15 +273,3 @@ def _service(
     from testbed.bench.local._testbed import private_service
 
     return private_service(data)
-
-
-@contextmanager
-def _cluster(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
-    from testbed import phy
-    from testbed.campaigns.cluster import open_cluster
-
-    with open_cluster(workers, scheduler) as cluster:
-        if scheduler is None and not phy.is_compiled():
-            print("Compiling the receiver. This happens once.", file=sys.stderr)
-            phy.warm_up()  # here, so that the workers do not each do it
-        yield cluster

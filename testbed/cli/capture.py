@@ -1,18 +1,19 @@
 """`testbed capture`."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from testbed.cli._capture_progress import CaptureProgress
 from testbed.cli._receivers import choices, served_name
+from testbed.cli._waiting import waiting
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 from testbed.errors import InputError, TestbedError
 
 if TYPE_CHECKING:
     from testbed.client import Client
-    from testbed.protocol.api import Capture, Progress
+    from testbed.protocol.api import Capture
 
 
 def _hertz(about: str) -> Any:
@@ -133,40 +134,11 @@ def _follow(client: "Client", capture: "Capture") -> "Capture":
 
 
 def _watch(client: "Client", capture: "Capture") -> "Capture":
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    console, told = Console(stderr=True), set()
-    columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task("queued", total=None)
-        for count, update in enumerate(client.watch(capture.id)):
-            capture = update.capture
-            if (now := capture.progress) is None:
-                continue
-            bar.update(
-                task,
-                description=_say(now),
-                total=now.samples_expected,
-                completed=now.samples_analysed,
-            )
-            # A pipe gets no bar, but is still told why nothing happens.
-            stuck = now.note and (count or "ahead" not in now.note)
-            if stuck and not console.is_terminal and now.note not in told:
-                told.add(now.note)
-                print(f"{capture.id}: {now.note}", file=sys.stderr)
+    with waiting("Capture") as update:
+        show = CaptureProgress(update)
+        for each in client.watch(capture.id):
+            show(capture := each.capture)
     return capture
-
-
-def _say(progress: "Progress") -> str:
-    words: list[str] = [progress.note or progress.stage]
-    if (result := progress.result) is not None and result.ber is not None:
-        words.append(f"{result.packets_found} packets, BER {result.ber:.2e}")
-    if progress.lag_s >= 0.5:
-        words.append(f"analysis {progress.lag_s:.1f} s behind")
-    return ", ".join(words)
 
 
 def _report(client: "Client", capture: "Capture", out: Path | None, as_json: bool) -> None:
@@ -178,7 +150,8 @@ def _report(client: "Client", capture: "Capture", out: Path | None, as_json: boo
     recording = Path(client.status().data_folder) / capture.recording.path
     plot = None
     if out is not None:
-        recording, plot = client.download(capture.id, out), str(client.plot(capture.id, out))
+        with waiting("Downloading"):
+            recording, plot = client.download(capture.id, out), str(client.plot(capture.id, out))
     found = filter(None, map(capture.result_of, capture.request.receivers))
     results = [result.model_copy(update={"recording": str(recording)}) for result in found]
     if as_json:

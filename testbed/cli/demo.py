@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._capture_progress import CaptureProgress
 from testbed.cli._receivers import choices
+from testbed.cli._waiting import Update, waiting
 from testbed.cli.remote import AsJson
 from testbed.phy.receivers import registry
 
@@ -52,8 +54,8 @@ def demo(
     own = ["--receiver", receiver] if registry.is_in_a_file(receiver) else []
     testbed = LocalTestbed(data.expanduser(), radio, service_arguments=own)
     _note(f"Starting the service, the simulated air and the agents ({radio})...")
-    with testbed:
-        capture = _follow(testbed, testbed.client.launch(request))
+    with waiting("Demo") as update, testbed:
+        capture = _follow(testbed, testbed.client.launch(request), update)
         if capture.result is None or capture.recording is None:
             raise CaptureFailedError(capture)
         recording = testbed.data / capture.recording.path
@@ -67,21 +69,18 @@ def demo(
     print(f"{'Plot':<12}{plot}")
 
 
-def _follow(testbed: "LocalTestbed", capture: "Capture") -> "Capture":
+def _follow(testbed: "LocalTestbed", capture: "Capture", update: Update) -> "Capture":
     """Wait for the end, passing on what the service waits for, such as the one-off compile."""
     from testbed.errors import TestbedError
 
     _note(f"Running capture {capture.id}...")
-    told: set[str | None] = {None}
+    show = CaptureProgress(update)
     try:
         while True:
             with suppress(TimeoutError):
                 return testbed.client.wait(capture.id, timeout=1)
             testbed.require_running()
-            progress = testbed.client.get(capture.id).progress
-            if progress is not None and progress.note not in told:
-                told.add(progress.note)
-                _note(f"  {progress.note}")
+            show(testbed.client.get(capture.id))
     except BaseException:
         # Left in the queue, it would run when a service next opens this folder.
         if testbed["service"].alive:

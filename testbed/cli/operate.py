@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from testbed.cli._waiting import waiting
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
 
 
@@ -15,7 +16,7 @@ def nodes(
     url: Url = None, token: Token = None, ca_file: CaFile = None, as_json: AsJson = False
 ) -> None:
     """List the agents that are connected."""
-    with connect(url, token, ca_file) as client:
+    with waiting("Asking the service"), connect(url, token, ca_file) as client:
         found, status = client.nodes(), client.status()
     if as_json:
         listed = [node.model_dump(mode="json") for node in found]
@@ -45,7 +46,7 @@ def captures(
     tag: Annotated[str | None, typer.Option(help="Only those with this tag.")] = None,
 ) -> None:
     """List captures with their results."""
-    with connect(url, token, ca_file) as client:
+    with waiting("Asking the service"), connect(url, token, ca_file) as client:
         pages = client.captures(state=state, tag=tag, page_size=min(limit, 200))  # type: ignore[arg-type]
         found = list(islice(pages, limit))
     if as_json:
@@ -76,11 +77,13 @@ def stop(
     """Stop everything: silence the transmitters, empty the queue and pause campaigns."""
     with connect(url, token, ca_file) as client:
         if capture_id is not None:
-            capture = client.stop(capture_id)
+            with waiting("Stopping"):
+                capture = client.stop(capture_id)
             state = "being analysed" if capture.state == "running" else capture.state
             print(capture.model_dump_json() if as_json else f"Capture {capture.id} is {state}.")
             return
-        stopped = client.stop_all()
+        with waiting("Stopping"):
+            stopped = client.stop_all()
     if as_json:
         print(stopped.model_dump_json())
     else:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from testbed.cli._waiting import waiting
 from testbed.cli.remote import AsJson
 from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
@@ -64,8 +65,9 @@ def serve(
     """
     from functools import partial
 
-    from testbed.service import logs, server
-    from testbed.service.config import Config
+    with waiting("Starting"):
+        from testbed.service import logs, server
+        from testbed.service.config import Config
 
     if bench is not None and not sim:
         raise InputError("--bench needs --sim: real agents read their bench file themselves")
@@ -120,7 +122,6 @@ def reindex(data: Data = Path("captures"), as_json: AsJson = False) -> None:
     import dataclasses
     import json
 
-    from testbed.cli._waiting import waiting
     from testbed.service.reindex import reindex
 
     try:

@@ -13,6 +13,7 @@ import typer
 
 from testbed.cli._comparison import AtBer, print_pairs
 from testbed.cli._receivers import choices
+from testbed.cli._waiting import Update, waiting
 from testbed.cli.link import link_from
 from testbed.cli.remote import AsJson
 from testbed.errors import InputError, ReceiverError
@@ -60,34 +61,39 @@ def simulate(
     at_ber: AtBer = 1e-2,
 ) -> None:
     """Measure BER, and MSE against the bound, by Monte Carlo trials."""
-    from testbed.campaigns.simulation import Results, Sweep, run_sweep
-    from testbed.campaigns.simulation.output import write_tables
-
-    sweep = Sweep(
-        snr_db=_numbers("--snr", snr),
-        phase_noise=_numbers("--phase-noise", phase_noise),
-        receivers=tuple(name.strip() for name in receivers.split(",")),
-        trials=trials,
-        seed=seed,
-        link=link_from(context),
-        gain=None if gain == "rule" else _number("--gain", gain),
-        detect=ber,
-        at_ber=at_ber,
-    )
-
-    for receiver in sweep.receivers:
-        registry.find(receiver, truth=True)  # a mistake in a file shows before any worker starts
     failed: set[str] = set()
 
-    def keep(results: Results) -> None:
+    def keep(results: "Results") -> None:
+        from testbed.campaigns.simulation.output import write_tables
+
         for name in results.errors.keys() - failed:
             failed.add(name)
             print(f"error: {results.errors[name]}", file=sys.stderr)
         if out is not None and results.points:
             write_tables(results, out)
 
-    with _working(len(sweep.conditions) * trials, workers, scheduler, out) as (cluster, advance):
-        results = run_sweep(sweep, cluster, advance, keep)
+    with waiting("Simulating") as update:
+        from testbed.campaigns.simulation import Sweep, run_sweep
+
+        sweep = Sweep(
+            snr_db=_numbers("--snr", snr),
+            phase_noise=_numbers("--phase-noise", phase_noise),
+            receivers=tuple(name.strip() for name in receivers.split(",")),
+            trials=trials,
+            seed=seed,
+            link=link_from(context),
+            gain=None if gain == "rule" else _number("--gain", gain),
+            detect=ber,
+            at_ber=at_ber,
+        )
+
+        for receiver in sweep.receivers:  # a mistake in a file shows before any worker starts
+            registry.find(receiver, truth=True)
+
+        advance = _counter(update, len(sweep.conditions) * trials)
+        with ready_cluster(workers, scheduler) as cluster:
+            _make_room(out)
+            results = run_sweep(sweep, cluster, advance, keep)
     if as_json:
         print(results.model_dump_json())
     else:
@@ -99,9 +105,10 @@ def simulate(
         )
         print_pairs(pairs, gains, ("snr_db", "phase_noise"))
     if out is not None:
-        from testbed.campaigns.simulation.plots import draw_sweep
+        with waiting("Drawing"):
+            from testbed.campaigns.simulation.plots import draw_sweep
 
-        draw_sweep(results, out)
+            draw_sweep(results, out)
         print(f"Tables and figures are in {out}", file=sys.stderr)
     if failed:
         raise ReceiverError(f"the points at which {', '.join(sorted(failed))} failed are left out")
@@ -116,12 +123,14 @@ def figures(
     as_json: AsJson = False,
 ) -> None:
     """Redraw the paper's figures with `joint` added, and test its claims."""
-    from testbed.campaigns.simulation import Sweep
-    from testbed.campaigns.simulation.paper import CASES, redraw_paper
+    with waiting("Simulating") as update:
+        from testbed.campaigns.simulation import Sweep
+        from testbed.campaigns.simulation.paper import CASES, redraw_paper
 
-    Sweep(trials=trials, seed=seed)  # refuses bad values before anything starts
-    with _working(CASES * trials, workers, scheduler, out) as (cluster, advance):
-        claims = redraw_paper(cluster, out, trials, seed, advance)
+        Sweep(trials=trials, seed=seed)  # refuses bad values before anything starts
+        with ready_cluster(workers, scheduler) as cluster:
+            _make_room(out)
+            claims = redraw_paper(cluster, out, trials, seed, _counter(update, CASES * trials))
     if as_json:
         drawn = sorted(str(path) for path in out.glob("fig-*") if path.suffix != ".csv")
         print(json.dumps({"figures": drawn, "claims": [claim.model_dump() for claim in claims]}))
@@ -132,32 +141,37 @@ def figures(
 
 
 @contextmanager
-def _working(
-    trials: int, workers: int | None, scheduler: str | None, out: Path | None
-) -> Iterator[tuple["Cluster", Callable[[int], None]]]:
-    """A cluster, and a way to advance a progress bar on standard error."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
+def ready_cluster(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
+    """A cluster whose local workers will find the receiver compiled."""
     from testbed import phy
     from testbed.campaigns.cluster import open_cluster
-    from testbed.campaigns.simulation.output import prepare_folder
 
     if scheduler is not None and workers is not None:
         print("--workers is ignored: the scheduler has its own.", file=sys.stderr)
     with open_cluster(workers, scheduler) as cluster:
-        if out is not None and (earlier := prepare_folder(out)):
-            print(f"The earlier results in {out} were moved to {earlier}", file=sys.stderr)
         if scheduler is None and not phy.is_compiled():
             print("Compiling the receiver. This happens once.", file=sys.stderr)
             phy.warm_up()  # here, so that the workers do not each do it
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        console = Console(stderr=True)
-        with Progress(
-            *columns, console=console, refresh_per_second=2, redirect_stdout=False
-        ) as progress:
-            bar = progress.add_task("Trials", total=trials)
-            yield cluster, lambda count: progress.advance(bar, count)
+        yield cluster
+
+
+def _make_room(out: Path | None) -> None:
+    from testbed.campaigns.simulation.output import prepare_folder
+
+    if out is not None and (earlier := prepare_folder(out)):
+        print(f"The earlier results in {out} were moved to {earlier}", file=sys.stderr)
+
+
+def _counter(update: Update, trials: int) -> Callable[[int], None]:
+    """To be told how many more trials are done."""
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        update(done, trials, f"{done:,} of {trials:,} trials")
+
+    return advance
 
 
 def _number(option: str, text: str) -> float:

@@ -10,7 +10,12 @@ import pytest
 from testbed import analysis
 from testbed._pace import Pace, roughly
 from testbed.analysis import replaying
+from testbed.campaigns._recording_comparison import compare_recording
 from testbed.cli import _waiting
+from testbed.cli._capture_progress import CaptureProgress
+from testbed.phy.receivers import registry
+from testbed.protocol.api import Capture, CaptureRequest, Progress
+from tests.agent.rig import make_plan
 
 SAMPLE = Path(__file__).parents[2] / "captures/sample/sample.sigmf-meta"
 
@@ -78,3 +83,46 @@ def test_a_waveforms_progress_covers_both_passes(tmp_path):
     assert seen == sorted(set(seen))
     assert (500, 1000) in seen[1:]
     assert seen[-1] == (1000, 1000)
+
+
+def test_a_pass_that_starts_again_has_a_pace_of_its_own(monkeypatch):
+    monkeypatch.setattr(_waiting, "Pace", partial(Pace, iter([0, 2, 10, 110]).__next__))
+    display = _waiting._Display("Comparing")
+    for done, receiver in [(0, "a"), (10, "a"), (100, "a"), (0, "b"), (10, "b"), (20, "b")]:
+        display.update(done, 100, f"with {receiver}")
+    assert display._words() == "Comparing: 20%, about 13 minutes left, with b"
+
+
+@pytest.mark.parametrize(
+    ("samples", "rate_hz", "said"),
+    [
+        (10**6, 1e6, ""),
+        (3 * 10**8, 1e7, "c: this will write 1.2 GB, in about 30 s on the air\n"),
+        (10**8, 5e5, "c: this will write 0.4 GB, in about 3 minutes on the air\n"),
+        (None, 5e6, "c: this will write 1.2 GB a minute\n"),
+    ],
+)
+def test_a_long_or_large_capture_says_so_once(capsys, samples, rate_hz, said):
+    plan = make_plan(sample_rate_hz=rate_hz, datatype="ci16_le")
+    capture = Capture.model_construct(
+        id="c",
+        request=CaptureRequest(continuous=samples is None),
+        settings=plan.model_dump(mode="json"),
+        progress=Progress(stage="recording", samples_expected=samples, samples_analysed=5),
+    )
+    seen = []
+    show = CaptureProgress(lambda *figures: seen.append(figures))
+    show(capture)
+    show(capture)
+    assert capsys.readouterr().err == said
+    assert seen[-1] == (5, samples or 0, "recording")
+
+
+def test_a_comparison_tells_of_each_receivers_pass():
+    seen = []
+    recording, metadata = replaying.open_for_replay(SAMPLE)
+    receivers = [registry.find(name, truth=True) for name in ("joint", "genie")]
+    compare_recording(recording, metadata, receivers, 0.3, True, lambda *told: seen.append(told))
+    for name in ("joint", "genie"):
+        assert (recording.length, recording.length, f"with {name}") in seen
+    assert "with genie at SNR" in seen[-1][2]
