@@ -126,6 +126,6 @@ def _track(channel: phy.Channel, pair: TrainingPair, s: ComplexArray, terms: int
     phase, eta, prior = known, np.zeros(terms), np.full(terms, 0.5)
     for _ in range(3):
         y, mean = np.exp(-1j * phase) * [pair.y_source, np.exp(1j * known) * clean]
-        eta = phase_terms(y, mean, factor, basis, prior, eta, np.empty((0, 0)))[0]
+        phase_terms(y, mean, factor, basis, prior, eta, np.empty(0))
         phase = known + basis @ eta
     return phase

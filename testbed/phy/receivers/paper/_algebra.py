@@ -25,19 +25,10 @@ def log_det(factor: ComplexArray) -> float:
     return 2 * float(np.sum(np.log(factor[0].real)))
 
 
-@compiled_as(_loops.whiten, in_order=True)
+@compiled_as(_loops.whiten)
 def whiten(factor: ComplexArray, x: ComplexArray) -> ComplexArray:
     """L⁻¹ x, for a vector or for columns [N, K]."""
     return np.asarray(linalg.lapack.ztbtrs(factor, x, uplo="L")[0])
-
-
-@compiled_as(_loops.real_right, in_order=True)
-def real_right(
-    factor: ComplexArray, scale: ComplexArray, y: ComplexArray, theta: RealArray
-) -> RealArray:
-    """Re(Sᴴ R⁻¹ (y - S θ)), with S = Diag(`scale`)."""
-    weighted = linalg.lapack.zpbtrs(factor, y - scale * theta, lower=True)[0]
-    return np.asarray((scale.conj() * weighted).real)
 
 
 @compiled_as(_loops.real_normal)
@@ -69,12 +60,6 @@ def overlap(a: Array, b: Array) -> float:
 def energy(x: Array) -> float:
     """‖x‖²."""
     return overlap(x, x)
-
-
-@compiled_as(_loops.inverse)
-def inverse(normal: RealArray, diagonal: RealArray) -> RealArray:
-    """(`normal` + Diag(`diagonal`))⁻¹, for a positive definite sum."""
-    return np.linalg.inv(normal + np.diag(diagonal))
 
 
 @compiled_as(_loops.solve, in_order=True)
@@ -131,7 +116,13 @@ def shifted(x: ComplexArray, cfo: float) -> ComplexArray:
     return turned(x, 2 * np.pi * cfo * np.arange(len(x)) / len(x))
 
 
-@compiled_as(_loops.dft)
-def dft(x: ComplexArray, sign: int) -> ComplexArray:
-    """F x with `sign` -1, and Fᴴ x with 1. N is a power of two."""
-    return np.fft.fft(x, norm="ortho") if sign < 0 else np.fft.ifft(x, norm="ortho")
+@step
+def roots(n: int, sign: float) -> ComplexArray:
+    """exp(`sign` j 2π k / N), [N]."""
+    return turned(np.ones(n, np.complex128), sign * 2 * np.pi / n * np.arange(n))
+
+
+@compiled_as(_loops.dft, in_order=True)
+def dft(x: ComplexArray, roots: ComplexArray) -> ComplexArray:
+    """F x with the `roots` of sign -1, and Fᴴ x with those of 1. N is a power of two."""
+    return np.fft.fft(x, norm="ortho") if roots[1].imag < 0 else np.fft.ifft(x, norm="ortho")

@@ -40,6 +40,11 @@ def compiled_as(loops: Function, *, in_order: bool = False) -> Callable[[Functio
     return decorate
 
 
+def loop(*, in_order: bool = False) -> Callable[[Function], Function]:
+    """Likewise for a function that is loops already."""
+    return lambda function: compiled_as(function, in_order=in_order)(function)
+
+
 def compiled(function: Function) -> Function:
     """Compile for the arguments of the first call. It releases the GIL and is cached on disk."""
     built: list[Any] = []

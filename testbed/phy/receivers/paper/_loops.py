@@ -11,12 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.receivers.paper._compile import loop
 
 Array = TypeVar("Array", RealArray, ComplexArray)
 
 RIDGE = 1e-10
 TINY = float(np.finfo(float).tiny)
-_index = np.uint64  # Numba need not check whether such an index counts from the end
+index = np.uint64  # Numba need not check whether such an index counts from the end
 
 
 def cholesky(band: ComplexArray) -> ComplexArray:
@@ -25,11 +26,11 @@ def cholesky(band: ComplexArray) -> ComplexArray:
     for i in range(n):
         pivot, first = band[0, i].real, max(reach - i, reach + 1 - len(band))
         for k in range(first, reach):
-            j = _index(i - reach + k)
-            entry = band[_index(reach - k), j] * factor[j, reach]
+            j = index(i - reach + k)
+            entry = band[index(reach - k), j] * factor[j, reach]
             for m in range(first, k):
-                entry -= factor[i, _index(m)] * factor[j, _index(m + reach - k)].conjugate()
-            factor[i, _index(k)] = entry
+                entry -= factor[i, index(m)] * factor[j, index(m + reach - k)].conjugate()
+            factor[i, index(k)] = entry
             pivot -= entry.real * entry.real + entry.imag * entry.imag
         factor[i, reach] = scale = 1 / math.sqrt(pivot)
         for k in range(reach):
@@ -45,41 +46,24 @@ def log_det(factor: ComplexArray) -> float:
 
 
 def whiten(factor: ComplexArray, x: ComplexArray) -> ComplexArray:
-    n, reach = len(x), factor.shape[1] - 1
     white = np.empty(x.T.shape, np.complex128)
-    given, columns = x.T.reshape(-1, n), white.reshape(-1, n)
-    for column in range(len(columns)):
-        last = 0j  # each row waits for the one before, so that one stays out of memory
-        for i in range(n):
-            value, scale = given[column, i], factor[i, _index(reach)].real
-            rest = complex(value.real * scale, value.imag * scale)
-            for k in range(max(reach - i, 0), reach - 1):
-                rest -= factor[i, _index(k)] * columns[column, _index(i - reach + k)]
-            columns[column, i] = last = rest - factor[i, _index(reach - 1)] * last
+    if x.ndim == 1:
+        _substitute(white, factor, x)
+    else:
+        for column in range(len(white)):
+            _substitute(white[column], factor, x.T[column])
     return white.T
 
 
-def real_right(
-    factor: ComplexArray, scale: ComplexArray, y: ComplexArray, theta: RealArray
-) -> RealArray:
-    n, reach = len(y), factor.shape[1] - 1
-    x, result, last = np.zeros(n + 2 * reach, np.complex128), np.empty(n), 0j
-    for i in range(n):  # L⁻¹, as in `whiten`. x starts and ends with `reach` zeros
-        size, a = factor[i, _index(reach)].real, scale[i]
-        rest = complex(y[i].real - a.real * theta[i], y[i].imag - a.imag * theta[i])
-        rest = complex(rest.real * size, rest.imag * size)
-        for k in range(reach - 1):
-            rest -= factor[i, k] * x[_index(i + k)]
-        x[_index(i + reach)] = last = rest - factor[i, _index(reach - 1)] * last
-    last = 0j
-    for row in range(n - 1, -1, -1):  # L⁻ᴴ
-        at, rest = _index(row), x[_index(row + reach)]
-        for k in range(reach - 1):
-            rest -= factor[_index(row + reach - k), k].conjugate() * x[_index(row + 2 * reach - k)]
-        last = rest - factor[_index(row + 1), _index(reach - 1)].conjugate() * last
-        x[_index(row + reach)], a = last, scale[at]
-        result[at] = (a.real * last.real + a.imag * last.imag) * factor[at, _index(reach)].real
-    return result
+@loop(in_order=True)
+def _substitute(white: ComplexArray, factor: ComplexArray, x: ComplexArray) -> None:
+    reach, last = factor.shape[1] - 1, 0j  # each row waits for the last, so that stays in hand
+    for i in range(len(x)):
+        scale = factor[i, index(reach)].real
+        rest = complex(x[i].real * scale, x[i].imag * scale)
+        for k in range(max(reach - i, 0), reach - 1):
+            rest -= factor[i, index(k)] * white[index(i - reach + k)]
+        white[i] = last = rest - factor[i, index(reach - 1)] * last
 
 
 def real_normal(factor: ComplexArray, scale: ComplexArray, basis: RealArray) -> RealArray:
@@ -92,9 +76,9 @@ def real_normal(factor: ComplexArray, scale: ComplexArray, basis: RealArray) -> 
         for j in range(m):
             re[j], im[j] = a.real * basis[i, j], a.imag * basis[i, j]
         for k in range(max(reach - i, 0), reach):
-            a, row = factor[i, _index(k)], 2 * (i - reach + k)
+            a, row = factor[i, index(k)], 2 * (i - reach + k)
             for j in range(m):
-                u, v = z[_index(row), j], z[_index(row + 1), j]
+                u, v = z[index(row), j], z[index(row + 1), j]
                 re[j] -= a.real * u - a.imag * v
                 im[j] -= a.real * v + a.imag * u
         for j in range(m):
@@ -105,33 +89,48 @@ def real_normal(factor: ComplexArray, scale: ComplexArray, basis: RealArray) -> 
 
 
 def product(a: Array, x: Array) -> Array:
-    result, m = np.zeros(len(a), a.dtype), len(x)
-    for j in range(0, m - 3, 4):  # four columns to each pass over the result
-        p, q, r, s = x[j], x[j + 1], x[j + 2], x[j + 3]
-        for i in range(len(a)):
-            result[i] += a[i, j] * p + a[i, j + 1] * q + a[i, j + 2] * r + a[i, j + 3] * s
-    for j in range(m - m % 4, m):
-        p = x[j]
-        for i in range(len(a)):
-            result[i] += a[i, j] * p
+    result = np.zeros(len(a), a.dtype)
+    add_product(result, a, x)
     return result
 
 
+@loop()
+def add_product(result: Array, a: Array, x: Array) -> None:
+    """Add A x to `result`."""
+    m = len(x)
+    for first in range(0, m - 3, 4):  # four columns to each pass over the result
+        j, k, u, v = index(first), index(first + 1), index(first + 2), index(first + 3)
+        p, q, r, s = x[j], x[k], x[u], x[v]
+        for i in range(len(a)):
+            result[i] += a[i, j] * p + a[i, k] * q + a[i, u] * r + a[i, v] * s
+    for column in range(m - m % 4, m):
+        p = x[column]
+        for i in range(len(a)):
+            result[i] += a[i, column] * p
+
+
 def inner(a: Array, b: Array) -> Array:
-    n, m = a.shape
-    result = np.empty((*b.shape[1:], m), a.dtype)
-    given, columns = b.T.reshape(b.size // n, n), result.reshape(b.size // n, m)
-    for column in range(len(columns)):
-        for j in range(0, m, 4):  # four columns to each pass over b
-            k, u, v = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
-            p = q = r = s = 0 * a[0, 0]
-            for i in range(n):
-                value = given[column, i]
-                p, q = p + a[i, j].conjugate() * value, q + a[i, k].conjugate() * value
-                r, s = r + a[i, u].conjugate() * value, s + a[i, v].conjugate() * value
-            columns[column, j], columns[column, k] = p, q
-            columns[column, u], columns[column, v] = r, s
+    result = np.empty((*b.shape[1:], a.shape[1]), a.dtype)
+    if b.ndim == 1:
+        fill_inner(result, a, b)
+    else:
+        for column in range(len(result)):
+            fill_inner(result[column], a, b.T[column])
     return result.T
+
+
+@loop()
+def fill_inner(result: Array, a: Array, x: Array) -> None:
+    """Fill `result` with Aᴴ x."""
+    last = len(result) - 1
+    for first in range(0, len(result), 4):  # four columns to each pass over x
+        j, k = index(first), index(min(first + 1, last))
+        u, v = index(min(first + 2, last)), index(min(first + 3, last))
+        p = q = r = s = 0 * x[0]
+        for i in range(len(x)):
+            p, q = p + a[i, j].conjugate() * x[i], q + a[i, k].conjugate() * x[i]
+            r, s = r + a[i, u].conjugate() * x[i], s + a[i, v].conjugate() * x[i]
+        result[j], result[k], result[u], result[v] = p, q, r, s
 
 
 def overlap(a: Array, b: Array) -> float:
@@ -139,31 +138,6 @@ def overlap(a: Array, b: Array) -> float:
     for i in range(len(a)):
         total += a[i].real * b[i].real + a[i].imag * b[i].imag
     return total
-
-
-def inverse(normal: RealArray, diagonal: RealArray) -> RealArray:
-    m = len(normal)
-    width = (m + 7) // 8 * 8  # whole vector registers
-    work, row, result = np.zeros((m, width)), np.empty(width), np.empty((m, m))
-    for i in range(m):
-        for j in range(m):
-            work[i, j] = normal[i, j]
-        work[i, i] += diagonal[i]
-    for k in range(m):  # Gauss-Jordan elimination, in place
-        scale, work[k, k] = 1 / work[k, k], 1.0
-        for j in range(width):
-            row[j] = work[k, j] * scale
-        for i in range(m):
-            multiple = work[i, k]
-            for j in range(width):
-                work[i, j] -= multiple * row[j]
-            work[i, k] = -multiple * scale
-        for j in range(width):
-            work[k, j] = row[j]
-    for i in range(m):
-        for j in range(m):
-            result[i, j] = work[i, j]
-    return result.T
 
 
 def solve(normal: Array, diagonal: RealArray, right: Array) -> Array:
@@ -176,10 +150,10 @@ def solve(normal: Array, diagonal: RealArray, right: Array) -> Array:
         lower[j, j] = inverse = 1 / math.sqrt(pivot)
         x[j] = rest * inverse
         for i in range(j + 1, len(x)):
-            rest = lower[_index(i), j]
+            rest = lower[index(i), j]
             for k in range(j):
-                rest -= lower[_index(i), k] * lower[j, k].conjugate()
-            lower[_index(i), j] = rest * inverse
+                rest -= lower[index(i), k] * lower[j, k].conjugate()
+            lower[index(i), j] = rest * inverse
     for j in range(len(x) - 1, -1, -1):
         x[j] = found = x[j] * lower[j, j].real
         for k in range(j):
@@ -219,7 +193,7 @@ def delayed(x: ComplexArray, weights: ComplexArray) -> ComplexArray:
         for i in range(lag):
             columns[i, lag] = x[i - lag] * weight
         for i in range(n - lag):
-            columns[_index(i + lag), lag] = x[i] * weight
+            columns[index(i + lag), lag] = x[i] * weight
     return columns
 
 
@@ -265,18 +239,25 @@ def shifted(x: ComplexArray, cfo: float) -> ComplexArray:
     return result
 
 
-def dft(x: ComplexArray, sign: int) -> ComplexArray:
-    n = len(x)
-    old, new = x.copy(), x.copy()
-    done, left = 1, n // 2  # Stockham's form: transforms of length `done`, and pairs of them
-    while left:
-        turn, advance = 1 + 0j, cmath.rect(1.0, sign * math.pi / done)
-        for k in range(done):
-            for i in range(k * left, (k + 1) * left):
-                even, odd = old[_index(i + k * left)], old[_index(i + (k + 1) * left)] * turn
-                new[_index(i)], new[_index(i + n // 2)] = even + odd, even - odd
-            turn *= advance
-        old, new, done, left = new, old, 2 * done, left // 2
+def dft(x: ComplexArray, roots: ComplexArray) -> ComplexArray:
+    n, scale, sign = len(x), 1 / math.sqrt(len(x)), roots[len(x) // 4].imag
+    old, new, quarter = np.empty_like(x), np.empty_like(x), n // 4
     for i in range(n):
-        old[i] *= 1 / math.sqrt(n)
+        old[i] = complex(x[i].real * scale, x[i].imag * scale)
+    left = quarter  # Stockham's form: each stage joins four transforms, which leaves `left` of them
+    if n % 3 == 2:  # N is twice a power of four
+        left //= 2
+        for i in range(n // 2):
+            old[i], old[i + n // 2] = old[i] + old[i + n // 2], old[i] - old[i + n // 2]
+    while left:
+        for i in range(quarter):
+            k = i & -left
+            a, b = old[index(i + 3 * k)], old[index(i + 3 * k + left)] * roots[index(k)]
+            c = old[index(i + 3 * k + 2 * left)] * roots[index(2 * k)]
+            d = old[index(i + 3 * k + 3 * left)] * roots[index(3 * k)]
+            odd = complex(sign * (d - b).imag, sign * (b - d).real)
+            new[i], new[index(i + quarter)] = (a + c) + (b + d), (a - c) + odd
+            new[index(i + 2 * quarter)] = (a + c) - (b + d)
+            new[index(i + 3 * quarter)] = (a - c) - odd
+        old, new, left = new, old, left // 4
     return old

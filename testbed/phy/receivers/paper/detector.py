@@ -15,12 +15,13 @@ from testbed.phy.receivers.paper._algebra import (
     cholesky,
     dft,
     inner,
-    overlap,
     product,
+    roots,
     shifted,
     turned,
 )
-from testbed.phy.receivers.paper._compile import compiled, step
+from testbed.phy.receivers.paper._compile import compiled, loop
+from testbed.phy.receivers.paper._refinement import new_solver
 from testbed.phy.receivers.paper.estimator import phase_terms
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.waveform.link import Link
@@ -66,13 +67,14 @@ def demodulate(
         response[lag] = math.sqrt(n) * taps[lag]
     for lag in range(len(lags)):  # R holds it on N - lag rows, on either side of the diagonal
         noise[lag] = (2 if lag else 1) * (n - lag) / math.sqrt(n) * lags[lag]
-    response, variance = delay * dft(response, -1), dft(noise, -1).real.copy()
+    forward = roots(n, -1.0)
+    response, variance = delay * dft(response, forward), dft(noise, forward).real.copy()
 
     weights, turn = response / variance, shifted(np.ones(n, np.complex128), -cfo)
     steady, spectra, back = np.empty_like(y), np.empty_like(y), np.empty((count, 1), np.complex128)
     for row in range(count):
         samples = cmath.rect(1.0, -math.tau * cfo * offsets[row] / n) * turn * y[row]
-        spectrum, match = dft(samples, -1), 0j
+        spectrum, match = dft(samples, forward), 0j
         for k in range(n):
             steady[row, k], spectra[row, k] = samples[k], spectrum[k]
             match += weights[k] * pilots[row, k] * spectrum[k].conjugate()
@@ -107,60 +109,59 @@ def _alternate(
     fit: tuple[BoolArray, RealArray, ComplexArray, ComplexArray],
 ) -> ComplexArray:
     """The `response` times each symbol's subcarriers, which keeps fades out of the inverse."""
-    basis, factor, faded = basis_rows.T, cholesky(band), np.empty_like(y)
-    ones, ahead = np.ones(len(basis), np.complex128), _AHEAD.copy()
-    trail = np.zeros((4 + MAX_ITERATIONS, len(prior)))  # each iteration's η, after four of zeros
+    basis, factor, faded = basis_rows.copy().T, cholesky(band), np.empty_like(y)
+    (n, terms), ahead = basis.shape, _AHEAD.copy()
+    ones, forward, backward = np.ones(n, np.complex128), roots(n, -1.0), roots(n, 1.0)
+    trail = np.zeros((4 + MAX_ITERATIONS, terms))  # each iteration's η, after four of zeros
     for row in range(len(y)):
         turn, back, previous = ones, y[row], np.inf  # turn is Λᴴ, and back is Λᴴ y
-        solver = np.empty((0, 0)).T
-        _fit_data(back, pilots[row], fit, faded[row])
+        solver = new_solver(terms)
+        _fit_data(dft(back, forward), pilots[row], fit, faded[row])
         for iteration in range(MAX_ITERATIONS):
             # (48). After its first two values η moves smoothly, so the next can be guessed.
-            guess = product(
-                trail[iteration : iteration + 4].T, ahead[min(max(iteration - 2, 0), 3)]
-            )
-            mean = turn * dft(faded[row], 1)
-            eta, solver = phase_terms(back, mean, factor, basis, prior, guess, solver)
-            for term in range(len(eta)):
-                trail[iteration + 4, term] = eta[term]
+            eta = product(trail[iteration : iteration + 4].T, ahead[min(max(iteration - 2, 0), 3)])
+            phase_terms(back, turn * dft(faded[row], backward), factor, basis, prior, eta, solver)
             turn = turned(ones, product(basis, -eta))
             back = turn * y[row]
 
             # (49), and (47) less log det Σ, which no phase changes
-            objective = _fit_data(back, pilots[row], fit, faded[row]) + overlap(prior * eta, eta)
+            objective = _fit_data(dft(back, forward), pilots[row], fit, faded[row])
+            for term in range(terms):
+                objective += prior[term] * eta[term] ** 2
+                trail[iteration + 4, term] = eta[term]
             if abs(objective - previous) <= TOLERANCE:
                 break
             previous = objective
     return faded
 
 
-@step
+@loop()
 def _fit_data(
-    y: ComplexArray,
+    z: ComplexArray,
     pilots: ComplexArray,
     fit: tuple[BoolArray, RealArray, ComplexArray, ComplexArray],
     faded: ComplexArray,
 ) -> float:
     """(49): s_D = (T_Dᴴ Σ⁻¹ T_D)⁻¹ T_Dᴴ Σ⁻¹ (y - T_P s_P), in the form that `_data_fit` gives.
 
-    Fills `faded` with the pilots and the data, and returns rᴴ R⁻¹ r of what they leave of `y`.
+    `z` is F y, and is used up. Fills `faded` with the pilots and the data, and returns rᴴ R⁻¹ r of
+    what they leave of y.
     """
-    is_data, d, u, v = fit
-    z, misfit = dft(y, -1), 0.0
+    is_data, weights, u, v = fit
     for k in range(len(z)):
         z[k] -= pilots[k]
-    correction = product(u.T, inner(v.T, z))
+    correction, misfit = product(u.T, inner(v.T, z)), 0.0
     for k in range(len(z)):
-        x = z[k] + correction[k]
-        faded[k] = x if is_data[k] else pilots[k]
-        misfit += 0.0 if is_data[k] else (z[k].conjugate() * x).real / d[k]
+        x, pilot = z[k] + correction[k], pilots[k]
+        faded[k] = x if is_data[k] else pilot
+        misfit += (z[k].conjugate() * x).real * weights[k]
     return misfit
 
 
 def _data_fit(
     lags: ComplexArray, is_data: BoolArray
 ) -> tuple[RealArray, ComplexArray, ComplexArray]:
-    """The D, Uᵀ and conjugate V that make (49) an FFT and a correction of low rank.
+    """The D_O⁻¹, Uᵀ and conjugate V that make (49) an FFT and a correction of low rank.
 
     R is a circulant less its two corners, K. So F R Fᴴ = D - U K Uᴴ, with D diagonal and U the
     columns of F for the first and last samples. In z = F (y - T_P s_P), the subcarriers O that
@@ -173,7 +174,7 @@ def _data_fit(
     corners, d = both_ways[corner_lags], 2 * np.fft.fft(lags, n).real - lags[0].real
     weighted = u.conj() * (~is_data / d)
     mixing = np.linalg.solve(np.eye(2 * reach) - corners @ (weighted @ u.T), corners)
-    return d, u, (mixing @ weighted).conj()
+    return ~is_data / d, u, (mixing @ weighted).conj()
 
 
 @lru_cache(maxsize=32)

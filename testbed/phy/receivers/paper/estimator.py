@@ -8,19 +8,18 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from testbed.phy.arrays import ComplexArray, RealArray
+from testbed.phy.receivers.paper import _refinement
 from testbed.phy.receivers.paper._algebra import (
     cholesky,
     delayed,
     energy,
     inner,
-    inverse,
     log_det,
     orthonormal,
     overlap,
     parts,
     product,
     real_normal,
-    real_right,
     residual,
     ridge,
     scaled,
@@ -29,7 +28,8 @@ from testbed.phy.receivers.paper._algebra import (
     turned,
     whiten,
 )
-from testbed.phy.receivers.paper._compile import compiled, step
+from testbed.phy.receivers.paper._compile import compiled, compiled_as, step
+from testbed.phy.receivers.paper._refinement import new_solver
 from testbed.phy.receivers.paper._search import search
 from testbed.phy.theory.matrices import phase_basis
 from testbed.phy.theory.model import Estimate, Model
@@ -37,8 +37,6 @@ from testbed.phy.theory.model import Estimate, Model
 TERMS = 32  # the paper's M
 TOLERANCE = 1e-2  # the paper's ε, for which it gives no value; in nats of the objective
 MAX_ITERATIONS = 200
-_EXACT = 1e-14  # the most that rounding η may cost, in nats
-_STALE = 1e-3  # an old inverse must cut that cost to this share of it in each pass
 
 
 class _Variances(NamedTuple):
@@ -100,7 +98,7 @@ def _estimate(
 ) -> tuple[ComplexArray, ComplexArray, RealArray, RealArray, float, float, RealArray]:
     """`turn` is what `Model.forwarded` multiplies g by, and `basis_rows` is Πᵀ, [M, N]."""
     y, x, y_relay, x_relay = symbols[0], symbols[1], symbols[2], symbols[3]
-    basis, (terms, n) = basis_rows.T, basis_rows.shape
+    basis, (terms, n) = basis_rows.copy().T, basis_rows.shape
     ramp = 2 * np.pi / n * np.arange(n)  # the phase that a CFO of one spacing adds
     g_ones, objectives = np.ones_like(turn), np.empty(MAX_ITERATIONS + 1)
 
@@ -132,7 +130,7 @@ def _estimate(
     first_factor = cholesky(band) if terms else factor
 
     eta, theta, iteration = np.zeros(terms), np.zeros(n), 0
-    clean, prior, solver = product(d, h), np.full(terms, 0.5), np.empty((0, 0)).T
+    clean, prior, solver = product(d, h), np.full(terms, 0.5), new_solver(terms)
     while True:
         # (15)
         back = turned(y, -(cfo * ramp + theta))
@@ -154,7 +152,7 @@ def _estimate(
         # (17)
         if terms:
             sigma = factor if iteration else first_factor
-            eta, solver = phase_terms(back, turned(clean, -theta), sigma, basis, prior, eta, solver)
+            phase_terms(back, turned(clean, -theta), sigma, basis, prior, eta, solver)
             theta = product(basis, eta)
             back = turned(y, -(cfo * ramp + theta))
 
@@ -176,7 +174,7 @@ def _estimate(
         iteration += 1
 
 
-@step
+@compiled_as(_refinement.phase_terms)
 def phase_terms(
     y: ComplexArray,
     mean: ComplexArray,
@@ -185,31 +183,17 @@ def phase_terms(
     prior: RealArray,
     eta: RealArray,
     solver: RealArray,
-) -> tuple[RealArray, RealArray]:
+) -> None:
     """(17) and (48): η = [Re(Bᴴ Σ⁻¹ B) + I/2]⁻¹ Re(Bᴴ Σ⁻¹ (y - μ)), with B = j Diag(μ) Π.
 
     `mean` is the signal μ with no phase noise. Both it and `y` are turned back by the Λ of
     Σ = Λ R Λᴴ, and `factor` is R's. `prior` is the diagonal of I/2.
 
-    The matrix is slow to form, and hardly changes between iterations. So the guess `eta` is refined
-    until it solves these equations, with the inverse of an earlier matrix as `solver`. If that is
-    empty or too far out, the inverse is formed anew. Returns η, and the next call's `solver`.
+    It fills `eta`. The compiled form is quicker if that holds a good guess, and if `solver` is as
+    the call for a like μ left it.
     """
-    slope, misfit, before = 1j * mean, y - mean, 0.0
-    while True:
-        unsolved = inner(basis, real_right(factor, slope, misfit, product(basis, eta)))
-        unsolved -= prior * eta
-        if len(solver):
-            move = product(solver, unsolved)
-            gain = overlap(move, unsolved)
-            # Each pass gains the same share of the last, so the next would gain gain² / before.
-            if gain * gain <= _EXACT * max(before, _EXACT):
-                return eta + move, solver
-            if gain < (_STALE * before if before else np.inf):
-                eta, before = eta + move, gain
-                continue
-        solver = inverse(real_normal(factor, slope, basis), prior)
-        return eta + product(solver, unsolved), solver
+    weighted = inner(whiten(factor, scaled(1j * mean, basis + 0j)), whiten(factor, y - mean))
+    eta[:] = solve(real_normal(factor, mean, basis), prior, weighted.real)
 
 
 _OneHop: TypeAlias = tuple[ComplexArray, ComplexArray, ComplexArray, float]
@@ -243,7 +227,7 @@ def _one_hop_map(
     along = inner(parts(scaled(u.conj(), q)), basis)
     normal = real_normal(cholesky(np.ones((1, n), np.complex128)), u, basis) - inner(along, along)
     right = inner(basis, _pull(u, q))
-    return cfo, product(basis, product(inverse(normal, np.full(terms, variances.noise / 2)), right))
+    return cfo, product(basis, solve(normal, np.full(terms, variances.noise / 2), right))
 
 
 @step
@@ -256,7 +240,7 @@ def _one_hop_cost(cfo: float, given: _OneHop) -> float:
         v = parts(whiten(factor, scaled(u.conj(), q)))  # the factor is real
         pull = whiten(factor, _pull(u, q) + 0j).real.copy()
         right = inner(v, pull)
-        within = solve(-inner(v, v), np.full(len(right), 1 / phase_noise), right)
+        within = solve(-inner(v, v).T, np.full(len(right), 1 / phase_noise), right)
         cost -= phase_noise * (energy(pull) + overlap(right, within))
     return cost
 
