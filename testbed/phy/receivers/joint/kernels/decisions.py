@@ -61,8 +61,9 @@ class Round(NamedTuple):
     mirrored_signal: Buffer
     real: Buffer
     complex: Buffer
-    gradient: Buffer
+    evidence: Buffer
     curvature: Buffer
+    """The phase step's right-hand side and its W, each times half the noise's `ratio`."""
     gain: Buffer
     row_level: Buffer
     """Each row's squared error."""
@@ -86,7 +87,7 @@ def new_round(arena: Arena, f: Frame) -> Round:
         mirrored_signal=allocate(arena, n, z),
         real=allocate(arena, _REALS, r),
         complex=allocate(arena, 4, z),
-        gradient=allocate(arena, cells, r),
+        evidence=allocate(arena, cells, r),
         curvature=allocate(arena, cells, r),
         gain=allocate(arena, cells, r),
         row_level=allocate(arena, rows, r),
@@ -251,12 +252,13 @@ def back_to_time(s: State, w: Round, row: int, precision: Lanes) -> None:
     n, e = s.plan.n, s.spectrum
     ifft(s.plan, e, e)
     y, rotation = s.y + row * n, s.rotation + row * n
-    gradient, curvature = w.gradient + row * n, w.curvature + row * n
+    evidence, curvature, phase = w.evidence + row * n, w.curvature + row * n, s.phase + row * n
     radial, squares, energy = single(0.0), single(0.0), single(0.0)
     dc, image = single(0j), single(0j)
     for i in range(n):
         product, strength = e[i] * conj(s.z[i]), power(s.z[i])
-        gradient[i], curvature[i] = product.imag, strength * precision
+        weight = strength * precision
+        evidence[i], curvature[i] = weight * phase[i] + product.imag, weight
         radial += product.real
         squares += product.real * product.real
         energy += strength

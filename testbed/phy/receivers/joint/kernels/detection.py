@@ -121,14 +121,16 @@ def _distortion(
     ifft(s.plan, pattern, x)
     level = single(TINY)
     for i in range(n):
-        level += power(x[i]) / n
+        level += power(x[i])
+    scale, match, energy = n / level, sums[0], sums[1]
     for i in range(n):
-        x[i] *= power(x[i]) / level - 2.0
+        x[i] *= power(x[i]) * scale - 2.0
     fft(s.plan, x, x)
     for k in range(n):
         term = x[k] * channel[k] if through_channel else x[k]
-        sums[0] -= dot(s.spectrum[k], term)
-        sums[1] += power(term)
+        match -= dot(s.spectrum[k], term)
+        energy += power(term)
+    sums[0], sums[1] = match, energy
 
 
 @kernel

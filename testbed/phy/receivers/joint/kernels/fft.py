@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from testbed.phy._simd.buffers import Arena, allocate
 from testbed.phy._simd.jit import inline, kernel
-from testbed.phy._simd.lanes import Buffer, Lanes, times_j, zero_of
+from testbed.phy._simd.lanes import Buffer, Lanes, get, put, times_j, zero_of
+
+_ROOT_HALF = math.sqrt(0.5)
 
 
 class FftPlan(NamedTuple):
@@ -14,16 +16,20 @@ class FftPlan(NamedTuple):
     n: int
     twiddle: Buffer
     """exp(-j2πk/n)."""
+    packed: Buffer
+    """exp(-j2π p i / 64) / 8 in lane i of element p, which takes an eighth of the cache."""
     scratch: Buffer
 
 
 @kernel
 def new_plan(arena: Arena, n: int, zero: Lanes) -> FftPlan:
     """A plan for `n` points in the precision of the complex `zero`."""
-    twiddle = allocate(arena, n, zero)
+    twiddle, packed = allocate(arena, n, zero), allocate(arena, 8, zero)
     for k in range(n):
         twiddle[k] = complex(math.cos(2 * math.pi * k / n), -math.sin(2 * math.pi * k / n))
-    return FftPlan(n, twiddle, allocate(arena, 2 * n, zero))
+    for k in range(64 * (n == 64)):
+        put(packed, k >> 3, k & 7, get(twiddle, (k >> 3) * (k & 7), 0) / 8)
+    return FftPlan(n, twiddle, packed, allocate(arena, 2 * n, zero))
 
 
 @inline
@@ -33,10 +39,36 @@ def _butterfly(x: Buffer, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     return even + odd, (a - c) - turned, even - odd, (a - c) + turned
 
 
+@inline
+def _eight_points(x: Buffer) -> tuple[Lanes, ...]:
+    """The DFT of every eighth of 64 points, from those of the even four and the odd four."""
+    a, b, c, d = _butterfly(x, 16)
+    p, q, r, s = _butterfly(x + 8, 16)
+    q, r, s = (q - times_j(q)) * _ROOT_HALF, times_j(r), (s + times_j(s)) * _ROOT_HALF
+    return a + p, b + q, c - r, d - s, a - p, b - q, c + r, d + s
+
+
+@inline
+def _transform_64(plan: FftPlan, source: Buffer, result: Buffer, sign: int) -> None:
+    """The usual length as 8 × 8. Strides that are known when it compiles save a third."""
+    for p in range(8):
+        points = _eight_points(source + p)
+        for i in range(8):
+            plan.scratch[8 * p + i] = points[i] * get(plan.packed, p, i)
+    for q in range(8):
+        points, out = _eight_points(plan.scratch + q), result + (q if sign > 0 else 64 - q)
+        result[(sign * q) & 63] = points[0]
+        for i in range(1, 8):
+            out[8 * i * sign] = points[i]
+
+
 @kernel
 def _transform(plan: FftPlan, source: Buffer, result: Buffer, sign: int) -> None:
     """Stockham radix 4. The inverse is the same transform with its output reversed."""
     n, twiddle = plan.n, plan.twiddle
+    if n == 64:
+        _transform_64(plan, source, result, sign)
+        return
     scale = zero_of(source).real + 1 / math.sqrt(n)
     if n & (n - 1) or n < 8:  # the plain sum serves the odd lengths that `estimate` may be given
         for k in range(n):

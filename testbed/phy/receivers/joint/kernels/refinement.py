@@ -119,7 +119,7 @@ def _level_in_noise(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -
         total, gradient = single(0.0), single(0.0)
         for i in range(row * n, (row + 1) * n):
             total += s.phase[i]
-            gradient += w.gradient[i]
+            gradient += w.evidence[i] - w.curvature[i] * s.phase[i]
         phase[row] = total / n + 2.0 * gradient / (ratio * w.row_information[row])
     level = level_from_rows(phase, w.row_information, f, s.real[PHASE_NOISE], w.gain + rows)
     return where(hidden, maximum(level, const.LEAST_PHASE_NOISE), 0.0)
@@ -129,22 +129,21 @@ def _level_in_noise(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -
 def _update_phase(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -> Lanes:
     """A Newton step on the whole phase track, then its drift and level. Returns the step's size."""
     n, rows, cells = f.n, len(f.offsets), f.kinds.size
-    q, scale, track = s.real[PHASE_NOISE], 2.0 / ratio, w.gradient
+    q, scale = s.real[PHASE_NOISE], 2.0 / ratio
     by_rows = _level_in_noise(s, f, w, ratio, active)
     changing = absolute(by_rows - q) > q * const.LEVEL_SETTLED
     s.real[UNSETTLED] += changing * (by_rows > const.NEGLIGIBLE_LEVEL)
     q = where(by_rows, by_rows, q)
-    for i in range(cells):
-        w.curvature[i] *= scale
-        track[i] = w.curvature[i] * s.phase[i] + w.gradient[i] * scale
-    posterior = smooth_wiener(w.curvature, track, f.steps, q, w.gain, cells)
+    # Scaling the variance gives the same track as scaling every sample's weight and evidence.
+    track = w.evidence
+    posterior = smooth_wiener(w.curvature, track, f.steps, q * scale, w.gain, cells)
     drift = (track[cells - 1] - track[0]) * active / (f.offsets[rows - 1] - f.offsets[0] + n - 1)
     limit, later = const.MOST_PHASE_STEP * active, track[cells - 1]
     moved, freedom, wander = single(0.0), single(0.0), single(0.0)
     for row in range(rows - 1, -1, -1):
         # Only the step that leaves a row's last sample is not one sample long.
         step, time = f.steps[row * n + n - 1], single(f.times[row] + (n - 1) / 2)
-        variance, expected, per_step = q * step, drift * step, single(1 / max(step, 1))
+        variance, expected, per_step = q * scale * step, drift * step, single(1 / max(step, 1))
         for i in range(row * n + n - 1, row * n - 1, -1):
             a = w.gain[i]
             posterior = a * (a * posterior + variance)
@@ -156,14 +155,14 @@ def _update_phase(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -> 
             moved += change * change * w.curvature[i]
             s.phase[i] += change - drift * time
             s.rotation[i] *= small_turn(-change)
-            variance, expected, per_step, time = q, drift, single(1.0), time - 1.0
+            variance, expected, per_step, time = q * scale, drift, single(1.0), time - 1.0
     s.real[DRIFT] += drift
     s.real[PHASE_FREEDOM] = where(active, freedom, s.real[PHASE_FREEDOM])
     level = wander / maximum(freedom - 2.0, const.LEAST_LEVEL_FREEDOM)
     level = clip(level, (1 / const.LEVEL_STEP) * q, const.LEVEL_STEP * q)
     level = clip(where(by_rows, by_rows, level), const.LEAST_PHASE_NOISE, const.MOST_PHASE_NOISE)
     s.real[PHASE_NOISE] = where(active, level, q)
-    return 0.5 * moved
+    return 0.5 * scale * moved
 
 
 @kernel

@@ -149,7 +149,7 @@ def _step_gains(
     rows, size, gain, moved = len(f.offsets), single(0.0), single(0.0), single(0.0)
     at = (harmonic - 1) * rows
     gains, information = r.gains + at, r.information + at
-    re, im = w.gradient, w.gradient + rows
+    re, im = w.evidence, w.evidence + rows
     for row in range(rows):
         information[row] = information[row] * scale + TINY
         evidence = gains[row] * information[row] + r.gradient[at + row]
@@ -240,6 +240,6 @@ def step_relay_faults(
     seek: Lanes,
     active: Lanes,
 ) -> Lanes:
-    """Step each fault, or `seek` it. Returns the gain, and overwrites the phase's gradient."""
+    """Step each fault, or `seek` it. Returns the gain, and overwrites the phase's evidence."""
     gain = _step_dc(s, f, r, w, ratio, seek, active)
     return gain + _step_image(s, f, r, w, precision / (ratio * f.n), ratio, seek, active)

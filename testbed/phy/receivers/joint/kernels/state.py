@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from testbed.phy._simd.buffers import Arena, allocate
 from testbed.phy._simd.jit import inline, kernel
-from testbed.phy._simd.lanes import LANES, Buffer, conj, single
+from testbed.phy._simd.lanes import LANES, Buffer, conj, single, times_j
 from testbed.phy._simd.maths import turn
 from testbed.phy.arrays import IntArray
 from testbed.phy.receivers.joint.kernels.fft import FftPlan, fft, new_plan
@@ -129,8 +129,9 @@ def demodulate(s: State, row: int, time: float) -> None:
     """Fill `z`, `spectrum` (F z) and `slope` for one row."""
     n, z = s.plan.n, s.z
     y, rotation = s.y + row * n, s.rotation + row * n
-    dc, image = s.complex[DC], s.complex[IMAGE]
+    # y - image × conj(y), by its real and imaginary parts
+    dc, of_real, of_imag = s.complex[DC], 1.0 - s.complex[IMAGE], times_j(1.0 + s.complex[IMAGE])
     for i in range(n):
-        z[i] = (y[i] - dc - image * conj(y[i])) * rotation[i]
+        z[i] = (of_real * y[i].real - dc + of_imag * y[i].imag) * rotation[i]
     fft(s.plan, z, s.spectrum)
     set_slope(s, time)
