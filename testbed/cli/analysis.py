@@ -4,6 +4,7 @@ import gc
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -64,7 +65,7 @@ def replay(
     cancel_tones: CancelTones = True,
 ) -> None:
     """Analyse a recording: BER, and MSE against the bound. Needs no service."""
-    _collect_less()
+    _load_libraries()
     from testbed import analysis
 
     with ExitStack() as stack:
@@ -109,7 +110,7 @@ def export(
     cancel_tones: CancelTones = True,
 ) -> None:
     """Write a capture's samples, bits, symbols and estimates for NumPy or MATLAB."""
-    _collect_less()
+    _load_libraries()
     from testbed import analysis
 
     options = _reader_options(context) | {"cancel_tones": cancel_tones}
@@ -174,9 +175,15 @@ def _reader_options(context: typer.Context) -> dict[str, Any]:
     }
 
 
-def _collect_less() -> None:
-    """Loading the libraries makes little garbage, and looking for it slows the start by a tenth."""
-    gc.set_threshold(100_000)
+def _load_libraries() -> None:
+    """What they make is kept for good, so searching it for garbage would only slow the start."""
+    gc.disable()
+    try:
+        import_module("testbed.analysis.replaying")
+        import_module("testbed.phy").is_compiled()  # loads Numba and the kernels' source
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -4,8 +4,9 @@ Each is the tallest peak of a power spectrum over its mean. Taking every few sam
 a tone, and makes everything else nearly white.
 """
 
+import itertools
+
 import numpy as np
-from scipy import fft
 
 from testbed.phy.arrays import ComplexArray
 
@@ -50,7 +51,8 @@ def probe_silences(span: ComplexArray) -> float:
     kept = np.zeros_like(cells)
     kept[quiet] = _less_dc(cells[quiet])
     picks = kept.ravel()[::_QUIET_STRIDE]
-    return _peaks(picks[None], fft.next_fast_len(len(picks)))[0]
+    fast_sizes = (n for n in itertools.count(len(picks)) if (2 * 3 * 5 * 7 * 11) ** 16 % n == 0)
+    return _peaks(picks[None], next(fast_sizes))[0]
 
 
 def _less_dc(samples: ComplexArray) -> ComplexArray:
@@ -60,7 +62,7 @@ def _less_dc(samples: ComplexArray) -> ComplexArray:
 
 def _peaks(rows: ComplexArray, size: int | None = None) -> list[float]:
     with np.errstate(all="ignore"):
-        heights = np.abs(fft.fft(rows, size, overwrite_x=True))
+        heights = np.abs(np.fft.fft(rows, size))  # SciPy's would add 0.1 s to every start
         heights[:, 0] = 0  # receivers remove DC themselves
         # A Rayleigh variable's mean square is 4/π times its squared mean.
         ratios = np.pi / 4 * (heights.max(axis=1) / heights.sum(axis=1) * heights.shape[1]) ** 2
