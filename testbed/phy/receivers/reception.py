@@ -8,7 +8,6 @@ the path arrived d samples after `start`. Variances are per sample, in the sampl
 from dataclasses import dataclass
 
 from testbed.phy.arrays import BitArray, ComplexArray, IntArray, RealArray
-from testbed.phy.receivers.cleaning import Tone
 from testbed.phy.theory.model import Estimate, Model
 
 
@@ -96,6 +95,21 @@ class Hops:
             phase_noise=float(self.phase_noise[pair]),
             shift=float(self.shift[pair]),
         )
+
+
+@dataclass(frozen=True)
+class Tone:
+    """One tone, as it was taken out of one stretch of the samples."""
+
+    start: int
+    samples: int
+    """The stretch's length."""
+    frequency: float
+    """In cycles a sample, from -½ to ½."""
+    power: float
+    """While it was present, in the samples' own units."""
+    share: float
+    """Of the stretch, for which it was present."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Taking tones out of the samples before any receiver sees them. It needs no Numba."""
 
 from testbed.phy.receivers.cleaning._canceller import ToneCanceller
-from testbed.phy.receivers.cleaning._search import Tone
+from testbed.phy.receivers.reception import Tone
 
 __all__ = ["Tone", "ToneCanceller"]

@@ -4,7 +4,8 @@ import numpy as np
 
 from testbed.phy.arrays import ComplexArray
 from testbed.phy.receivers.cleaning._probe import probe, probe_silences
-from testbed.phy.receivers.cleaning._search import Tone, find_tones
+from testbed.phy.receivers.cleaning._search import find_tones
+from testbed.phy.receivers.reception import Tone
 from testbed.phy.waveform.link import Link
 
 FRAME = 1 << 14
@@ -29,7 +30,7 @@ class ToneCanceller:
     """
 
     def __init__(self, link: Link) -> None:
-        self._period = link.packet_samples
+        self._link = link
         self._held: ComplexArray = np.zeros(0, np.complex64)  # a margin, then what has not left
         self._done = 0  # samples returned since the last gap
         self._recent: list[float] = []  # the last tones' frequencies
@@ -93,7 +94,7 @@ class ToneCanceller:
                 and probe_silences(span) > _PEAK_IN_SILENCES
             )
         ):
-            cleaned, tones = find_tones(span, frame, position, self._period, self._recent)
+            cleaned, tones = find_tones(span, frame, position, self._link, self._recent)
             self._frames_to_search = _MEMORY if tones else max(self._frames_to_search - 1, 0)
             if tones or not self._frames_to_search:
                 self._recent = [tone.frequency for tone in tones]

@@ -90,6 +90,9 @@ class ToneFit(NamedTuple):
     power: float
     density: float
     """Of everything else near its frequency."""
+    wanders: bool
+    phase: RealArray
+    """In each cell, less the steady drift, and less any jump while it was off."""
 
 
 class _Track(NamedTuple):
@@ -133,7 +136,10 @@ def fit_tone(baseband: Baseband, steady: bool = False) -> ToneFit:
     turn = np.vdot(track.a[:-1][track.on[1:]], track.a[1:][track.on[1:]])
     frequency = baseband.frequency + (detuning[track.on].mean() + np.angle(turn) / CELL) / 2 / np.pi
     power = float(np.mean(np.abs(track.a[track.on]) ** 2))
-    return ToneFit(wave, present, float((frequency + 0.5) % 1 - 0.5), power, baseband.density)
+    steps = np.angle(track.a[1:] * track.a[:-1].conj()) * (track.on[1:] & track.on[:-1])
+    phase = np.cumsum(np.r_[0, steps])
+    frequency = float((frequency + 0.5) % 1 - 0.5)
+    return ToneFit(wave, present, frequency, power, baseband.density, track.wanders, phase)
 
 
 def _best_track(z: ComplexArray, weights: RealArray) -> _Track:
@@ -141,7 +147,7 @@ def _best_track(z: ComplexArray, weights: RealArray) -> _Track:
     level = np.minimum(weights, np.median(weights))
     tracks: list[_Track] = []
     for cells in _FIRST_LOOKS:
-        rough = _smooth(z, level, np.full(len(z) - 1, level.mean() * cells**2))[1]
+        rough = smooth(z, level, np.full(len(z) - 1, level.mean() * cells**2))[1]
         size = float(np.sum(np.abs(rough) ** 3) / np.sum(np.abs(rough) ** 2))
         tracks = tracks or [_follow(z, weights, np.ones(len(z), bool), size)]
         guess = size * np.exp(1j * np.angle(rough))
@@ -182,9 +188,7 @@ def _drift(baseband: Baseband) -> RealArray:
     return np.asarray(phase + np.clip(step, -2, 2) @ basis)
 
 
-def _smooth(
-    z: ComplexArray, weights: RealArray, stiffness: RealArray
-) -> tuple[float, ComplexArray]:
+def smooth(z: ComplexArray, weights: RealArray, stiffness: RealArray) -> tuple[float, ComplexArray]:
     """The a that minimises Σ weights |z - a|² + Σ stiffness |Δa|², and z's log-likelihood.
 
     `z` may be real, for one of the two dimensions.
@@ -207,7 +211,7 @@ def _follow(z: ComplexArray, weights: RealArray, on: BoolArray, size: float) -> 
     jumps = np.zeros(len(z) - 1)
     jumps[returns[returns - leaves[: len(returns)] > _LONG_ABSENCE] - 1] = 1
     for tried, wander in enumerate(_WANDERS):
-        likelihood, a = _smooth(z, weights, 1 / ((wander + jumps) * size**2))
+        likelihood, a = smooth(z, weights, 1 / ((wander + jumps) * size**2))
         if likelihood > best.likelihood + 1:
             best = _Track(likelihood, a, on, tried > 0)
         elif tried > 2:

@@ -6,7 +6,6 @@ the silences in the packets.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +13,9 @@ from scipy import fft
 
 from testbed.phy.arrays import BoolArray, ComplexArray, RealArray
 from testbed.phy.receivers.cleaning._fit import CELL, Baseband, ToneFit, fit_tone
+from testbed.phy.receivers.cleaning._second_pass import second_pass
+from testbed.phy.receivers.reception import Tone
+from testbed.phy.waveform.link import Link
 
 _MOST_TONES = 8
 _MOST_REFUSALS = 3
@@ -29,27 +31,12 @@ _SURELY_A_TONE = 16
 _OVER_OTHER_LINES = 7
 
 
-@dataclass(frozen=True)
-class Tone:
-    """One tone, as it was taken out of one stretch of the samples."""
-
-    start: int
-    samples: int
-    """The stretch's length."""
-    frequency: float
-    """In cycles a sample, from -½ to ½."""
-    power: float
-    """While it was present, in the samples' own units."""
-    share: float
-    """Of the stretch, for which it was present."""
-
-
 def find_tones(
-    span: ComplexArray, frame: slice, position: int, period: int, recent: Sequence[float]
+    span: ComplexArray, frame: slice, position: int, link: Link, recent: Sequence[float]
 ) -> tuple[ComplexArray, list[Tone]]:
     """`span[frame]` less its tones, and those tones. It starts at `position` in the stream.
 
-    `period` is a packet's length. A peak at one of the `recent` frequencies needs less proof.
+    A peak at one of the `recent` frequencies needs less proof.
     """
     if len(span) < _SHORTEST or not np.isfinite(span).all():
         return span[frame], []
@@ -58,7 +45,7 @@ def find_tones(
     rest -= dc
     fits: list[ToneFit] = []
     rounds = 0
-    while len(fits) < _MOST_TONES and (peaks := _peaks(rest, period, recent)):
+    while len(fits) < _MOST_TONES and (peaks := _peaks(rest, link.packet_samples, recent)):
         peaks, rounds = peaks[: _MOST_TONES - len(fits)], rounds + 1
         if abs(peaks[0][0]) * len(span) < _CYCLES_TO_TELL_FROM_DC:
             rest += dc
@@ -74,7 +61,9 @@ def find_tones(
                 rest -= fits[place].samples
     if not fits:
         return span[frame], []
-    cleaned = (rest[frame] + dc).astype(np.complex64)
+    rest += dc
+    second_pass(rest, fits, link)
+    cleaned = rest[frame].astype(np.complex64)
     return cleaned, [
         Tone(position, len(cleaned), fit.frequency, fit.power, float(fit.present[frame].mean()))
         for fit in fits
@@ -122,7 +111,10 @@ def _peaks(
         near = (centre + np.arange(-width, width + 1)) % size
         top = int(near[np.argmax(density[near])])
         if height[centre] > sure:
-            return [described(place) for place in _distinct(density, top, height > sure)]
+            # A tone lifts the mean of its neighbourhood, and would hide a weaker one there.
+            tall, beside = height > sure, (top + np.arange(-reach, reach + 1)) % size
+            tall[beside] |= band[beside] > sure * described(top)[1]
+            return [described(place) for place in _distinct(density, top, tall)]
         if Baseband.of(samples, *described(top)).lasts_through_silences():
             return [described(top)]
         height[near] = 0

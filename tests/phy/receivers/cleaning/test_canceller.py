@@ -93,7 +93,7 @@ def test_the_signals_own_lines_are_not_tones(changes, snr_db):
         training = np.r_[packet[link.burst_start :][: link.burst_samples], 0 * packet[:240]]
         for samples in (sent.samples, packet, training):
             span = np.resize(samples, 20_480) + np.complex64(0.3)
-            assert not _search.find_tones(span, slice(None), 0, link.packet_samples, [])[1]
+            assert not _search.find_tones(span, slice(None), 0, link, [])[1]
 
 
 @pytest.mark.parametrize("level", [1e-25, 1e20])

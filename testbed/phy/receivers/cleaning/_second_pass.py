@@ -1,0 +1,75 @@
+"""Mending the tones' fits once the signal under them has been detected."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.phy.arrays import ComplexArray
+from testbed.phy.receivers.cleaning._fit import ToneFit
+from testbed.phy.receivers.cleaning._rebuilding import (
+    Detected,
+    Symbols,
+    detect_bursts,
+    detect_packets,
+    find_preambles,
+    phasor,
+    rebuild,
+)
+from testbed.phy.receivers.cleaning._skirts import skirts
+from testbed.phy.waveform.link import Link
+
+_WORTH_FOLLOWING = 3  # a tone's power over the noise; the skirts of a weaker one are lost in it
+_PROOF = 10.0  # in natural logarithms of likelihood
+
+
+def second_pass(rest: ComplexArray, fits: Sequence[ToneFit], link: Link) -> None:
+    """Improve `rest`, the samples less these `fits`, in place. The fits' presence changes too."""
+    preambles = find_preambles(rest, link)
+    bursts = detect_bursts(rest, link, preambles)
+    if len(bursts.fit.start) and _mend_gating(rest, fits, rebuild(rest, link, bursts)):
+        bursts = detect_bursts(rest, link, preambles)
+    # A tone that the relay switches off has met its oscillators, even if the signal hides that.
+    if any(fit.wanders or not fit.present.all() for fit in fits):
+        for detected in (bursts, detect_packets(rest, link, preambles)):
+            if len(detected.fit.start):
+                _remove_skirts(rest, fits, detected, link)
+
+
+def _mend_gating(rest: ComplexArray, fits: Sequence[ToneFit], bursts: Symbols) -> bool:
+    """In each burst, choose between each tone's fit, no tone and a steady one.
+
+    Under an unknown burst, the first pass cannot tell whether a weak tone goes on. A wrong guess
+    puts a tone into the relay's training, and so spoils the estimates of both hops. Returns whether
+    anything changed.
+    """
+    changed, errors, whole = False, bursts.y - bursts.signal, (-2, -1)
+    for fit in fits:
+        wave = fit.samples[bursts.times]
+        seen = errors + wave * bursts.back
+        steady = fit.power**0.5 * phasor(2 * np.pi * (fit.frequency * bursts.times % 1))
+        match = np.sum(seen * np.conj(steady * bursts.back) / bursts.noise, whole, keepdims=True)
+        choices = np.stack([wave, 0 * wave, steady * phasor(np.angle(match))])
+        misfit = np.sum(np.abs(seen - choices * bursts.back) ** 2 / bursts.noise, whole)
+        misfit[0] -= _PROOF
+        best = misfit.argmin(axis=0)
+        for burst in np.flatnonzero(best):
+            times, new = bursts.times[burst], choices[best[burst], burst]
+            rest[times] += wave[burst] - new
+            errors[burst] = seen[burst] - new * bursts.back[burst]
+            fit.samples[times], fit.present[times], changed = new, best[burst] - 1, True
+    return changed
+
+
+def _remove_skirts(
+    rest: ComplexArray, fits: Sequence[ToneFit], detected: Detected, link: Link
+) -> None:
+    least = _WORTH_FOLLOWING * np.median(detected.fit.noise)
+    places = detected.fit.start[:, None] + link.symbol_starts[1 : len(detected.is_data)]
+    if not (strong := [fit for fit in fits if fit.power * fit.present[places].mean() > least]):
+        return
+    symbols = rebuild(rest, link, detected)
+    y = symbols.y
+    for fit in sorted(strong, key=lambda fit: -fit.power):
+        left = skirts(symbols, y, fit, link)
+        rest[symbols.times] -= left
+        y = y - left * symbols.back
