@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from testbed import analysis
+from testbed.phy._simd.fallback import fast_or_plain
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = next((ROOT / "captures" / "sample").glob("*.sigmf-meta"))
@@ -55,3 +56,16 @@ def test_a_replay_gives_the_same_figures_and_one_warning(breakage, tmp_path):
 def test_one_file_uses_the_private_parts_of_numba():
     files = (ROOT / "testbed").rglob("*.py")
     assert [f.name for f in files if "numba.core" in f.read_text("utf8")] == ["numba_internals.py"]
+
+
+@pytest.mark.parametrize(
+    ("cause", "raised"), [(KeyboardInterrupt, KeyboardInterrupt), (ValueError, SystemError)]
+)
+def test_a_ctrl_c_that_numba_has_wrapped_is_still_a_ctrl_c(cause, raised):
+    def kernel():
+        inner = SystemError("_numba_unpickle returned a result with an exception set")
+        inner.__cause__ = cause()
+        raise SystemError("CPUDispatcher returned a result with an exception set") from inner
+
+    with pytest.raises(raised):
+        fast_or_plain(kernel, lambda: None)

@@ -37,6 +37,14 @@ def fast_or_plain(fast: Callable[[], Result], plain: Callable[[], Result]) -> Re
     if not _given_up.locked():
         try:
             return fast()
+        except SystemError as error:
+            # Numba wraps a Ctrl-C that comes during a kernel, and it would pass for a fault.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt | SystemExit):
+                raise cause from None
+            raise
         except CannotCompileError as error:
             if _given_up.acquire(blocking=False):
                 log.warning(
