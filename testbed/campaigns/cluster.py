@@ -18,7 +18,11 @@ import dask.config
 import distributed
 from dask.system import CPU_COUNT
 
+from testbed import phy
 from testbed.errors import InputError, TestbedError
+from testbed.phy.receivers import registry
+
+log = logging.getLogger(__name__)
 
 __all__ = ["Cluster", "open_cluster"]
 
@@ -44,6 +48,7 @@ class Cluster:
     """Workers to run tasks on. Get one from `open_cluster`."""
 
     _client: Any
+    _local: bool = False
 
     def map(
         self, function: Callable[[Task], Answer], tasks: Iterable[Task]
@@ -79,6 +84,23 @@ class Cluster:
             raise TestbedError("the Dask scheduler went away before the work was done") from error
 
 
+def compile_for(cluster: Cluster, receivers: Iterable["phy.Receiver | str"]) -> None:
+    """Say so if the workers would first wait for the compiler, since their own logs are not seen.
+
+    Local workers share this process's disk cache, so it compiles once for all of them.
+    """
+    if not isinstance(cluster, Cluster):  # a stand-in, which runs the tasks in this process
+        return
+    names = {each if isinstance(each, str) else each.name for each in receivers}
+    for name in sorted(names & registry.built_in().keys() or {"joint"}):
+        if cluster._local:
+            if not phy.is_compiled(name):
+                phy.warm_up(name)
+        elif not all(cluster._client.run(phy.is_compiled, name).values()):
+            log.warning("the workers first compile receiver %s, once. That takes a minute", name)
+            return
+
+
 @dataclass(frozen=True)
 class _Call:
     function: Callable[[Any], Any]
@@ -108,7 +130,7 @@ def open_cluster(
             client = stack.enter_context(_connect(scheduler, timeout_s))
             _check_workers(client, scheduler, timeout_s)
         try:
-            yield Cluster(client)
+            yield Cluster(client, scheduler is None)
         finally:
             with _ctrl_c_put_off():
                 stack.close()

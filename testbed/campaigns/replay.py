@@ -9,7 +9,7 @@ from pathlib import Path
 
 from testbed import analysis
 from testbed.campaigns import _file_transfer as transfer
-from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.cluster import Cluster, compile_for
 from testbed.campaigns.progress import ber_of, tally_of
 from testbed.campaigns.tables import Row, result_row
 from testbed.client import Client
@@ -84,6 +84,7 @@ def replay_files(
     """
     entry, link = registry.find(receiver, truth=True), link and link.absolute()
     pickle.dumps(entry)  # Dask would hide why a function cannot be sent
+    compile_for(cluster, [entry])
 
     def task(path: Path) -> _ReplayTask:
         files = [*transfer.files_of(path), *([link] if link and link.is_file() else [])]

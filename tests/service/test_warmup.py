@@ -1,7 +1,12 @@
-"""What the service says when its receiver cannot start."""
+"""What the service says while its receiver compiles, and when it cannot start."""
 
-from testbed.phy.receivers import stream
-from testbed.service.analyses import manager
+from contextlib import nullcontext
+from types import SimpleNamespace
+
+from testbed import phy
+from testbed.phy.receivers import registry, stream
+from testbed.recordings import Metadata
+from testbed.service.analyses import _remote, manager
 from testbed.service.analyses.warmup import Warmup
 
 
@@ -19,3 +24,18 @@ def test_a_failed_warm_up_is_not_ready(start_rig, monkeypatch):
     status = rig.client.status()
     assert (status.ready, status.receiver) == (False, "failed")
     assert "no room" in status.waiting_for
+
+
+def test_the_service_says_that_it_is_compiling_while_a_worker_does(monkeypatch, caplog):
+    warmup, states = manager._warmup(), {}
+    assert warmup.finished.wait(300)
+
+    def call(function, *arguments):
+        states[function] = warmup.state
+        return False
+
+    worker = nullcontext(SimpleNamespace(call=call))
+    monkeypatch.setattr(_remote._workers, "borrow", lambda check: worker)
+    with _remote.open_analyser(Metadata(link=phy.Link()), registry.find("paper"), lambda: None):
+        assert (states[phy.warm_up], warmup.state) == ("compiling", "ready")
+    assert "compiling receiver paper" in caplog.text

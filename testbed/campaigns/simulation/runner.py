@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from testbed import phy
-from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.cluster import Cluster, compile_for
 from testbed.campaigns.simulation._comparison import SweepComparison
 from testbed.campaigns.simulation.points import Point, Results, summarise
 from testbed.campaigns.simulation.sweep import Sweep
@@ -49,6 +49,7 @@ def run_sweep(
             "phy.Receiver(name, function)"
         )
     pickle.dumps(receivers)  # Dask would hide why a function cannot be sent
+    compile_for(cluster, receivers)
     sweep = replace(sweep, receivers=tuple(hashes), receiver_hashes=hashes)
     errors: dict[str, str] = {}
     gathered: dict[tuple[float, float], dict[int, Trial]] = defaultdict(dict)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from testbed import phy
-from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.cluster import Cluster, compile_for
 from testbed.campaigns.simulation.sweep import amplitude
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.two_hop import TrainingPair
@@ -73,6 +73,7 @@ def run_studies(
         for (study, level), snr, part in product(levels, SNRS_DB, parts)
     ]
     sums = {}
+    compile_for(cluster, ["paper"])
     for task, total in cluster.map(_run, tasks):
         sums[task] = total
         on_trials(len(task.numbers))

@@ -10,13 +10,15 @@ import numpy as np
 from testbed import phy
 from testbed.campaigns.simulation.sweep import Sweep, amplitude
 from testbed.errors import ReceiverError
-from testbed.phy.arrays import BitArray, ComplexArray
+from testbed.phy.arrays import ComplexArray
 from testbed.phy.channel.two_hop import TrainingPair
 from testbed.phy.receivers import registry
+from testbed.phy.receivers._apart import FoundPacket, first_packets
 from testbed.phy.receivers._checked_call import CheckedCall, llr_of
 from testbed.phy.receivers.paper import genie
 from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
+from testbed.phy.theory.metrics import phase_error, tap_error
 
 _Call = Callable[[], CheckedCall]  # loading a user's function may fail, so it waits until needed
 
@@ -64,21 +66,35 @@ def run_batch(batch: Batch) -> list[Trial]:
     sweep = batch.sweep
     draws = [_Draw(sweep, batch.snr_db, batch.phase_noise, number) for number in batch.numbers]
     trials = [Trial(*draw.bounds(), {}) for draw in draws]
+    by_front_end: dict[str, list[FoundPacket | None]] = {}  # it finds the same for every receiver
     for receiver in batch.receivers or [
         registry.find(each, truth=True) for each in sweep.receivers
     ]:
         call = cache(partial(CheckedCall, receiver, sweep.link))
-        estimates: dict[_Draw, phy.Estimate | None] = {}
-        for detecting, (draw, trial) in product((False, True), zip(draws, trials, strict=True)):
+        if sweep.detect and not receiver.needs_truth and receiver.front_end not in by_front_end:
+            captures = [draw.samples for draw in draws]
+            by_front_end[receiver.front_end] = first_packets(captures, sweep.link, receiver)
+        found = by_front_end.get(receiver.front_end) or [None] * len(draws)
+        estimates: dict[int, phy.Estimate | None] = {}
+        wrong: dict[int, int | None] = {}
+        for detecting, (row, draw) in product((False, True), enumerate(draws)):
             try:
                 if not detecting:
-                    estimates[draw] = draw.estimate(receiver, call)
-                elif draw in estimates:
-                    wrong = draw.bit_errors(receiver, call) if sweep.detect else None
-                    trial.outcomes[receiver.name] = draw.score(estimates[draw], wrong)
+                    estimates[row] = draw.estimate(receiver, call)
+                elif row in estimates:
+                    wrong[row] = (
+                        draw.bit_errors(receiver, call, found[row]) if sweep.detect else None
+                    )
             except ReceiverError as error:
                 where = f"{batch.snr_db:g} dB, phase noise {batch.phase_noise:g}"
-                trial.failures[receiver.name] = f"trial {draw.number} at {where}: {error}"
+                trials[row].failures[receiver.name] = f"trial {draw.number} at {where}: {error}"
+        made = {row: estimate for row in wrong if (estimate := estimates[row]) is not None}
+        errors = _squared_errors(list(made.values()), [draws[row].truth for row in made])
+        scores = dict(zip(made, errors, strict=True))
+        for row, count in wrong.items():
+            iterations = made[row].iterations if row in made else 0
+            score = ReceiverScore(scores.get(row, (np.nan,) * 3), iterations, count)
+            trials[row].outcomes[receiver.name] = score
     return trials
 
 
@@ -115,9 +131,9 @@ class _Draw:
         self._arrival = self._channel.carry(source, relay, link.carriers, rng)
         self._training = level * link.source_training, level * link.relay_training
         self._pair = self._arrival.training_pair(link, start)
-        # Some receivers train alike, and a front end finds the same for every receiver.
-        self._by_estimator: dict[str, phy.Estimate] = {}
-        self._by_front_end: dict[str, tuple[BitArray, phy.PacketSamples] | None] = {}
+        self.samples = self._arrival.samples
+        self.truth = phy.Estimate(self._channel.h, self._channel.g, self._pair.phase)
+        self._by_estimator: dict[str, phy.Estimate] = {}  # some receivers train alike
 
     def bounds(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The tight bound and the paper's."""
@@ -128,7 +144,7 @@ class _Draw:
         """What the receiver makes of the exactly timed training pair."""
         pair, model = self._pair, self._model
         if receiver.needs_truth:
-            return phy.Estimate(self._channel.h, self._channel.g, pair.phase)
+            return self.truth
         if receiver.estimator is None:
             y_data = self._arrival.data(self._link, self._start)[0]
             return _estimate_of_function(call(), pair, y_data, model, self._level, self._link)
@@ -138,30 +154,38 @@ class _Draw:
             )
         return self._by_estimator[receiver.estimator]
 
-    def bit_errors(self, receiver: phy.Receiver, call: _Call) -> int | None:
+    def bit_errors(
+        self, receiver: phy.Receiver, call: _Call, found: FoundPacket | None
+    ) -> int | None:
         """None if the packet was missed. Only the genie is told more than the link."""
         link, channel = self._link, self._channel
         if receiver.needs_truth:
             taps = self._level * self._model.combined(channel.h, channel.g, link.carriers)
             symbols = genie(*self._arrival.data(link, self._start), taps, link)
             bits = link.modulation.decide(symbols.ravel())
+        elif found is None:
+            return None
         else:
-            if receiver.front_end not in self._by_front_end:
-                self._by_front_end[receiver.front_end] = _find(
-                    receiver, self._arrival.samples, link
-                )
-            if (found := self._by_front_end[receiver.front_end]) is None:
-                return None
             bits, packet = found
             if receiver.function is not None:
-                bits = (llr_of(call()(packet, 0), link) < 0).astype(np.uint8)
+                answer = call().trusting if receiver.name in registry.built_in() else call()
+                bits = (llr_of(answer(packet, 0), link) < 0).astype(np.uint8)
         return int(np.count_nonzero(bits != self._sent.bits[0]))
 
-    def score(self, estimate: phy.Estimate | None, bit_errors: int | None) -> ReceiverScore:
-        if estimate is None:
-            return ReceiverScore((np.nan,) * 3, 0, bit_errors)
-        errors = phy.squared_errors(estimate, self._channel.h, self._channel.g, self._pair.phase)
-        return ReceiverScore((errors.h, errors.g, errors.phase), estimate.iterations, bit_errors)
+
+def _squared_errors(
+    estimates: list[phy.Estimate], truths: list[phy.Estimate]
+) -> list[tuple[float, ...]]:
+    """(35) and (36) for each estimate."""
+    if not estimates:
+        return []
+    phases = (np.array([each.phase for each in side]) for side in (estimates, truths))
+    return [
+        (tap_error(estimate.h, truth.h), tap_error(estimate.g, truth.g), phase)
+        for estimate, truth, phase in zip(
+            estimates, truths, phase_error(*phases).tolist(), strict=True
+        )
+    ]
 
 
 def _estimate_of_function(
@@ -195,14 +219,3 @@ def _estimate_of_function(
     )
     own = call(packet, 0).estimate
     return own and replace(own, h=own.h / model.gain, phase=own.phase + ramp(cfo, n))
-
-
-def _find(
-    receiver: phy.Receiver, samples: ComplexArray, link: phy.Link
-) -> tuple[BitArray, phy.PacketSamples] | None:
-    """The bits of the receiver's front end, and the packet as a function gets it."""
-    packets: list[phy.PacketSamples] = []
-    bare = replace(receiver, function=None)
-    reception = phy.Stream(link, bare, on_packet=packets.append).finish(samples)
-    rows = np.flatnonzero(reception.index == 0)
-    return (reception.bits[rows[0]], packets[rows[0]]) if len(rows) else None

@@ -114,14 +114,7 @@ class Stream:
         samples, tones = self._extended(as_samples(chunk), final)
         behind, ahead = reach(link)
         frontier = len(samples) if final else max(len(samples) - ahead, self._searched)
-        preambles = self._front_end.find_preambles(samples, link, self._searched, frontier)
-        new_bursts, new_packets = (
-            self._follow(flywheel, samples, take(preambles, rows), frontier, final)
-            for flywheel, rows in (
-                (self._burst_flywheel, preambles.is_burst),
-                (self._packet_flywheel, preambles.index >= 0),
-            )
-        )
+        preambles, new_bursts, new_packets = self._search(samples, frontier, final)
         bursts = self._take_bursts(samples, new_bursts)
         next_burst = self._burst_flywheel.needed(self._origin + frontier) - self._origin
 
@@ -153,6 +146,20 @@ class Stream:
         if final:
             self._restart_flywheels()
         return replace(reception, tones=tuple(tones)) if tones else reception
+
+    def _search(
+        self, samples: ComplexArray, frontier: int, final: bool
+    ) -> tuple[Preambles, Preambles, Preambles]:
+        """The candidates up to `frontier`, and the bursts and packets that are now certain."""
+        preambles = self._front_end.find_preambles(samples, self._link, self._searched, frontier)
+        bursts, packets = (
+            self._follow(flywheel, samples, take(preambles, rows), frontier, final)
+            for flywheel, rows in (
+                (self._burst_flywheel, preambles.is_burst),
+                (self._packet_flywheel, preambles.index >= 0),
+            )
+        )
+        return preambles, bursts, packets
 
     def _restart_flywheels(self) -> None:
         """Nothing before a gap says where to look after it."""
@@ -308,18 +315,24 @@ def receive(
     return Stream(link, receiver, cancel_tones=cancel_tones, direct=direct).finish(samples)
 
 
-def is_compiled() -> bool:
-    """False if the first reception will wait for the one-off compile of the kernels.
+def is_compiled(receiver: AnyReceiver = "joint") -> bool:
+    """False if the first reception with `receiver` will wait for a one-off compile.
 
     >>> from testbed import phy
     >>> if not phy.is_compiled():
     ...     phy.warm_up()  # now, rather than in the first capture
     """
-    return forms.is_compiled()
+    if (name := _compiled_with(receiver)) == "paper":
+        from testbed.phy.receivers.paper import _compile
+
+        return forms.is_compiled() and _compile.is_compiled()
+    return name == "joint-numpy" or forms.is_compiled()
 
 
-def warm_up() -> None:
-    """Compile the kernels, or load them from the disk cache, now.
+def warm_up(receiver: AnyReceiver = "joint") -> None:
+    """Compile what `receiver` needs, or load it from the disk cache, now.
+
+    For your own receiver that is the front end. Its function is not called.
 
     >>> from testbed import phy
     >>> phy.warm_up()
@@ -329,4 +342,13 @@ def warm_up() -> None:
     link = Link()
     sent = transmit(link, packets=1)
     # An empty slot after the packet is examined closely, by a kernel that nothing else calls.
-    receive(np.pad(sent.source + sent.relay, (0, 2 * link.packet_samples)), link)
+    samples = np.pad(sent.source + sent.relay, (0, 2 * link.packet_samples))
+    receive(samples, link, _compiled_with(receiver))
+
+
+def _compiled_with(receiver: AnyReceiver) -> str:
+    """The built-in receiver that runs all the compiled code that this one does."""
+    name = registry.find(receiver, truth=True).name
+    if name in ("paper", "conventional", "ignore"):
+        return "paper"
+    return name if name == "joint-numpy" else "joint"

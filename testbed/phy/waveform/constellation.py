@@ -67,6 +67,9 @@ class Constellation:
 
         `symbols` [..., count] are equalised; `variance` is their noise's, and broadcasts.
         """
+        if self.bits == 2:  # the two distances differ by a multiple of the part itself
+            scale = 4 * self.levels[0] / variance
+            return np.multiply(symbols, scale, dtype=complex, order="C").view(float)
         axes = np.array([symbols.real, symbols.imag][: self.axes])
         distance = np.subtract.outer(self.levels, axes) ** 2
         llr = np.empty((*symbols.shape, self.axes, self.bits // self.axes))

@@ -138,7 +138,7 @@ class Link:
         count = min((len(used) - 4) // 16 * 16, HEADER_CELLS)
         return _spread(used, count)
 
-    @property
+    @cached_property
     def modulation(self) -> Constellation:
         """The data's constellation."""
         return Constellation.named(self.constellation)

@@ -6,9 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from testbed import analysis as engine
+from testbed import phy
 from testbed.phy.receivers.registry import Receiver
 from testbed.recordings import Metadata
 from testbed.service import _workers
+from testbed.service.analyses.warmup import compiling_in_worker
 
 if TYPE_CHECKING:
     from testbed.analysis import Analyser
@@ -33,6 +35,9 @@ def open_analyser(
         yield engine.Analyser(metadata, receiver, **options)
         return
     with _workers.borrow(check) as worker:
+        if not worker.call(phy.is_compiled, receiver):
+            with compiling_in_worker(receiver.name):
+                worker.call(phy.warm_up, receiver)
         worker.call(_open, metadata, receiver, options)
         yield cast("Analyser", _Proxy(worker, metadata))
 

@@ -4,19 +4,39 @@ import gc
 import logging
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 log = logging.getLogger(__name__)
+
+State = Literal["loading", "compiling", "ready", "failed"]
+_in_workers: list[str] = []
+
+
+@contextmanager
+def compiling_in_worker(receiver: str) -> Iterator[None]:
+    """The service shows that it is compiling for as long as this lasts."""
+    log.warning("compiling receiver %s: this happens once, and takes half a minute", receiver)
+    _in_workers.append(receiver)
+    try:
+        yield
+    finally:
+        _in_workers.remove(receiver)
 
 
 class Warmup:
     """It happens once in a process, on a thread of its own."""
 
     def __init__(self) -> None:
-        self.state: Literal["loading", "compiling", "ready", "failed"] = "loading"
+        self._state: State = "loading"
         self.failure: str | None = None
         self.finished = threading.Event()
         threading.Thread(target=self._warm, name="warm-up", daemon=True).start()
+
+    @property
+    def state(self) -> State:
+        return "compiling" if self._state == "ready" and _in_workers else self._state
 
     def _warm(self) -> None:
         started = time.monotonic()
@@ -24,7 +44,7 @@ class Warmup:
             from testbed.phy.receivers.stream import is_compiled, warm_up
 
             if not is_compiled():
-                self.state = "compiling"
+                self._state = "compiling"
                 log.warning(
                     "compiling the receiver: this happens once, and takes about a minute. "
                     "Captures are recorded meanwhile, and analysed afterwards"
@@ -33,11 +53,11 @@ class Warmup:
             _rehearse()
             gc.freeze()  # or each full collection would walk every library, holding up all threads
             log.info("the receiver is ready, after %.1f s", time.monotonic() - started)
-            self.state = "ready"
+            self._state = "ready"
         except Exception as error:
             log.exception("the receiver could not be warmed up")
             self.failure = f"the receiver failed to start ({error!r}): the service's log says where"
-            self.state = "failed"
+            self._state = "failed"
         finally:
             self.finished.set()
 

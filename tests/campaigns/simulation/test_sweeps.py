@@ -13,6 +13,7 @@ from scipy import special
 from typer.testing import CliRunner
 
 from testbed import phy
+from testbed.campaigns.cluster import Cluster, compile_for
 from testbed.campaigns.simulation import Results, Sweep, paper, run_sweep, trial
 from testbed.campaigns.simulation.output import prepare_folder
 from testbed.campaigns.simulation.plots import draw_sweep
@@ -130,3 +131,15 @@ def test_a_trial_scores_the_bits_that_each_receiver_gives_alone_in_any_batch():
     for name in ("joint", "paper", "conventional", "ignore"):
         wrong = phy.receive(draw._arrival.samples, sweep.link, name).bits != draw._sent.bits
         assert together[2].outcomes[name].bit_errors == wrong.sum() > 0
+
+
+def test_nobody_waits_for_workers_to_compile_without_being_told(monkeypatch, caplog):
+    warmed = []
+    monkeypatch.setattr(phy, "is_compiled", lambda name: name != "paper")
+    monkeypatch.setattr(phy, "warm_up", warmed.append)
+    client = SimpleNamespace(run=lambda function, name: {"worker": function(name)})
+    compile_for(Cluster(client, True), ["joint", "paper"])
+    assert (warmed, caplog.text) == (["paper"], "")
+    compile_for(Cluster(client), ["joint", "paper"])
+    assert warmed == ["paper"]
+    assert "the workers first compile receiver paper" in caplog.text

@@ -125,6 +125,7 @@ CASES = {
     "white noise": ("paper", {"carriers": 32, "pilots": 8}, phy.Model(3, 1, phase_noise=1e-5), 20),
     "a long g": ("radio", {"carriers": 32}, phy.Model(1, 17), 40),
     "more subcarriers": ("radio", {"carriers": 128}, phy.Model(), 30),
+    "strong phase noise": ("radio", {}, phy.Model(phase_noise=1e-2), 45),
     "no phase noise": ("paper", {}, phy.Model(phase_noise=0.0), 30),
     "no burst": ("radio", {}, phy.Model(), 30),
 }
@@ -149,6 +150,21 @@ def test_estimates_and_data_are_those_of_the_dense_equations(case, receiver, for
         assert getattr(fast.estimate, name) == pytest.approx(value, abs=1e-7), name
     np.testing.assert_allclose(fast.symbols, dense.symbols, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(fast.variance, dense.variance, rtol=1e-6)
+
+
+@pytest.mark.parametrize("receiver", ["paper", "conventional"])
+def test_a_packet_of_another_link_is_refused(receiver):
+    samples = packet(PAPER, phy.Model(), 30, seed=0)[0]
+    with pytest.raises(InputError, match=r"y_data has shape \(4, 64\), but this link needs \(5, "):
+        receive_packet(receiver, samples, replace(PAPER, data_symbols=5))
+
+
+def test_a_warm_up_of_a_baseline_leaves_nothing_of_the_paper_to_compile(monkeypatch):
+    phy.warm_up("ignore")
+    assert all(_compile._dispatcher(function).overloads for function in _compile._entry_points)
+    assert phy.is_compiled("paper")
+    monkeypatch.setattr(_compile, "_has_code", lambda dispatcher: False)
+    assert [phy.is_compiled(name) for name in ("joint", "paper", "ignore")] == [True, False, False]
 
 
 def test_silent_data_symbols_give_finite_answers():

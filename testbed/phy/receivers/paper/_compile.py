@@ -17,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _unregistered: list[tuple[Any, Any, set[str]]] = []
+_entry_points: list[Any] = []
 _building = threading.Lock()
 
 
@@ -48,6 +49,7 @@ def loop(*, in_order: bool = False) -> Callable[[Function], Function]:
 def compiled(function: Function) -> Function:
     """Compile for the arguments of the first call. It releases the GIL and is cached on disk."""
     built: list[Any] = []
+    _entry_points.append(function)
 
     def fast(*arguments: Any) -> Any:
         if not built:
@@ -63,6 +65,11 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
+def is_compiled() -> bool:
+    """False if any function's first call will wait for the compiler."""
+    return fast_or_plain(lambda: not _waiting(), lambda: True)
+
+
 def _build(function: Any, arguments: tuple[Any, ...]) -> Any:
     import numba
 
@@ -71,18 +78,36 @@ def _build(function: Any, arguments: tuple[Any, ...]) -> Any:
     while _unregistered:
         plain, loops, liberties = _unregistered.pop()
         register(plain, loops, _nrt=True, fastmath=liberties)
+    if function in (waiting := _waiting()):
+        log.warning(
+            "compiling the paper's receiver, part %d of %d. This happens once, and takes up to "
+            "half a minute in all",
+            *(len(_entry_points) - len(waiting) + 1, len(_entry_points)),
+        )
+    _dispatcher(function).compile(tuple(map(numba.typeof, arguments)))
+    return _dispatcher(function)
+
+
+def _waiting() -> list[Any]:
+    """The functions that are neither in memory nor in the disk cache."""
+    with compiling():
+        return [function for function in _entry_points if not _has_code(_dispatcher(function))]
+
+
+def _has_code(dispatcher: Any) -> bool:
+    folder, name = dispatcher.stats.cache_path, dispatcher.__qualname__
+    return bool(dispatcher.overloads or (folder and any(Path(folder).glob(f"*.{name}-*.nbc"))))
+
+
+@functools.cache
+def _dispatcher(function: Any) -> Any:
+    import numba
 
     # Numba notices edits to the function's own file only, so its name carries a digest of the rest.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     renamed = FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ += f"_{hashlib.sha256(sources).hexdigest()[:10]}"
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(renamed)
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(renamed)
     except RuntimeError:  # no folder that Numba may write to: compile in each process instead
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(renamed)
-    folder = dispatcher.stats.cache_path
-    if not (folder and any(Path(folder).glob(f"*.{renamed.__qualname__}-*.nbc"))):
-        what = function.__module__.rpartition(".")[2]
-        log.warning("compiling the paper's %s, once. That takes up to half a minute", what)
-    dispatcher.compile(tuple(map(numba.typeof, arguments)))
-    return dispatcher
+        return numba.njit(nogil=True, **_OPTIONS)(renamed)
