@@ -1,5 +1,6 @@
 """The testbed where Numba is missing, or cannot compile the kernels."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from testbed import analysis
-from testbed.phy._simd.fallback import fast_or_plain
+from testbed.phy._simd.fallback import compiling, fast_or_plain
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = next((ROOT / "captures" / "sample").glob("*.sigmf-meta"))
@@ -69,3 +70,15 @@ def test_a_ctrl_c_that_numba_has_wrapped_is_still_a_ctrl_c(cause, raised):
 
     with pytest.raises(raised):
         fast_or_plain(kernel, lambda: None)
+
+
+def test_a_ctrl_c_in_a_callback_of_the_compiler_is_no_failure_to_compile():
+    def callback():
+        raise KeyboardInterrupt
+
+    def compile_kernel():
+        ctypes.CFUNCTYPE(None)(callback)()
+        raise RuntimeError("no compiled object yet")
+
+    with pytest.raises(KeyboardInterrupt), compiling():
+        compile_kernel()

@@ -5,6 +5,7 @@ This module imports no Numba.
 
 import functools
 import logging
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,10 +27,34 @@ class CannotCompileError(RuntimeError):
 def compiling() -> Iterator[None]:
     """Whatever goes wrong inside means that the kernels cannot be used."""
     try:
-        yield
+        with _keeping_ctrl_c():
+            yield
     except Exception as error:
         first_line = str(error).strip().partition("\n")[0]
         raise CannotCompileError(f"{type(error).__name__}: {first_line}") from error
+
+
+@contextmanager
+def _keeping_ctrl_c() -> Iterator[None]:
+    """A Ctrl-C in one of LLVM's callbacks is dropped, and the compile then fails for want of it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual, pressed = sys.unraisablehook, threading.Event()
+
+    def hook(dropped: Any) -> None:
+        if dropped.exc_type is KeyboardInterrupt:
+            pressed.set()
+        else:
+            usual(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+        if pressed.is_set():
+            raise KeyboardInterrupt from None
 
 
 def fast_or_plain(fast: Callable[[], Result], plain: Callable[[], Result]) -> Result:
