@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from itertools import accumulate, pairwise
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
+from testbed.analysis.mse._quantiles import gamma_quantile, student_quantile
 from testbed.phy.arrays import RealArray
 
 _TAIL = 0.025
+_NORMAL_QUANTILE = NormalDist().inv_cdf(1 - _TAIL)
 
 
 class RunAverages:
@@ -62,8 +64,11 @@ def confidence_limits(
     The mean is taken as a multiple of a chi-square, which has its skew. The variance is widened as
     in Student's t, with half the degrees of freedom, since such errors have long tails.
     """
-    widening = special.stdtrit(np.maximum(trials - 1, 1) / 2 + 0.5, _TAIL) / special.ndtri(_TAIL)
+    freedom = np.maximum(trials - 1, 1) / 2 + 0.5
+    widening = np.vectorize(student_quantile, [float])(freedom, 1 - _TAIL) / _NORMAL_QUANTILE
     shape = mean**2 / np.maximum(variance * widening**2, 1e-12 * mean**2)
-    with np.errstate(divide="ignore", over="ignore"):  # too few trials leave no upper limit
-        low, high = (mean * shape / special.gammaincinv(shape, p) for p in (1 - _TAIL, _TAIL))
+    # Too few trials leave no upper limit, and a figure that is NaN has neither.
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        quantile = np.vectorize(gamma_quantile, [float])
+        low, high = (mean * shape / quantile(shape, p) for p in (1 - _TAIL, _TAIL))
     return np.minimum(low, mean), high
