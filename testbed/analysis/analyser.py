@@ -83,6 +83,7 @@ class Analyser:
         self._seed = metadata.payload_seed or 0
         self._recording = recording
         self._on_reception = on_reception
+        self._every_hop = on_reception is not None  # or only the sampled packets' are estimated
         self._direct = metadata.relay_mode == "direct"
         self._stream = phy.Stream(
             link,
@@ -142,7 +143,7 @@ class Analyser:
         if self._last_cut is None:
             self._last_cut = False
             rest = self._enter(self._block[: self._filled])
-            last = self._stream.finish(self._clean(rest, final=True))
+            last = self._stream.finish(self._clean(rest, final=True), hops=self._every_hop)
             self._take(last, final=True)
             self._last_cut = bool(last.search.cut)
 
@@ -225,8 +226,7 @@ class Analyser:
         return samples
 
     def _push(self, samples: ComplexArray) -> None:
-        """Each hop's estimate is worked out only where it will be looked at."""
-        self._take(self._stream.push(samples, hops=self._on_reception is not None))
+        self._take(self._stream.push(samples, hops=self._every_hop))
 
     def _take(self, reception: Reception, final: bool = False) -> None:
         report, search = self._report, reception.search

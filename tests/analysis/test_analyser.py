@@ -91,7 +91,7 @@ def test_leaving_out_the_estimates_of_unsampled_packets_changes_nothing(monkeypa
         analyser.finish()
         outcomes.append((sum(estimated), analyser.result()))
     (some, sparing), (every, full) = outcomes
-    assert some < 450 < every == 620
+    assert (some, every) == (17 * 16, 620)
     assert sparing == full
     assert full.mse_packets == 17 * 16
 

@@ -88,10 +88,10 @@ class Stream:
         With `hops` false, the packets that they complete may have no row in `Reception.hops`.
         `joint` detects without those estimates, so that saves it a fifth of its work.
         """
-        return self._advance(samples, final=False, with_hops=hops or self._per_packet is not None)
+        return self._advance(samples, final=False, with_hops=hops)
 
     def hops_left_out(self, packets: ArrayLike) -> Hops | None:
-        """The rows that the last `push` left out, if any, for these values of `Hops.packet`."""
+        """The rows that the last call left out, if any, for these values of `Hops.packet`."""
         if self._left_out is None:
             return None
         places, estimate = self._left_out
@@ -105,11 +105,11 @@ class Stream:
         self._restart_flywheels()
         return reception
 
-    def finish(self, samples: ArrayLike = _NOTHING) -> Reception:
-        """Take the last samples, if any, and return all that is left."""
-        return self._advance(samples, final=True)
+    def finish(self, samples: ArrayLike = _NOTHING, *, hops: bool = True) -> Reception:
+        """Take the last samples, if any, and return all that is left. `hops` is as for `push`."""
+        return self._advance(samples, final=True, with_hops=hops)
 
-    def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool = True) -> Reception:
+    def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool) -> Reception:
         link = self._link
         samples, tones = self._extended(as_samples(chunk), final)
         behind, ahead = reach(link)
@@ -230,6 +230,7 @@ class Stream:
             return self._front_end.estimate_hops(link, own, partners, *places), partners
 
         has_burst = self._direct | (before >= 0)
+        with_hops = with_hops or self._per_packet is not None
         paired = has_burst & with_hops
         hops, partners = estimate(paired)
         self._left_out = None if with_hops else (np.where(has_burst, numbers, -1), estimate)
