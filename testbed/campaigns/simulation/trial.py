@@ -19,6 +19,7 @@ from testbed.phy.receivers.paper import genie
 from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.metrics import phase_error, tap_error
+from testbed.phy.theory.model import as_training
 
 _Call = Callable[[], CheckedCall]  # loading a user's function may fail, so it waits until needed
 
@@ -129,7 +130,9 @@ class _Draw:
             level * np.concatenate([before, x, after]) for x in (sent.source, sent.relay)
         )
         self._arrival = self._channel.carry(source, relay, link.carriers, rng)
-        self._training = level * link.source_training, level * link.relay_training
+        self._training = as_training(
+            level * link.source_training, level * link.relay_training, self._model
+        )
         self._pair = self._arrival.training_pair(link, start)
         self.samples = self._arrival.samples
         self.truth = phy.Estimate(self._channel.h, self._channel.g, self._pair.phase)
@@ -149,8 +152,8 @@ class _Draw:
             y_data = self._arrival.data(self._link, self._start)[0]
             return _estimate_of_function(call(), pair, y_data, model, self._level, self._link)
         if receiver.estimator not in self._by_estimator:
-            self._by_estimator[receiver.estimator] = phy.estimate(
-                pair.y_source, pair.y_relay, *self._training, model, receiver.name
+            self._by_estimator[receiver.estimator] = receiver.load_estimator()(
+                pair.y_source, pair.y_relay, *self._training, model
             )
         return self._by_estimator[receiver.estimator]
 
@@ -179,13 +182,11 @@ def _squared_errors(
     """(35) and (36) for each estimate."""
     if not estimates:
         return []
-    phases = (np.array([each.phase for each in side]) for side in (estimates, truths))
-    return [
-        (tap_error(estimate.h, truth.h), tap_error(estimate.g, truth.g), phase)
-        for estimate, truth, phase in zip(
-            estimates, truths, phase_error(*phases).tolist(), strict=True
-        )
+    columns = [
+        error(*(np.array([getattr(each, name) for each in side]) for side in (estimates, truths)))
+        for name, error in (("h", tap_error), ("g", tap_error), ("phase", phase_error))
     ]
+    return list(zip(*(column.tolist() for column in columns), strict=True))
 
 
 def _estimate_of_function(

@@ -128,7 +128,8 @@ class Channel:
         heard[relay != 0] = 0
         forwarded = model.gain * np.convolve(heard, model.forwarded(self.g, carriers))[:count]
         own = np.convolve(relay, self.g)[:count]
-        samples = np.exp(1j * phase) * forwarded + np.exp(1j * relay_phase) * own
+        samples, bursts = np.exp(1j * phase) * forwarded, np.flatnonzero(own)
+        samples[bursts] += np.exp(1j * relay_phase[bursts]) * own[bursts]
         return Arrival(samples + _gaussian(rng, count, model.noise), phase, relay_phase)
 
 

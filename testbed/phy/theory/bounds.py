@@ -5,6 +5,8 @@ built with both tracks at zero and needs no expectation over them.
 """
 
 import math
+from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,13 @@ from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array
-from testbed.phy.theory.matrices import convolution_matrix, noise_covariance, ramp, training_matrix
+from testbed.phy.theory.matrices import (
+    convolution_matrix,
+    noise_covariance,
+    noise_precision,
+    ramp,
+    training_matrix,
+)
 from testbed.phy.theory.metrics import response_matrix, used_carriers
 from testbed.phy.theory.model import Model, SquaredErrors, as_training, as_vector
 
@@ -226,21 +234,30 @@ def _information(
     """
     n = len(s_source)
     of_g = slice(2 * model.h_taps, None)
-    step, relay_step = np.sqrt(np.outer([model.phase_noise, relay_phase_noise], np.ones(n)))
-    step[0] = relay_step[0] = 0.0
+    track, prior = _track_matrix(n, model.phase_noise), np.diag(np.arange(n) > 0)
 
     phase_phase, phase_taps, taps_taps = _source_information(h, g, s_source, model)
-    own, cross = _to_innovations(phase_phase, phase_taps, step)
-    own_inverse = np.linalg.inv(own)
+    own_inverse = np.linalg.inv(track.T @ phase_phase @ track + prior)
+    cross = track.T @ phase_taps
     leverage = own_inverse @ cross
     information = taps_taps - cross.T @ leverage
 
-    phase_phase, phase_taps, taps_taps = _relay_information(g, s_relay, model)
-    own, cross = _to_innovations(phase_phase, phase_taps, relay_step)
+    relay_track = _track_matrix(n, relay_phase_noise)
+    by_sample, phase_taps, taps_taps = _relay_information(g, s_relay, model)
+    own, cross = (relay_track.T * by_sample) @ relay_track + prior, relay_track.T @ phase_taps
     information[of_g, of_g] += taps_taps - cross.T @ np.linalg.solve(own, cross)
 
-    phase = np.trace(_to_track(_to_track(own_inverse, step).T, step))
-    return _Information(information, float(phase), _to_track(leverage, step))
+    return _Information(information, float(np.vdot(track @ own_inverse, track)), track @ leverage)
+
+
+def _track_matrix(n: int, phase_noise: float) -> RealArray:
+    """The T [N, N] of δ = T (φ, η), where δ_n = 2π φ n / N + σ_Δ Σ_{0 < k ≤ n} η_k.
+
+    The prior is then η ~ N(0, I). Unlike Ψ⁻¹, that holds with no phase noise too.
+    """
+    track = math.sqrt(phase_noise) * np.tri(n)
+    track[:, 0] = ramp(1.0, n)
+    return track
 
 
 def _source_information(
@@ -258,11 +275,10 @@ def _source_information(
     by_g = training @ convolution_matrix(h, len(g)) * turn
     by_taps = np.hstack([_by_parts(by_h), _by_parts(by_g)])
     by_phase = 1j * (by_h @ h)
-    covariance = noise_covariance(g, model, n)
-    precision = np.linalg.inv(covariance)
+    precision = noise_precision(g, model, n)
 
     weighted = precision @ by_taps
-    second_moment = np.outer(by_phase.conj(), by_phase) + covariance.T
+    second_moment = np.outer(by_phase.conj(), by_phase) + noise_covariance(g, model, n).T
     phase_phase = 2 * (precision * second_moment).real - 2 * np.eye(n)
     phase_taps = 2 * (by_phase.conj()[:, None] * weighted).real
     taps_taps = 2 * (by_taps.conj().T @ weighted).real
@@ -277,7 +293,7 @@ def _source_information(
     # tr(R⁻¹ Z^k R⁻¹ Z^l) is the two-dimensional autocorrelation of R⁻¹ at (-l, k).
     size = 8 * math.ceil((n + len(g)) / 8)
     spectrum = np.fft.fft2(precision, (size, size))
-    to_lags = np.exp(1j * ramp(lags.astype(float), size)) / size
+    to_lags = _to_lags(len(g), size)
     traces = to_lags.conj() @ (spectrum * spectrum.conj()) @ to_lags.T
     of_g = slice(2 * len(h), None)
     phase_taps[:, of_g] += 2 * (diagonals @ by_lags).imag
@@ -285,41 +301,24 @@ def _source_information(
     return phase_phase, phase_taps, taps_taps
 
 
+@lru_cache(maxsize=32)
+def _to_lags(taps: int, size: int) -> ComplexArray:
+    """The rows of the inverse DFT for lags 1 - `taps` to `taps` - 1."""
+    return np.asarray(np.exp(1j * ramp(np.arange(1.0 - taps, taps), size)) / size)
+
+
 def _relay_information(
     g: ComplexArray, s: ComplexArray, model: Model
 ) -> tuple[RealArray, RealArray, RealArray]:
-    """(B.1) for the relay's symbol, whose noise is white: blocks (δ, δ), (δ, g) and (g, g)."""
+    """(B.1) for the relay's symbol, whose noise is white: (δ, δ)'s diagonal, (δ, g) and (g, g)."""
     training = training_matrix(s, len(g))
     by_taps, by_phase = _by_parts(training), 1j * (training @ g)
     weight = 2 / model.noise
     return (
-        weight * np.diag(np.abs(by_phase) ** 2),
+        weight * np.abs(by_phase) ** 2,
         weight * (by_phase.conj()[:, None] * by_taps).real,
         weight * (by_taps.conj().T @ by_taps).real,
     )
-
-
-def _to_innovations(
-    phase_phase: RealArray, phase_taps: RealArray, step: RealArray
-) -> tuple[RealArray, RealArray]:
-    """Change from δ to (φ, η), with δ = T (φ, η), and add the prior η ~ N(0, I).
-
-    δ_n = 2π φ n / N + Σ_{k ≤ n} step_k η_k. Unlike Ψ⁻¹, this holds with no phase noise too.
-    """
-
-    slope = ramp(1.0, len(step))[None]
-
-    def transposed(rows: RealArray) -> RealArray:
-        return np.concatenate([slope @ rows, step[:, None] * rows[::-1].cumsum(axis=0)[::-1]])
-
-    prior = np.diag(np.concatenate([[0.0], np.ones(len(step))]))
-    return transposed(transposed(phase_phase).T) + prior, transposed(phase_taps)
-
-
-def _to_track(rows: RealArray, step: RealArray) -> RealArray:
-    """T times `rows` [1 + N, columns], with the T of `_to_innovations`."""
-    walk: RealArray = np.cumsum(step[:, None] * rows[1:], axis=0)
-    return np.outer(ramp(1.0, len(step)), rows[0]) + walk
 
 
 def _inverse(information: RealArray) -> RealArray:
@@ -328,7 +327,12 @@ def _inverse(information: RealArray) -> RealArray:
     More information only lowers a bound, so the result is still one.
     """
     scale = 1 / np.sqrt(np.abs(np.diag(information)))
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+    scaled = information * np.outer(scale, scale)
+    with suppress(np.linalg.LinAlgError):  # usually there is no such direction, and this is quicker
+        root = np.linalg.inv(np.linalg.cholesky(scaled))
+        if np.vdot(root, root) * len(scale) < 1 / _ROUNDING:
+            return np.asarray((root * scale).T @ (root * scale))
+    values, vectors = np.linalg.eigh(scaled)
     vectors = vectors * scale[:, None]
     inverse: RealArray = (vectors / np.maximum(values, _ROUNDING * values[-1])) @ vectors.T
     return inverse

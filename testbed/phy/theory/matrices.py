@@ -43,8 +43,23 @@ def noise_covariance(g: ComplexArray, model: Model, carriers: int) -> ComplexArr
     """R = α² σ_R² G Gᴴ + σ_D² I, [N, N]: the two-hop noise once the phase track is removed."""
     lags = noise_lags(g, model, carriers)
     both_ways = np.concatenate([lags, np.zeros(2 * (carriers - len(g)) + 1), lags[:0:-1].conj()])
-    n = np.arange(carriers)
-    return np.asarray(both_ways[n[:, None] - n])
+    return _circulant(both_ways, carriers)
+
+
+def noise_precision(g: ComplexArray, model: Model, carriers: int) -> ComplexArray:
+    """R⁻¹, [N, N]. R is a corner of a slightly larger circulant, whose inverse is an FFT."""
+    n, size = carriers, carriers + len(g)
+    response = np.fft.fft(model.forwarded(g, n), size)
+    spectrum = model.gain**2 * model.relay_noise * np.abs(response) ** 2 + model.noise
+    whole = _circulant(np.fft.ifft(1 / spectrum), size)
+    return np.asarray(whole[:n, :n] - whole[:n, n:] @ np.linalg.solve(whole[n:, n:], whole[n:, :n]))
+
+
+def _circulant(column: ComplexArray, size: int) -> ComplexArray:
+    """The first `size` rows and columns of the circulant with this first column."""
+    diagonals = column[np.arange(size - 1, -size, -1)]
+    step = diagonals.itemsize
+    return np.ndarray((size, size), complex, diagonals, (size - 1) * step, (-step, step)).copy()
 
 
 def wiener_covariance(carriers: int, phase_noise: float) -> RealArray:

@@ -25,18 +25,16 @@ def squared_errors(
     """
     track = as_vector("phase", phase, len(estimate.phase)).real
     return SquaredErrors(
-        h=tap_error(estimate.h, as_vector("h", h, len(estimate.h))),
-        g=tap_error(estimate.g, as_vector("g", g, len(estimate.g))),
+        h=float(tap_error(estimate.h, as_vector("h", h, len(estimate.h)))),
+        g=float(tap_error(estimate.g, as_vector("g", g, len(estimate.g)))),
         phase=float(phase_error(estimate.phase, track)),
     )
 
 
-def tap_error(estimate: ComplexArray, truth: ComplexArray) -> float:
-    """(35): ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖²."""
-    difference = estimate * np.exp(-1j * np.angle(estimate[0])) - truth * np.exp(
-        -1j * np.angle(truth[0])
-    )
-    return float(np.sum(np.abs(difference) ** 2))
+def tap_error(estimate: ComplexArray, truth: ComplexArray) -> RealArray:
+    """(35): ‖ĥ exp(-j∠ĥ₀) - h exp(-j∠h₀)‖² over the last axis."""
+    ours, theirs = (taps * np.exp(-1j * np.angle(taps[..., :1])) for taps in (estimate, truth))
+    return np.asarray(np.sum(np.abs(ours - theirs) ** 2, axis=-1))
 
 
 def phase_error(estimate: RealArray, truth: RealArray) -> RealArray:
