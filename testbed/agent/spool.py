@@ -36,7 +36,6 @@ RESERVE_BYTES = 64 << 20
 _MOST_NAMED = 1000
 _SAMPLES: dict[Datatype, str] = {"cf32_le": "samples.cf32", "ci16_le": "samples.ci16"}
 _ANNOTATIONS, _TRUTH, _FINISHED = "marks.jsonl", "truth.json", "finished.json"
-_PIECE_VALUES = 1 << 16  # few enough to stay in the processor's cache between passes
 
 Checksum = Literal["sha512", "xxh128"]
 _HASHES: dict[Checksum, Callable[[], Any]] = {"sha512": hashlib.sha512, "xxh128": xxhash.xxh3_128}
@@ -47,16 +46,14 @@ def _encode(samples: Samples, datatype: Datatype) -> memoryview:
     values = np.ascontiguousarray(samples, "<c8").view("<f4")
     if datatype == "cf32_le":
         return values.view(np.uint8).data
-    counts = np.empty(len(values), "<i2")
-    with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, len(values), _PIECE_VALUES):
-            piece = slice(first, first + _PIECE_VALUES)
-            counts[piece] = scaled = values[piece] * np.float32(32768)
-            if (counts[piece] != scaled).any():
-                raise TestbedError(
-                    "the destination's driver sets integer_samples, but gave a sample that is no "
-                    "16-bit integer over 32768: mend its scale, or set integer_samples to False"
-                )
+    scaled = values * np.float32(32768)
+    with np.errstate(invalid="ignore"):
+        counts = scaled.astype("<i2")
+    if not np.array_equal(counts, scaled):
+        raise TestbedError(
+            "the destination's driver sets integer_samples, but gave a sample that is no 16-bit "
+            "integer over 32768: mend its scale, or set integer_samples to False"
+        )
     return counts.view(np.uint8).data
 
 

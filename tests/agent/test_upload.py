@@ -175,7 +175,7 @@ def test_integers_survive_a_killed_agent_exactly(tmp_path):
 def test_a_sample_that_integers_cannot_hold_is_never_rounded(tmp_path, value):
     recording = Spool(tmp_path).create("c", "ci16_le")
     with pytest.raises(errors.TestbedError, match="no 16-bit integer"):
-        recording.append(np.r_[np.full(40_000, 0.5), value].astype(np.complex64))
+        recording.append(np.array([0.5, value], np.complex64))
     assert recording.size_bytes == 0
 
 
