@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from testbed.phy.arrays import ComplexArray, IntArray
+from testbed.phy.receivers.joint._faded_training import average_over_cfo
 from testbed.phy.receivers.joint.forms import FAST, PLAIN, Form
 from testbed.phy.receivers.joint.shared import training as const
 from testbed.phy.receivers.joint.shared.tracker import TAP_MARGIN
@@ -146,6 +147,9 @@ def estimate_hops(
         )
     known = link.source_training, link.relay_training
     pairs = form.fit_pairs((packets.training, bursts.training), known, models, taps)
+    energy = len(link.used_carriers) * c_size[:, 0] ** 2 / packets.noise
+    if len(faded := np.flatnonzero(energy < const.FADED_ENERGY)):
+        average_over_cfo(packets.training, link.source_training, models, pairs, faded)
     return Hops(
         packet=packet,
         burst=burst,

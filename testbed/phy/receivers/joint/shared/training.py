@@ -38,6 +38,9 @@ H_TAIL_PRIOR, G_TAIL_PRIOR = 8.0, 2.0
 """A tail tap's prior variance, in prices. The tap held under one, or it would be in the run. These
 wider priors take off about as much noise as the tails beyond add in bias. Narrower ones would lower
 the error further, but the estimate would no longer be the kind that the bound is for."""
+FADED_ENERGY, FADED_GRID = 40.0, 20
+"""A training symbol with under 40 times a sample's noise in all has its CFO averaged, over this
+many points. Above that, the likelihood's peak is as good as its mean."""
 PHASE_NOISE_PRICE = 0.5
 """Phase noise adds to a tap's error, so a tap's price is 1 + 0.5 √(q × SNR)."""
 
