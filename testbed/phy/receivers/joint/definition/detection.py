@@ -18,6 +18,7 @@ from testbed.phy.receivers.joint.definition.notation import (
 )
 from testbed.phy.receivers.joint.definition.refinement import equalise, refine
 from testbed.phy.receivers.joint.definition.relay_faults import relay_faults
+from testbed.phy.receivers.joint.definition.smoothing import unbiased_level
 from testbed.phy.receivers.joint.definition.state import State
 from testbed.phy.receivers.joint.shared import tracker as const
 from testbed.phy.receivers.joint.shared.tracker import KNOWN, Frame
@@ -96,7 +97,8 @@ def _report(s: State, size: float, result: Tracked, i: int) -> None:
     delay = s.slope(f.times[row]).conj()
     fit.channel[i], fit.raw_channel[i] = size * s.channel * delay, size * s.raw_channel * delay
     fit.carrier_noise[i], fit.noise[i] = size**2 * s.noise, size**2 * s.noise[f.used].mean()
-    fit.cfo[i], fit.phase_noise[i], fit.clock_offset_ppm[i] = s.cfo, s.phase_noise, 1e6 * s.clock
+    fit.cfo[i], fit.clock_offset_ppm[i] = s.cfo, 1e6 * s.clock
+    fit.phase_noise[i] = unbiased_level(s)
     fit.dc[i], fit.image[i], fit.compression[i] = size * s.dc, s.image, _compression(s)
     # The training symbol keeps its phase noise, for the fit of both hops to find by itself.
     wander = s.phase[row] - s.phase[row, 0] - 2 * np.pi * s.cfo * np.arange(f.n) / f.n

@@ -226,7 +226,8 @@ def _level_in_noise(s: State, u: Array, weighted: Array) -> float:
     """
     gradients = 2 * (weighted * (s.channels() * s.mean).conj()).imag
     information = np.sum(gradients**2, axis=1) + TINY
-    resolution = information.mean() * s.frame.n
+    s.row_information = information.mean() * (len(u) >= const.SHORT_FRAME)
+    resolution = s.row_information * s.frame.n
     if len(u) < const.SHORT_FRAME or s.phase_noise * resolution > const.ROW_LEVEL_BELOW:
         return 0.0
     phase = u.mean(axis=1) + gradients.sum(axis=1) / information

@@ -8,7 +8,7 @@ from scipy import linalg
 from testbed.phy.receivers.joint.definition.notation import TINY, Array, power, tap_matrix
 from testbed.phy.receivers.joint.definition.state import State
 from testbed.phy.receivers.joint.shared import tracker as const
-from testbed.phy.receivers.joint.shared.tracker import Frame
+from testbed.phy.receivers.joint.shared.tracker import DATA, Frame
 
 
 def smooth_phase(weight: Array, evidence: Array, step_variance: Array) -> tuple[Any, Any]:
@@ -83,6 +83,40 @@ def level_from_rows(phase: Array, information: Array, f: Frame, q: float) -> flo
         freedom = information @ variance + information @ rest**2 / scale - 2
         q = np.sum(np.diff(track) ** 2 / steps) / max(freedom, const.LEAST_ROW_FREEDOM)
     return q
+
+
+def unbiased_level(s: State) -> float:
+    """The phase-noise level to report: q, over the share of the true level that it shows.
+
+    Where q came from the rows' mean phases, those wander less than the phase itself: rows T apart
+    differ by q (T - N/3). With a = q T × a row's information, the share is
+
+        1 - N / 3T × a / (a + 2)
+
+    Where q came from the whole track, the step's W was too large: it counts the noise as signal,
+    and all at the mean precision. But the phase moves signal only to nearby subcarriers, and
+    forwarded noise is strongest where the signal is. The share is the true information over W,
+
+        Σₖ blurred |C|²ₖ × blurred (1 / V)ₖ / (Σₖ (|C|²ₖ + Sₖ) × mean(1 / V))
+
+    The blur is a one-pole filter, as wide as the track has degrees of freedom in a row.
+
+    Wrong decisions add a wander of their own. So the loss is made good only as far as the data are
+    sure: by (1 - e)², where e is the last row's mean of 1 / (1 + SNRₖ), with 0 for a known cell.
+    The tracker itself keeps the lower q, with which its track is slower to follow wrong decisions.
+    """
+    f, rows, q = s.frame, len(s.y), s.phase_noise
+    precision = 1 / np.maximum(s.noise, const.LEAST_VARIANCE * s.noise[f.used].mean())
+    sure = (1 - np.mean(((f.kinds[-1] == DATA) / (1 + power(s.channel) * precision))[f.used])) ** 2
+    if q * s.row_information * f.n < const.ROW_LEVEL_BELOW:
+        period = max(f.offsets[-1] - f.offsets[0], 1) / max(rows - 1, 1)
+        a = q * period * s.row_information
+        share = 1 - f.n / (3 * period) * a / (a + 2)
+    else:
+        blurring = 1 / (1 + s.phase_freedom / rows * (1 - tap_matrix(f.n, 1)))
+        signal, precision = np.fft.ifft(np.fft.fft([power(s.channel), precision]) * blurring).real
+        share = signal @ precision / (np.sum(signal + s.noise) * precision.mean())
+    return float(q / (1 - sure * (1 - np.clip(share, const.LEAST_INFORMATION, 1))))
 
 
 def smooth_noise(measured: Array, f: Frame) -> Any:

@@ -31,6 +31,8 @@ class State:
     """The power of an opening row that nothing has damaged."""
     phase_noise: float = 0.0
     """q."""
+    row_information: float = 0.0
+    """One over the variance of a row's mean phase. A short frame does not measure it, and has 0."""
     clock: float = 0.0
     dc: complex = 0j
     image: complex = 0j

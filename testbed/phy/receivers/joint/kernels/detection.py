@@ -43,6 +43,7 @@ from testbed.phy.receivers.joint.kernels.relay_faults import (
     remove_faults,
     start_relay,
 )
+from testbed.phy.receivers.joint.kernels.smoothing import unbiased_level
 from testbed.phy.receivers.joint.kernels.state import (
     CLOCK,
     COMPLEXES,
@@ -295,6 +296,7 @@ def _track(
             if largest(active) == 0:
                 break
         _equalise(s, f, r, w.channel, job, values, numbers, first, last)
+        s.real[PHASE_NOISE] = unbiased_level(s, f)
         _report(s, f, r, job, cfo, wide, noise, first, last)
 
 

@@ -69,6 +69,7 @@ from testbed.phy.receivers.joint.kernels.state import (
     PHASE_FREEDOM,
     PHASE_NOISE,
     RELAY_HEARD,
+    ROW_INFORMATION,
     SENDER_IMAGE,
     SPILL,
     UNSETTLED,
@@ -112,6 +113,7 @@ def _level_in_noise(s: State, f: Frame, w: Round, ratio: Lanes, active: Lanes) -
         w.row_information[row] = w.row_information[row] * (4.0 / (ratio * ratio)) + TINY
         total += w.row_information[row]
     hidden = active * (s.real[PHASE_NOISE] * total * (n / rows) < const.ROW_LEVEL_BELOW)
+    s.real[ROW_INFORMATION] = where(active, total / rows, s.real[ROW_INFORMATION])
     if largest(hidden) == 0:
         return single(0.0)
     phase = w.gain

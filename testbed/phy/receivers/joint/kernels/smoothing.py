@@ -4,12 +4,17 @@ from math import sqrt
 
 from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, maximum, power, single, where
-from testbed.phy._simd.maths import TINY, around
+from testbed.phy._simd.maths import TINY, around, clip
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
 from testbed.phy.receivers.joint.kernels.solvers import cholesky, smooth_wiener, solve
-from testbed.phy.receivers.joint.kernels.state import State
+from testbed.phy.receivers.joint.kernels.state import (
+    PHASE_FREEDOM,
+    PHASE_NOISE,
+    ROW_INFORMATION,
+    State,
+)
 from testbed.phy.receivers.joint.shared import tracker as const
-from testbed.phy.receivers.joint.shared.tracker import Frame
+from testbed.phy.receivers.joint.shared.tracker import DATA, Frame
 
 # Keeps the taps' normal equations solvable in single precision when subcarriers are empty. It damps
 # the step only, so it does not bias where the steps lead.
@@ -169,3 +174,30 @@ def smooth_noise(f: Frame, measured: Buffer, result: Buffer) -> None:
     for k in range(n):
         if f.used[k]:
             result[k] = maximum(result[k], measured[k] / margin)
+
+
+@kernel
+def unbiased_level(s: State, f: Frame) -> Lanes:
+    """The phase-noise level to report. A first lap of the subcarriers settles the blur."""
+    n, rows, q = f.n, len(f.offsets), s.real[PHASE_NOISE]
+    signal, precision, energy = single(0.0), single(0.0), single(0.0)
+    least = mean_over_used(f, s.noise) * const.LEAST_VARIANCE
+    for k in range(n):
+        s.spare_real[k] = 1.0 / maximum(s.noise[k], least)
+        signal += power(s.channel[k]) * (1 / n)
+        precision += s.spare_real[k] * (1 / n)
+        energy += power(s.channel[k]) + s.noise[k]
+        s.weight[k] = int(f.kinds[-1, k] == DATA) / (1.0 + power(s.channel[k]) * s.spare_real[k])
+    credited, step, total = energy * precision, rows / (rows + s.real[PHASE_FREEDOM]), single(0.0)
+    for _ in range(2):
+        total = single(0.0)
+        for k in range(n):
+            signal = signal * (1.0 - step) + power(s.channel[k]) * step
+            precision = precision * (1.0 - step) + s.spare_real[k] * step
+            total += signal * precision
+    period = max(f.offsets[-1] - f.offsets[0], 1) / max(rows - 1, 1)
+    information = s.real[ROW_INFORMATION]
+    a, sure = q * period * information, power(1.0 - mean_over_used(f, s.weight))
+    of_rows = 1.0 - (n / (3 * period)) * a / (a + 2.0)
+    share = where(q * information * n < const.ROW_LEVEL_BELOW, of_rows, total / credited)
+    return q / (1.0 - sure * (1.0 - clip(share, const.LEAST_INFORMATION, 1.0)))
