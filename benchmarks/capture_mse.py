@@ -80,6 +80,17 @@ def _coverages() -> Iterator[list[str]]:
         yield [str(packets), f"{snr_db} dB", str(4 * draws), *cells]
 
 
+def _phase_noise_levels() -> Iterator[list[str]]:
+    for snr_db in (7, 10, 15, 25, 40):
+        cells = []
+        for phase_noise in (1e-4, 1e-3):
+            results = (with_truth(snr_db, phase_noise, 1000 + n) for n in range(CAPTURES))
+            levels = np.array([result.measured.phase_noise for result in results], float)
+            error = np.nanmean(levels) / phase_noise - 1
+            cells.append(f"{error:+.0%} ({np.isfinite(levels).sum()})")
+        yield [f"{snr_db} dB", *cells]
+
+
 def run() -> None:
     show(
         "A capture's MSE over its bound in dB: h, g, phase",
@@ -90,4 +101,9 @@ def run() -> None:
         "95% intervals that hold the true MSE: h, g, phase",
         ["packets", "each hop", "captures", "truth", "data-aided"],
         _coverages(),
+    )
+    show(
+        "The mean error of the phase-noise level, and the captures that gave one",
+        ["each hop", "at 1e-4", "at 1e-3"],
+        _phase_noise_levels(),
     )

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 CLIPPED = 1e-4
 """The share of samples on the rails that counts as clipping."""
 _MAYBE_DIRECT = ' If there was no relay, put relay_mode = "direct" in the link file.'
+_CLEARLY_UNDER = 10 ** (-0.25 / 10)
 _FAINT_DB = 0
 _MAYBE_FAINT = " At this SNR the bursts may be too weak to find: raise relay_gain_db."
 _RELAYED_GAINS = "the transmit gains. In mode loopback, lower the relay's receive gain too."
@@ -160,3 +161,19 @@ def flag(result: Result, totals: "Totals") -> None:
         if holds:
             result.notes.append(note)
             result.flags += [flag] if flag and flag not in result.flags else []
+    # Whatever raised a flag may have lifted the bound, and has its own note.
+    if not result.flags and (under := _under_the_bound(result)):
+        result.notes.append(
+            f"The MSE of {' and '.join(under)} is under the bound by more than chance. The bound "
+            "is for unbiased estimates, and one that shrinks weak values, as `joint` does the "
+            "taps at each end of a hop, can beat it."
+        )
+
+
+def _under_the_bound(result: Result) -> list[str]:
+    """The figures whose whole confidence interval lies clearly under the bound."""
+    return [
+        name
+        for name, bound in result.hcrlb
+        if bound and (high := getattr(result.mse_high, name)) and high < _CLEARLY_UNDER * bound
+    ]

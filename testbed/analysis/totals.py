@@ -80,6 +80,8 @@ class Totals:
         measured.second_hop_snr_db = snrs.second_hop
         if snrs.end_to_end is not None and not self.payload_unknown():
             measured.first_hop_snr_db, measured.snr_db = snrs.first_hop, snrs.end_to_end
+        if (level := self.accuracy.phase_noise(tally.packets)) and not self.payload_unknown():
+            measured.phase_noise = level
         if rate and (doppler := self.accuracy.drift.rate) and self.drifts():
             measured.doppler_hz = doppler * rate
         low, high = self.accuracy.limits(tally.packets, mse)

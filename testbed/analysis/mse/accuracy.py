@@ -15,7 +15,7 @@ from testbed.analysis.diagnosis._drift import Drift
 from testbed.analysis.diagnosis.model_checks import ModelChecks
 from testbed.analysis.mse import references
 from testbed.analysis.mse._averages import RunAverages, confidence_limits
-from testbed.analysis.mse.data_aided import FEWEST_FITS, Band, cross_error, fit_taps
+from testbed.analysis.mse.data_aided import FEWEST_FITS, Band, cross_error, fit_taps, undisturbed
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.analysis.mse.sampling import RUN_PACKETS, PacketRun
 from testbed.analysis.mse.windows import TAP_RIDGE, packet_bounds, unit_hops
@@ -75,13 +75,15 @@ class Accuracy:
         self.latest: Latest | None = None
         self.on_errors: Callable[[int, list[RealArray]], None] | None = None
         self._checks = ModelChecks(self.band)
-        self._averages = RunAverages()
+        self._averages, self._levels = RunAverages(), RunAverages()
         self._last_burst = -1
         self._trials = np.zeros(len(_NAMES))
         self._notes: dict[str, None] = {}
 
     def add(self, run: PacketRun, truth: Truth | None) -> None:
         """Score one run. One that cannot be scored is noted, and never costs the bit counts."""
+        noise, levels = np.array([(t.noise.sum(), t.phase_noise) for t in run.trials]).T
+        self._levels.add(run.number * RUN_PACKETS, phase_noise=levels[undisturbed(noise)].mean())
         try:
             self.drift.add(run)
             if run.number % _BOUND_STRIDE == 0:
@@ -218,6 +220,10 @@ class Accuracy:
         """The mean tap counts that the bound is for."""
         h, g = self._mean("taps", found, 2).tolist()
         return TapCounts(combined=h) if self.direct else TapCounts(h=h, g=g)
+
+    def phase_noise(self, found: int) -> float | None:
+        """The level with the payload known. At low SNR, wrong decisions would add to it."""
+        return float(self._levels.mean("phase_noise", found)[0]) if self._levels.latest else None
 
     def snrs_db(self, found: int) -> Snrs:
         """The measured SNRs on the subcarriers in use."""

@@ -1,5 +1,8 @@
 """What a whole capture shows: its distance from the bound, intervals, drift, tones and SNRs."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -28,18 +31,15 @@ def test_told_nothing_both_hops_are_within_half_a_decibel_of_the_bound(snr_db, p
 
 
 @pytest.mark.slow
-def test_at_7_db_both_hops_and_the_phase_are_within_0_9_db_of_the_bound():
+def test_at_7_db_both_hops_and_the_phase_are_within_half_a_decibel_of_the_bound():
     ratios = mean_ratios_db([with_truth(7, 1e-4, seed, 128) for seed in range(16)])
-    assert np.abs(ratios).max() < 0.95  # the documented figure is rounded
+    assert np.abs(ratios).max() < 0.5
 
 
 @pytest.mark.slow
 def test_the_phase_estimate_takes_nothing_from_the_rest_of_the_packet():
     ratios = mean_ratios_db([with_truth(7, 1e-4, seed, 256) for seed in range(8)])
-    assert ratios[2] > -0.5
-    assert ratios[2] < 1  # the README's 0.9 dB
-    if ratios[2] >= 0.5:
-        pytest.xfail(f"the phase is {ratios[2]:.2f} dB over the bound at 7 dB, and the aim is 0.5")
+    assert abs(ratios[2]) < 0.5  # the whole packet's CFO would put it 10 dB under
 
 
 def test_one_burst_never_runs_away_under_strong_phase_noise():
@@ -191,3 +191,25 @@ def test_noise_too_weak_to_measure_gives_no_data_aided_bound_and_blames_nothing_
     for result in (true, aided):
         assert any("SNRs may read low" in note for note in result.notes)
         assert not any(word in " ".join(result.notes) for word in ("prefix", "tone", "forwards"))
+
+
+def test_an_mse_that_is_clearly_under_its_bound_says_why():
+    def halves_weak_taps(packet, link):
+        own = phy.estimate(
+            packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, packet.model
+        )
+        strongest = np.abs(own.g) == np.abs(own.g).max()
+        own = replace(own, g=np.where(strongest, own.g, own.g / 2))
+        return phy.PacketEstimate(np.fft.fft(packet.y_data)[:, link.data_carriers], own)
+
+    scene = simulate(48, link=replace(LINK, g_taps=6), delays=(0.0,), powers_db=(0.0,))
+    honest, shrunk = (analyse(*scene, each)[0] for each in ("joint", halves_weak_taps))
+    assert not any(re.search(r"\bg\b.* under the bound", note) for note in honest.notes)
+    assert shrunk.mse_over_hcrlb_db.g < -2
+    assert any(re.search(r"\bg\b.* under the bound", note) for note in shrunk.notes)
+
+
+@pytest.mark.parametrize(("snr_db", "phase_noise"), [(7, 1e-3), (10, 1e-4), (15, 1e-4), (25, 1e-4)])
+def test_the_phase_noise_level_has_no_bias(snr_db, phase_noise):
+    levels = [with_truth(snr_db, phase_noise, n, 96).measured.phase_noise for n in (1, 4, 5)]
+    assert np.mean(levels) == pytest.approx(phase_noise, rel=0.1)
