@@ -16,6 +16,7 @@ from testbed.phy.receivers import registry
 from testbed.phy.receivers._apart import FoundPacket, first_packets
 from testbed.phy.receivers._checked_call import CheckedCall, llr_of
 from testbed.phy.receivers.paper import genie
+from testbed.phy.receivers.paper.receivers import shared_training
 from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.metrics import phase_error, tap_error
@@ -58,6 +59,7 @@ class Trial:
     """Why a receiver has no score."""
 
 
+@shared_training()
 def run_batch(batch: Batch) -> list[Trial]:
     """The batch's trials, in order.
 

@@ -51,7 +51,7 @@ def phase_terms(
         gain = _correct(move, solver, unsolved)
         # Each pass gains the same share of the last, so the next would gain gain² / before.
         done = gain * gain <= exact * max(before, exact)
-        if not (solver[0, 0] and (done or gain < (_STALE * before if before else np.inf))):
+        if not (solver[0, 0] and (done or 0 < gain < (_STALE * before if before else np.inf))):
             _invert(solver, real_normal(factor, mean, basis), prior)
             _correct(move, solver, unsolved)
             done = True

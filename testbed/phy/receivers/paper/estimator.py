@@ -192,8 +192,8 @@ def phase_terms(
     It fills `eta`. The compiled form is quicker if that holds a good guess, and if `solver` is as
     the call for a like μ left it.
     """
-    weighted = inner(whiten(factor, scaled(1j * mean, basis + 0j)), whiten(factor, y - mean))
-    eta[:] = solve(real_normal(factor, mean, basis), prior, weighted.real)
+    b = whiten(factor, scaled(1j * mean, basis + 0j))
+    eta[:] = solve(inner(b, b).real, prior, inner(b, whiten(factor, y - mean)).real)
 
 
 _OneHop: TypeAlias = tuple[ComplexArray, ComplexArray, ComplexArray, float]

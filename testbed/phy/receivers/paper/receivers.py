@@ -1,5 +1,8 @@
 """The paper's receiver and the baselines. Each is one function, as a user's own receiver is."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +18,8 @@ from testbed.phy.theory.matrices import noise_lags, phase_basis
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
 
+_shared: ContextVar[dict[int, "_Trained"]] = ContextVar("shared")
+
 
 def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Algorithm 1 on the training pair, then Algorithm 2 on each data symbol."""
@@ -26,13 +31,13 @@ def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
 
 def conventional(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Train as if there were no phase noise, then take one phase a symbol from the pilots."""
-    trained = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
+    trained = _without_phase_noise(packet, link)
     return trained.answer(detector.equalise(trained.spectra * trained.back, trained.response, link))
 
 
 def ignore(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Train as if there were no phase noise, then remove the CFO alone."""
-    trained = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
+    trained = _without_phase_noise(packet, link)
     return trained.answer(detector.equalise(trained.spectra, trained.response, link))
 
 
@@ -55,11 +60,29 @@ def estimate_without_phase_noise(
     return estimate_paper(y_source, y_relay, s_source, s_relay, replace(model, phase_noise=0.0))
 
 
+@contextmanager
+def shared_training() -> Iterator[None]:
+    """Within this, both baselines train only once on a packet, which nothing may then change."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def _without_phase_noise(packet: PacketSamples, link: Link) -> "_Trained":
+    done = _shared.get({})
+    if id(packet) not in done:
+        done[id(packet)] = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
+    return done[id(packet)]
+
+
 class _Trained:
     """What a packet's training pair gives the detectors."""
 
     def __init__(self, packet: PacketSamples, model: Model, link: Link) -> None:
         n, self._link = link.carriers, link
+        self._packet = packet  # so that no other packet takes its id
         _check_shapes(packet, link)
         self.estimate = estimate = estimate_paper(
             packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, model
