@@ -1,8 +1,14 @@
 """The paper's receiver, the baselines, a user's function and a sweep, each beside `joint`."""
 
+import argparse
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
@@ -12,12 +18,24 @@ from benchmarks.receiver import Ours
 from benchmarks.table import show
 from testbed import phy
 from testbed.campaigns.simulation import Sweep
-from testbed.campaigns.simulation.trial import Batch, run_batch
 from testbed.phy import threads
 
 REPEATS = 5
 PACKETS = {"joint": 1024, "paper": 64, "conventional": 256, "ignore": 256}
 CHANNELS = ((30, 1e-4), (20, 1e-5))  # SNR in dB, and phase noise
+BATCH = 20
+# Times each batch that it is sent. It uses nothing that the last release lacks.
+_SWEEPER = """
+import sys, time
+from testbed.campaigns.simulation import Sweep
+from testbed.campaigns.simulation.trial import Batch, run_batch
+for line in sys.stdin:
+    snr_db, phase_noise, *numbers = line.split()
+    batch = Batch(Sweep(seed=7), float(snr_db), float(phase_noise), range(*map(int, numbers)))
+    began = time.process_time()
+    run_batch(batch)
+    print(time.process_time() - began, flush=True)
+"""
 
 
 def _timed(work: Callable[[], object], count: int) -> tuple[float, float]:
@@ -77,21 +95,62 @@ def _own_function(packets: int = 400) -> Iterator[list[str]]:
     yield [f"{alone * 1e3:.1f}", f"{spread * 1e3:.1f}", f"{alone / spread:.2f}"]
 
 
-def _sweep() -> Iterator[list[str]]:
-    sweep, ours, costs = Sweep(seed=7), Ours(phy.Link(), 512), []
-    with patch.object(threads, "cores", lambda: 1):
-        for snr_db, phase_noise in sweep.conditions:
-            for first in range(0, sweep.trials, 20):
-                batch = Batch(sweep, snr_db, phase_noise, range(first, first + 20))
-                costs.append(
-                    [_timed(partial(run_batch, batch), 20)[0], _packet(ours, "joint", 512)[0]]
-                )
-    trial, packet = np.mean(costs, axis=0)
-    yield [f"{trial * 20 * len(costs):.1f}", f"{trial * 1e3:.1f}", f"{trial / packet:.0f}"]
+def _sweeper(stack: ExitStack, checkout: Path) -> Callable[..., float]:
+    """A process on one core that runs this checkout's code, and gives a batch's seconds."""
+    settings = {f"{name}_NUM_THREADS": "1" for name in ("NUMBA", "OPENBLAS", "OMP")}
+    paths = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-c", _SWEEPER],
+        env=os.environ | settings | {"PYTHONPATH": paths},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    stack.enter_context(process)
+
+    def seconds(*batch: float) -> float:
+        assert process.stdout
+        print(*batch, file=process.stdin, flush=True)
+        if not (answer := process.stdout.readline()):
+            raise SystemExit(f"the sweep in {checkout} failed")
+        return float(answer)
+
+    seconds(30, 1e-4, 0, 2)  # loads the receivers
+    return seconds
 
 
-def run() -> None:
+def _sweep(against: Path | None) -> Iterator[list[str]]:
+    sweep, ours, turns = Sweep(), Ours(phy.Link(), 512), []
+    checkouts = {"this": Path(phy.__file__).parents[2]} | ({"other": against} if against else {})
+    with ExitStack() as stack, patch.object(threads, "cores", lambda: 1):
+        sweepers = [_sweeper(stack, checkout) for checkout in checkouts.values()]
+        for condition in sweep.conditions:
+            for first in range(0, sweep.trials, BATCH):
+                batches = [seconds(*condition, first, first + BATCH) for seconds in sweepers]
+                turns.append([_packet(ours, "joint", 512)[0], *batches])
+    packet, *batches = np.mean(turns, axis=0)
+    for name, batch in zip(checkouts, batches, strict=True):
+        figures = (
+            batch * len(turns),
+            batch / BATCH * 1e3,
+            batch / BATCH / packet,
+            batch / batches[0],
+        )
+        yield [name, *(f"{figure:.1f}" for figure in figures)]
+
+
+def run(against: Path | None = None) -> None:
     show("A packet", ["channel", "receiver", "ms", "times joint", "MS/s"], _multiples())
     show("Cost against N, in ms (and times joint)", ["N", "paper", "conventional"], _costs())
     show("A user's function", ["ms on one core", "ms on all", "gain"], _own_function())
-    show("A sweep of 4 SNRs by 100 trials", ["s", "ms a trial", "times joint"], _sweep())
+    columns = ["code", "s", "ms a trial", "times joint", "times this code"]
+    show("A sweep of 4 SNRs by 100 trials", columns, _sweep(against))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="a checkout whose sweep takes turns with ours")
+    folder = parser.parse_args().against
+    if folder and not (folder / "testbed").is_dir():
+        parser.error(f"{folder} has no folder testbed, so it is not a checkout")
+    run(folder)

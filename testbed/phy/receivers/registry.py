@@ -103,7 +103,7 @@ _BUILT_IN = (
         f"{_PAPER}:paper",
         "The paper's Algorithms 1 and 2.",
         estimator="testbed.phy.receivers.paper.estimator:estimate_paper",
-        seconds_a_sample=5e-6,
+        seconds_a_sample=3e-6,
     ),
     Receiver(
         "conventional",

@@ -1,7 +1,7 @@
 """Receiver `joint`'s estimate of both hops from a training pair: one, or a capture's worth."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -21,13 +21,21 @@ from testbed.phy.waveform.link import Link
 def _search_cfo(y: ComplexArray, s: ComplexArray, taps: int) -> float:
     """The CFO, within ±N/4 spacings, at which `taps` taps explain most of `y`."""
     n = len(y)
-    basis = training_matrix(s, min(taps, n // 2))
-    spectra = np.fft.fft(np.linalg.qr(basis)[0].conj().T * y, const.CFO_GRID * n)
+    rows = _orthonormal_rows(np.asarray(s, np.complex128).tobytes(), min(taps, n // 2))
+    spectra = np.fft.fft(rows * y, 2 * n)
+    # The power on the fine grid is the transform of the lags, which a coarse one holds in full.
+    lags = np.fft.ihfft(np.sum(spectra.real**2 + spectra.imag**2, axis=0))
+    left = 1 + const.CFO_MISFIT_FLOOR - np.fft.hfft(lags, const.CFO_GRID * n) / np.vdot(y, y).real
     cfo = np.fft.fftfreq(const.CFO_GRID * n, 1 / n)
-    left = 1 + const.CFO_MISFIT_FLOOR - np.sum(np.abs(spectra) ** 2, axis=0) / np.vdot(y, y).real
     penalty = 1 + const.LARGE_CFO_PENALTY * (np.abs(cfo) > const.LARGE_CFO)
     cost = np.where(np.abs(cfo) <= n / 4, left * penalty, np.inf)
     return float(cfo[np.argmin(cost)])
+
+
+@lru_cache(maxsize=8)
+def _orthonormal_rows(s: bytes, taps: int) -> ComplexArray:
+    """Qᴴ, where Q spans all that the taps can make of the training symbol."""
+    return np.asarray(np.linalg.qr(training_matrix(np.frombuffer(s, complex), taps))[0].conj().T)
 
 
 def estimate_joint(
