@@ -17,6 +17,7 @@ from statistics import median
 import numpy as np
 import psutil
 
+from benchmarks import chain_parts
 from benchmarks.host import Theft
 from benchmarks.playback import FLOOD_HZ
 from benchmarks.table import show
@@ -172,7 +173,28 @@ def _chain_rows(floods: list[tuple[Streamed, np.ndarray]]) -> Iterator[list[str]
             f"{1e-6 / wall_s:.1f}",
             f"{count * wall_s / run.ended_s:.2f}",
             f"{sum(run.cpu_s.values()) / (count * processor_s):.1f}",
+            f"{sum(run.cpu_s.values()) / run.ended_s:.2f}, {processor_s / wall_s:.2f}",
         ]
+
+
+def _budget(data: Path, samples: Path, run: Streamed) -> dict[str, float]:
+    """Processor seconds a sample for each part of one run, timed alone just after it."""
+    count, bare_s = run.capture.result.samples, _receive_s(samples)[1]
+    replay = partial(analysis.replay, data / run.capture.recording.path, verify=False)
+    parts = {
+        "`phy.receive`": bare_s,
+        "the rest of the analysis": _timed(replay)[1] / count - bare_s,
+    }
+    parts |= {name: spent_s / count for name, spent_s in chain_parts.processor_s(samples).items()}
+    whole_s = sum(run.cpu_s.values()) / count
+    rest = "all else: WebSocket, event loops, database, threads in each other's way"
+    return parts | {rest: whole_s - sum(parts.values()), "the whole chain": whole_s}
+
+
+def _budget_rows(budgets: list[dict[str, float]]) -> Iterator[list[str]]:
+    for name in budgets[0]:
+        multiple = median(each[name] / each["`phy.receive`"] for each in budgets)
+        yield [name, f"{median(each[name] for each in budgets) * 1e9:.1f}", f"{multiple:.2f}"]
 
 
 def _replay_costs(data: Path, samples: Path, runs: list[Streamed]) -> Iterator[list[str]]:
@@ -211,7 +233,7 @@ def _command_rows(data: Path, samples: Path, runs: list[Streamed]) -> Iterator[l
 def run(seconds: float = 20) -> None:
     packets = round(seconds * RATE_HZ / LINK.packet_samples)
     with tempfile.TemporaryDirectory(prefix="testbed-benchmark-") as scratch:
-        needed_bytes = (4 + TURNS) * 4 * seconds * RATE_HZ
+        needed_bytes = (6 + TURNS) * 4 * seconds * RATE_HZ
         if shutil.disk_usage(scratch).free < needed_bytes:
             print(f"Streaming is left out: it needs {needed_bytes / 1e9:.0f} GB free in TMPDIR.")
             return
@@ -222,14 +244,17 @@ def run(seconds: float = 20) -> None:
             least = stream(testbed, samples, 10, RATE_HZ)
             tenth = stream(testbed, samples, packets // 10, RATE_HZ)
             paced = stream(testbed, samples, packets, RATE_HZ)
-            floods = [
-                (stream(testbed, samples, packets, FLOOD_HZ), _receive_s(samples))
-                for _ in range(TURNS)
-            ]
+            floods, budgets = [], []
+            for _ in range(TURNS):
+                floods.append((stream(testbed, samples, packets, FLOOD_HZ), _receive_s(samples)))
+                budgets.append(_budget(data, samples, floods[-1][0]))
             runs = {"a tenth": tenth, "at 5 MS/s": paced, "flat out": floods[-1][0]}
             show("Streaming", ["", *runs], _live_rows(testbed, samples, list(runs.values())))
         columns = ["chain, MS/s", "phy.receive, MS/s", "share", "processor time, times its"]
+        columns.append("cores kept busy: chain, phy.receive")
         show("The chain flat out, beside the bare receiver", columns, _chain_rows(floods))
+        columns = ["part", "ns a sample", "times phy.receive"]
+        show("Where its processor time goes", columns, _budget_rows(budgets))
         columns = ["packets", "ms a packet", "times phy.receive", "range"]
         costs = _replay_costs(data, samples, [tenth, paced])
         show("`analysis.replay`, in processor time", columns, costs)
