@@ -12,12 +12,13 @@ FRAME = 1 << 14
 MARGIN = 1 << 11
 """A frame's tones are fitted over this many more samples on either side."""
 _CLOSER_LOOK_EVERY = 128  # frames, from the first
+_LOUDER = 1.4  # times the amplitude, when a radio begins to send
 _MEMORY = 8  # frames that are still searched after the last tone
 # Heights of the probes' peaks.
 _DOUBTFUL_PEAK = 11.0
 _CLEAR_PEAK = 20.0
 _HIGHEST_LIMIT = 60.0
-_PEAK_IN_SILENCES = 16.0
+_PEAK_IN_SILENCES = 40.0
 _HEADROOM = 1.1
 _RELAXATION = 0.99
 
@@ -36,6 +37,7 @@ class ToneCanceller:
         self._recent: list[float] = []  # the last tones' frequencies
         self._frames_to_search = 0
         self._limit = _DOUBTFUL_PEAK
+        self._level, self._rose = 0.0, False  # at the last closer look
 
     def clean(
         self, chunk: ComplexArray, position: int, final: bool
@@ -63,10 +65,11 @@ class ToneCanceller:
         ready: list[ComplexArray] = []
         tones: list[Tone] = []
         passed = first
-        for start, span, peak in zip(starts, spans, probe(spans), strict=True):
+        for start, span, (peak, level) in zip(starts, spans, probe(spans), strict=True):
             frame = slice(min(start, MARGIN), min(start, MARGIN) + FRAME)
             place, number = position + start - first, (self._done + start - first) // FRAME
-            cleaned, found = self._tones_in(span, frame, place, peak, number)
+            due = self._is_due(number, level)
+            cleaned, found = self._tones_in(span, frame, place, peak, due)
             if found:
                 ready += [*pieces(passed, start), cleaned]
                 tones += found
@@ -78,10 +81,23 @@ class ToneCanceller:
         self._done = 0 if final else self._done + stop - first
         return ready, tones
 
+    def _is_due(self, number: int, level: float) -> bool:
+        """Whether a frame gets a closer look: now and then, and when a radio has begun to send.
+
+        The frame in which it began may hold little of it, so the next gets one too.
+        """
+        rose_before, self._rose = self._rose, level > _LOUDER * self._level
+        if due := number % _CLOSER_LOOK_EVERY == 0 or self._rose or rose_before:
+            self._level = level
+        return due
+
     def _tones_in(
-        self, span: ComplexArray, frame: slice, position: int, peak: float, number: int
+        self, span: ComplexArray, frame: slice, position: int, peak: float, due: bool
     ) -> tuple[ComplexArray, list[Tone]]:
-        """Search the frame, which is slow, if its probe's `peak` or earlier frames call for it."""
+        """Search the frame, which is slow, if its probe's `peak` or earlier frames call for it.
+
+        If a closer look is `due`, so may a peak in its silences.
+        """
         alarm = peak > self._limit
         self._limit = max(_RELAXATION * self._limit, _DOUBTFUL_PEAK)
         cleaned = span[frame]
@@ -89,10 +105,7 @@ class ToneCanceller:
         if (
             self._frames_to_search
             or (alarm and peak > _CLEAR_PEAK)
-            or (
-                (alarm or number % _CLOSER_LOOK_EVERY == 0)
-                and probe_silences(span) > _PEAK_IN_SILENCES
-            )
+            or ((alarm or due) and probe_silences(span) > _PEAK_IN_SILENCES)
         ):
             cleaned, tones = find_tones(span, frame, position, self._link, self._recent)
             self._frames_to_search = _MEMORY if tones else max(self._frames_to_search - 1, 0)

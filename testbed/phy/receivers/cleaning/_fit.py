@@ -73,8 +73,11 @@ class Baseband:
         """Whether the quiet cells show the same tone as the loud ones do."""
         if not self.quiet.any():
             return False
+        # A peak gives the frequency only to half a bin, which is a quarter turn at either end.
+        early, late = (half.sum() for half in np.array_split(self.z, 2))
+        z = self.z * np.exp(-1j * np.angle(late * early.conj()) * np.linspace(-1, 1, len(self.z)))
         weights = self.weights[self.quiet]
-        loud, quiet = self.z[~self.quiet].mean(), np.average(self.z[self.quiet], weights=weights)
+        loud, quiet = z[~self.quiet].mean(), np.average(z[self.quiet], weights=weights)
         evidence = weights.sum() * (abs(quiet) ** 2 - abs(quiet - loud) ** 2)
         return bool(evidence > _PROOF and abs(quiet - loud) < 0.7 * abs(loud))
 

@@ -4,8 +4,6 @@ Each is the tallest peak of a power spectrum over its mean. Taking every few sam
 a tone, and makes everything else nearly white.
 """
 
-import itertools
-
 import numpy as np
 
 from testbed.phy.arrays import ComplexArray
@@ -16,15 +14,16 @@ _BRIEF_PICKS, _BRIEF_STRIDE = 128, 7
 _SPANS_AT_ONCE = 64
 _CELL = 16
 _QUIET_SHARE = 0.03
-_QUIET_STRIDE = 5
+_STRETCHES = 4  # each gives its share: in one long silence, a tone near the centre looks like DC
 
 
-def probe(spans: list[ComplexArray]) -> list[float]:
-    """The peak of each span: about 7 for noise, and 16 for a tone 15 dB under everything else.
+def probe(spans: list[ComplexArray]) -> list[tuple[float, float]]:
+    """Each span's peak, and a measure of its amplitude.
 
-    It is the taller of two: over the whole span, and over its start, for a tone that comes briefly.
+    The peak is about 7 for noise, and 16 for a tone 15 dB under everything else. It is the taller
+    of two: over the whole span, and over its start, for a tone that comes briefly.
     """
-    peaks: list[float] = []
+    signs: list[tuple[float, float]] = []
     for low in range(0, len(spans), _SPANS_AT_ONCE):
         batch = spans[low : low + _SPANS_AT_ONCE]
         picked = np.zeros((len(batch), _PICKS), np.complex64)
@@ -36,23 +35,33 @@ def probe(spans: list[ComplexArray]) -> list[float]:
             else:
                 picks = span[:: max(len(span) // _PICKS - 1, 0) | 1][:_PICKS]
                 row[: len(picks)] = _less_dc(picks)
-        peaks += map(max, _peaks(picked), _peaks(brief))
-    return peaks
+        peaks, levels = _peaks(picked)
+        signs += zip(map(max, peaks, _peaks(brief)[0]), levels, strict=True)
+    return signs
 
 
 def probe_silences(span: ComplexArray) -> float:
-    """The peak in the span's quietest moments, where a far weaker tone shows."""
-    cells = span[: len(span) // _CELL * _CELL].reshape(-1, _CELL)
-    count = int(_QUIET_SHARE * len(cells))
-    if not count:
+    """The peak in the span's quietest moments, where a far weaker tone shows.
+
+    It is about 10 for noise, and 70 for a tone 6 dB under the noise. Each quiet cell's own spectrum
+    gives the frequency roughly, and a second transform, from cell to cell, adds them in phase.
+    """
+    each = len(span) // (_STRETCHES * _CELL)
+    cells = span[: _STRETCHES * each * _CELL].reshape(-1, _CELL)
+    if not (count := round(_QUIET_SHARE * each)):
         return 0.0
     loudness = np.einsum("ij->i", np.abs(_less_dc(cells[:, ::2].copy())))  # quicker than sum
-    quiet = np.argpartition(loudness, count)[:count]
-    kept = np.zeros_like(cells)
-    kept[quiet] = _less_dc(cells[quiet])
-    picks = kept.ravel()[::_QUIET_STRIDE]
-    fast_sizes = (n for n in itertools.count(len(picks)) if (2 * 3 * 5 * 7 * 11) ** 16 % n == 0)
-    return _peaks(picks[None], next(fast_sizes))[0]
+    quiet = np.argpartition(loudness.reshape(_STRETCHES, each), count)[:, :count]
+    quiet = np.ravel(quiet + each * np.arange(_STRETCHES)[:, None])
+    with np.errstate(all="ignore"):
+        # Where the silences are short, some of these cells hold signal, and must count for less.
+        weights = loudness[quiet, None].astype(float) ** -2
+        dc = np.sum(weights * cells[quiet]) / (_CELL * weights.sum())
+        spectra = np.fft.fft(weights * (cells[quiet] - dc), 2 * _CELL)
+        powers = np.sum(np.abs(spectra) ** 2, axis=0)
+        in_turn = np.zeros(len(cells), complex)
+        in_turn[quiet] = spectra[:, np.argmax(powers)]
+        return float(np.fmax(np.abs(np.fft.fft(in_turn)).max() ** 2 / powers.mean(), 0))
 
 
 def _less_dc(samples: ComplexArray) -> ComplexArray:
@@ -60,10 +69,12 @@ def _less_dc(samples: ComplexArray) -> ComplexArray:
         return np.asarray(samples - samples.sum() / np.float32(samples.size))
 
 
-def _peaks(rows: ComplexArray, size: int | None = None) -> list[float]:
+def _peaks(rows: ComplexArray) -> tuple[list[float], list[float]]:
+    """Each row's peak, and its spectrum's mean amplitude."""
     with np.errstate(all="ignore"):
-        heights = np.abs(np.fft.fft(rows, size))  # SciPy's would add 0.1 s to every start
+        heights = np.abs(np.fft.fft(rows))  # SciPy's would add 0.1 s to every start
         heights[:, 0] = 0  # receivers remove DC themselves
+        levels = heights.sum(axis=1) / heights.shape[1]
         # A Rayleigh variable's mean square is 4/π times its squared mean.
-        ratios = np.pi / 4 * (heights.max(axis=1) / heights.sum(axis=1) * heights.shape[1]) ** 2
-    return list(np.fmax(ratios, 0).tolist())
+        ratios = np.pi / 4 * (heights.max(axis=1) / levels) ** 2
+    return np.fmax(ratios, 0).tolist(), levels.tolist()

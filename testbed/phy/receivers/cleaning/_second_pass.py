@@ -26,7 +26,9 @@ def second_pass(rest: ComplexArray, fits: Sequence[ToneFit], link: Link) -> None
     """Improve `rest`, the samples less these `fits`, in place. The fits' presence changes too."""
     preambles = find_preambles(rest, link)
     bursts = detect_bursts(rest, link, preambles)
-    if len(bursts.fit.start) and _mend_gating(rest, fits, rebuild(rest, link, bursts)):
+    for _ in range(2):  # gross errors read as noise, and hide the lesser ones at first
+        if not (len(bursts.fit.start) and _mend_gating(rest, fits, rebuild(rest, link, bursts))):
+            break
         bursts = detect_bursts(rest, link, preambles)
     # A tone that the relay switches off has met its oscillators, even if the signal hides that.
     if any(fit.wanders or not fit.present.all() for fit in fits):

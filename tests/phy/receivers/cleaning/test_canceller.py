@@ -69,9 +69,25 @@ def test_a_tone_that_starts_late_and_stops_is_caught():
     assert sum(tone.share * tone.samples for tone in tones) == pytest.approx(50_000, abs=200)
 
 
+@pytest.mark.parametrize("lead", [0, 40_000])
+@pytest.mark.parametrize("fault", ["relay_leak_db", "relay_dc_db"])
+def test_the_relays_carrier_is_found_however_late_the_relay_starts(fault, lead):
+    noise = 0.04 * np.random.default_rng(0).standard_normal((lead, 2)) @ [1, 1j]
+    for seed in range(6):
+        samples = capture(LINK, 16, Conditions(**{fault: -20}), seed).samples
+        tones = clean(np.r_[noise, samples[1200:]].astype(np.complex64))[1]
+        assert any(abs(tone.frequency) < 0.006 for tone in tones), seed
+
+
+def test_a_weaker_tone_beside_a_strong_one_is_fitted_apart():
+    sent = capture(LINK, 7, Conditions(tones=(Tone(-5, 100_000), Tone(-15, 102_000))))
+    found = sorted(tone.frequency * 1e6 for tone in clean(sent.samples)[1][:2])
+    assert found == pytest.approx(sent.tones_hz, abs=20)
+
+
 @pytest.mark.parametrize("chunk", [777, 16_384, 40_000])
 def test_chunks_give_exactly_the_same(chunk):
-    tones = (Tone(-3, on_off_s=(0.02, 0.05)),)
+    tones = (Tone(-3, enters="first hop", on_off_s=(0.02, 0.05)),)
     samples = capture(LINK, 50, Conditions(tones=tones)).samples
     (whole, found), (pieced, found_in_pieces) = clean(samples), clean(samples, chunk=chunk)
     assert found
