@@ -88,7 +88,7 @@ def detect_bursts(samples: ComplexArray, link: Link, preambles: Preambles) -> De
     last = len(samples) - (link.burst_samples + link.cp)
     found = take(preambles, preambles.is_burst & _is_within(preambles.start, last))
     fit = FRONT_END.fit_bursts(as_samples(samples), link, found.start, found.cfo)
-    known = link.relay_known
+    known = link.relay_known.astype(np.complex64)
     return Detected(take(fit, _is_within(fit.start, last)), known[None], np.isnan(known))
 
 
@@ -102,7 +102,7 @@ def rebuild(samples: ComplexArray, link: Link, detected: Detected) -> Symbols:
     n, cp = link.carriers, link.cp
     size = np.sqrt(np.mean(np.abs(fit.channel) ** 2))
     floor = max(float(np.median(fit.noise) / size**2), _LEAST_NOISE)
-    channel = _pooled(fit.channel / size, link, floor / len(starts))
+    channel = _pooled((fit.channel / size).astype(np.complex64), link, floor / len(starts))
     delay = np.rint(_delay(channel)).clip(0, cp).astype(int)[:, None, None]
     since_middle = (starts - starts.mean())[:, None]
     advance = delay + 1e-6 * fit.clock_offset_ppm[:, None, None] * since_middle

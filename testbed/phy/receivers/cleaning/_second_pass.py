@@ -31,10 +31,10 @@ def second_pass(rest: ComplexArray, fits: Sequence[ToneFit], link: Link) -> None
             break
         bursts = detect_bursts(rest, link, preambles)
     # A tone that the relay switches off has met its oscillators, even if the signal hides that.
-    if any(fit.wanders or not fit.present.all() for fit in fits):
+    if noisy := [fit for fit in fits if fit.wanders or not fit.present.all()]:
         for detected in (bursts, detect_packets(rest, link, preambles)):
             if len(detected.fit.start):
-                _remove_skirts(rest, fits, detected, link)
+                _remove_skirts(rest, noisy, detected, link)
 
 
 def _mend_gating(rest: ComplexArray, fits: Sequence[ToneFit], bursts: Symbols) -> bool:
