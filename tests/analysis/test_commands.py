@@ -162,3 +162,18 @@ def test_settings_that_cannot_be_met_are_explained(played, tmp_path):
     result = analysis.replay(tmp_path / "x", link=link, frequency_hz="2.4 GHz").result
     assert "rate that the waveform was played at" in result.diagnosis.message
     assert any("no frequency_hz" in note for note in result.notes)
+
+
+def test_a_replay_loads_no_library_that_it_can_do_without():
+    """Each would add a twentieth or more to its start."""
+    sample = ROOT / "captures" / "sample"
+    analysis.replay(sample, hide_truth=True)  # compiling would load some of them
+    code = "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+    code += "from testbed.cli import main; main()"
+    command = [sys.executable, "-c", code, "replay", sample, "--hide-truth", "--json"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    result, modules = printed.splitlines()
+    assert json.loads(result)["mse"]["phase"] > 0
+    slow = {"scipy.fft", "scipy.linalg", "scipy.signal", "scipy.special", "numba.np.arraymath"}
+    slow |= {"dask", "fastapi", "httpx", "jsonschema", "matplotlib", "rich", "sigmf", "sqlalchemy"}
+    assert not slow & set(modules.split())

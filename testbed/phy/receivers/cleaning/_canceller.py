@@ -4,7 +4,6 @@ import numpy as np
 
 from testbed.phy.arrays import ComplexArray
 from testbed.phy.receivers.cleaning._probe import probe, probe_silences
-from testbed.phy.receivers.cleaning._search import find_tones
 from testbed.phy.receivers.reception import Tone
 from testbed.phy.waveform.link import Link
 
@@ -107,6 +106,9 @@ class ToneCanceller:
             or (alarm and peak > _CLEAR_PEAK)
             or ((alarm or due) and probe_silences(span) > _PEAK_IN_SILENCES)
         ):
+            # Most captures never come here, and are spared the loading of SciPy.
+            from testbed.phy.receivers.cleaning._search import find_tones
+
             cleaned, tones = find_tones(span, frame, position, self._link, self._recent)
             self._frames_to_search = _MEMORY if tones else max(self._frames_to_search - 1, 0)
             if tones or not self._frames_to_search:
