@@ -57,6 +57,7 @@ def new_frame(
         levels=constellation.levels.astype(np.float32),
         spacing=float(np.abs(constellation.levels).min()),
         two_axes=constellation.axes == 2,
+        is_even=rows < const.SHORT_FRAME and np.allclose(abs(known[:, 1:]), abs(known[:, :0:-1])),
     )
 
 

@@ -6,7 +6,12 @@ from testbed.phy._simd.jit import kernel
 from testbed.phy._simd.lanes import Buffer, Lanes, maximum, power, single, where
 from testbed.phy._simd.maths import TINY, around, clip
 from testbed.phy.receivers.joint.kernels.fft import fft, ifft
-from testbed.phy.receivers.joint.kernels.solvers import cholesky, smooth_wiener, solve
+from testbed.phy.receivers.joint.kernels.solvers import (
+    cholesky,
+    real_cholesky,
+    smooth_wiener,
+    solve,
+)
 from testbed.phy.receivers.joint.kernels.state import (
     PHASE_FREEDOM,
     PHASE_NOISE,
@@ -56,7 +61,10 @@ def smooth_response(
     total = fitted[0].real * root + TINY
     for i in range(size):
         for j in range(i):
-            s.gram[i * size + j] = fitted[i - j] * root
+            if f.is_even:  # even weights have real lags
+                s.real_gram[i * size + j] = fitted[i - j].real * root
+            else:
+                s.gram[i * size + j] = fitted[i - j] * root
     for tap in range(size):
         old[tap] = where(fresh, 0.0, taps[tap])
     _tap_response(s, f, old, fitted)
@@ -71,11 +79,18 @@ def smooth_response(
     for tap in range(size):
         ridge = 1.0 / (s.tap_prior[tap] + const.LEAST_TAP_PRIOR / total)
         step[tap] -= old[tap] * ridge
-        s.gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
+        if f.is_even:
+            s.real_gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
+        else:
+            s.gram[tap * size + tap] = total * (1 + _DAMPING) + ridge
         share = total / (total + ridge)
         freedom += share * (3.0 - 2.0 * share)
-    cholesky(s.gram, size)
-    solve(s.gram, size, step)
+    if f.is_even:
+        real_cholesky(s.real_gram, size)
+        solve(s.real_gram, size, step)
+    else:
+        cholesky(s.gram, size)
+        solve(s.gram, size, step)
     for tap in range(size):
         old[tap] += step[tap]
         taps[tap] = where(length, old[tap], taps[tap])

@@ -33,6 +33,26 @@ def cholesky(matrix: Buffer, size: int) -> None:
 
 
 @kernel
+def real_cholesky(matrix: Buffer, size: int) -> None:
+    """The same for a real matrix, which takes a quarter of the products."""
+    for j in range(size):
+        top = matrix + j * size
+        pivot = top[j]
+        for k in range(j):
+            pivot -= power(top[k])
+        top[j] = 1.0 / sqrt(maximum(pivot, 1e-9 * top[j] + TINY))
+        for i in range(j + 1, size, 4):
+            a, b = matrix + i * size, matrix + min(i + 1, size - 1) * size
+            c, d = matrix + min(i + 2, size - 1) * size, matrix + min(i + 3, size - 1) * size
+            p, q, r, s = a[j], b[j], c[j], d[j]
+            for k in range(j):
+                x = top[k]
+                p, q, r, s = p - a[k] * x, q - b[k] * x, r - c[k] * x, s - d[k] * x
+            x = top[j]
+            a[j], b[j], c[j], d[j] = p * x, q * x, r * x, s * x
+
+
+@kernel
 def solve(factor: Buffer, size: int, x: Buffer) -> None:
     """x ← (L Lᴴ)⁻¹ x."""
     for i in range(size):

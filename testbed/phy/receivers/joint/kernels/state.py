@@ -59,6 +59,7 @@ class State(NamedTuple):
     tap_room: Buffer
     tap_prior: Buffer
     gram: Buffer
+    real_gram: Buffer
     row_weight: Buffer
     row_excess: Buffer
     """The power that a noise burst adds to each row, where that is plain from the start."""
@@ -98,6 +99,7 @@ def new_state(arena: Arena, f: Frame) -> State:
         tap_room=allocate(arena, 2 * f.taps, z),
         tap_prior=allocate(arena, f.taps, r),
         gram=allocate(arena, f.taps * f.taps, z),
+        real_gram=allocate(arena, f.taps * f.taps * f.is_even, r),
         row_weight=allocate(arena, rows, r),
         row_excess=allocate(arena, rows, r),
         row_fit=allocate(arena, 2 * rows, r),

@@ -207,6 +207,8 @@ class Frame(NamedTuple):
     spacing: float
     """Half the distance between neighbouring levels."""
     two_axes: bool
+    is_even: bool
+    """Whether subcarriers k and -k always weigh the same, as in a relay burst."""
 
     @property
     def constellation(self) -> Constellation:
