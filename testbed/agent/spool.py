@@ -54,7 +54,7 @@ def _encode(samples: Samples, datatype: Datatype) -> memoryview:
             "the destination's driver sets integer_samples, but gave a sample that is no 16-bit "
             "integer over 32768: mend its scale, or set integer_samples to False"
         )
-    return counts.view(np.uint8).data
+    return memoryview(counts.view(np.uint8).data)
 
 
 class Spooled:
