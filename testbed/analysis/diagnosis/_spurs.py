@@ -68,7 +68,7 @@ class Spurs:
         sentences = [
             f"There {count}{which} at {places} from the centre frequency.",
             "Levels are against the forwarded signal." if signal else "",
-            "Tones are cancelled before the receiver, all but their fastest phase noise."
+            "Tones are cancelled before the receiver, all but the faintest of their phase noise."
             if removed
             else "Tone cancelling is off, so the figures suffer from it.",
             "One so near the centre is usually the relay's carrier leak or DC offset."

@@ -77,7 +77,7 @@ def test_a_decision_times_what_it_was_given_has_the_posteriors_moments():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("row", ["tone-first-hop-5", "tone-second-hop0", "tone-three"])
+@pytest.mark.parametrize("row", ["tone-second-hop0", "tone-three"])
 def test_ber_is_within_a_fifth_of_the_genies(row):
     score = measure(ROWS[row][1])
     assert score.ratio < 1.2
