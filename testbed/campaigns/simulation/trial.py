@@ -69,36 +69,45 @@ def run_batch(batch: Batch) -> list[Trial]:
     sweep = batch.sweep
     draws = [_Draw(sweep, batch.snr_db, batch.phase_noise, number) for number in batch.numbers]
     trials = [Trial(*draw.bounds(), {}) for draw in draws]
-    by_front_end: dict[str, list[FoundPacket | None]] = {}  # it finds the same for every receiver
+    missed: list[FoundPacket | None] = [None] * len(draws)
+    found: dict[str, list[FoundPacket | None]] = {}  # a front end finds the same for every receiver
     for receiver in batch.receivers or [
         registry.find(each, truth=True) for each in sweep.receivers
     ]:
-        call = cache(partial(CheckedCall, receiver, sweep.link))
-        if sweep.detect and not receiver.needs_truth and receiver.front_end not in by_front_end:
+        if sweep.detect and not receiver.needs_truth and receiver.front_end not in found:
             captures = [draw.samples for draw in draws]
-            by_front_end[receiver.front_end] = first_packets(captures, sweep.link, receiver)
-        found = by_front_end.get(receiver.front_end) or [None] * len(draws)
-        estimates: dict[int, phy.Estimate | None] = {}
-        wrong: dict[int, int | None] = {}
-        for detecting, (row, draw) in product((False, True), enumerate(draws)):
-            try:
-                if not detecting:
-                    estimates[row] = draw.estimate(receiver, call)
-                elif row in estimates:
-                    wrong[row] = (
-                        draw.bit_errors(receiver, call, found[row]) if sweep.detect else None
-                    )
-            except ReceiverError as error:
-                where = f"{batch.snr_db:g} dB, phase noise {batch.phase_noise:g}"
-                trials[row].failures[receiver.name] = f"trial {draw.number} at {where}: {error}"
-        made = {row: estimate for row in wrong if (estimate := estimates[row]) is not None}
-        errors = _squared_errors(list(made.values()), [draws[row].truth for row in made])
-        scores = dict(zip(made, errors, strict=True))
-        for row, count in wrong.items():
-            iterations = made[row].iterations if row in made else 0
-            score = ReceiverScore(scores.get(row, (np.nan,) * 3), iterations, count)
-            trials[row].outcomes[receiver.name] = score
+            found[receiver.front_end] = first_packets(captures, sweep.link, receiver)
+        _score(batch, receiver, draws, found.get(receiver.front_end, missed), trials)
     return trials
+
+
+def _score(
+    batch: Batch,
+    receiver: phy.Receiver,
+    draws: list["_Draw"],
+    found: list[FoundPacket | None],
+    trials: list[Trial],
+) -> None:
+    """Enter one receiver's score, or else its failure, in each trial."""
+    call, detect = cache(partial(CheckedCall, receiver, batch.sweep.link)), batch.sweep.detect
+    estimates: dict[int, phy.Estimate | None] = {}
+    wrong: dict[int, int | None] = {}
+    for detecting, (row, draw) in product((False, True), enumerate(draws)):
+        try:
+            if not detecting:
+                estimates[row] = draw.estimate(receiver, call)
+            elif row in estimates:
+                wrong[row] = draw.bit_errors(receiver, call, found[row]) if detect else None
+        except ReceiverError as error:
+            where = f"{batch.snr_db:g} dB, phase noise {batch.phase_noise:g}"
+            trials[row].failures[receiver.name] = f"trial {draw.number} at {where}: {error}"
+    made = {row: estimate for row in wrong if (estimate := estimates[row]) is not None}
+    errors = _squared_errors(list(made.values()), [draws[row].truth for row in made])
+    scored = dict(zip(made, errors, strict=True))
+    for row, count in wrong.items():
+        iterations = made[row].iterations if row in made else 0
+        score = ReceiverScore(scored.get(row, (np.nan,) * 3), iterations, count)
+        trials[row].outcomes[receiver.name] = score
 
 
 def run_trial(
