@@ -92,13 +92,22 @@ def compile_for(cluster: Cluster, receivers: Iterable["phy.Receiver | str"]) -> 
     if not isinstance(cluster, Cluster):  # a stand-in, which runs the tasks in this process
         return
     names = {each if isinstance(each, str) else each.name for each in receivers}
-    for name in sorted(names & registry.built_in().keys() or {"joint"}):
-        if cluster._local:
-            if not phy.is_compiled(name):
-                phy.warm_up(name)
-        elif not all(cluster._client.run(phy.is_compiled, name).values()):
-            log.warning("the workers first compile receiver %s, once. That takes a minute", name)
-            return
+    built_in = sorted(names & registry.built_in().keys() or {"joint"})
+    if not cluster._local:
+        # Not waited for, since the worker that is asked may be frozen.
+        cluster._client.submit(_uncompiled, built_in, pure=False).add_done_callback(_announce)
+        return
+    for name in _uncompiled(built_in):
+        phy.warm_up(name)
+
+
+def _uncompiled(receivers: list[str]) -> list[str]:
+    return [name for name in receivers if not phy.is_compiled(name)]
+
+
+def _announce(uncompiled: Any) -> None:
+    if uncompiled.status == "finished" and (names := ", ".join(uncompiled.result())):
+        log.warning("the workers first compile %s. That happens once, and takes a minute", names)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from testbed.phy.receivers import registry
 from testbed.phy.receivers._apart import FoundPacket, first_packets
 from testbed.phy.receivers._checked_call import CheckedCall, llr_of
 from testbed.phy.receivers.paper import genie
-from testbed.phy.receivers.paper.receivers import shared_training
+from testbed.phy.receivers.paper.receivers import sharing_baselines
 from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.metrics import phase_error, tap_error
@@ -59,7 +59,6 @@ class Trial:
     """Why a receiver has no score."""
 
 
-@shared_training()
 def run_batch(batch: Batch) -> list[Trial]:
     """The batch's trials, in order.
 
@@ -69,6 +68,7 @@ def run_batch(batch: Batch) -> list[Trial]:
     sweep = batch.sweep
     draws = [_Draw(sweep, batch.snr_db, batch.phase_noise, number) for number in batch.numbers]
     trials = [Trial(*draw.bounds(), {}) for draw in draws]
+    baselines = sharing_baselines()
     missed: list[FoundPacket | None] = [None] * len(draws)
     found: dict[str, list[FoundPacket | None]] = {}  # a front end finds the same for every receiver
     for receiver in batch.receivers or [
@@ -77,7 +77,9 @@ def run_batch(batch: Batch) -> list[Trial]:
         if sweep.detect and not receiver.needs_truth and receiver.front_end not in found:
             captures = [draw.samples for draw in draws]
             found[receiver.front_end] = first_packets(captures, sweep.link, receiver)
-        _score(batch, receiver, draws, found.get(receiver.front_end, missed), trials)
+        function = baselines.get(receiver.name, receiver.function)
+        entry = replace(receiver, function=function)
+        _score(batch, entry, draws, found.get(receiver.front_end, missed), trials)
     return trials
 
 

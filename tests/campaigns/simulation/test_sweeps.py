@@ -137,9 +137,14 @@ def test_nobody_waits_for_workers_to_compile_without_being_told(monkeypatch, cap
     warmed = []
     monkeypatch.setattr(phy, "is_compiled", lambda name: name != "paper")
     monkeypatch.setattr(phy, "warm_up", warmed.append)
-    client = SimpleNamespace(run=lambda function, name: {"worker": function(name)})
+
+    def submit(function, names, pure):
+        done = SimpleNamespace(status="finished", result=lambda: function(names))
+        return SimpleNamespace(add_done_callback=lambda callback: callback(done))
+
+    client = SimpleNamespace(submit=submit)
     compile_for(Cluster(client, True), ["joint", "paper"])
     assert (warmed, caplog.text) == (["paper"], "")
     compile_for(Cluster(client), ["joint", "paper"])
     assert warmed == ["paper"]
-    assert "the workers first compile receiver paper" in caplog.text
+    assert "the workers first compile paper." in caplog.text

@@ -1,8 +1,5 @@
 """The paper's receiver and the baselines. Each is one function, as a user's own receiver is."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +11,10 @@ from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.receivers.paper import detector
 from testbed.phy.receivers.paper.estimator import TERMS, estimate_paper
 from testbed.phy.receivers.reception import PacketEstimate, PacketSamples
+from testbed.phy.receivers.registry import PacketFunction
 from testbed.phy.theory.matrices import noise_lags, phase_basis
 from testbed.phy.theory.model import Estimate, Model
 from testbed.phy.waveform.link import Link
-
-_shared: ContextVar[dict[int, "_Trained"]] = ContextVar("shared")
 
 
 def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
@@ -31,14 +27,12 @@ def paper(packet: PacketSamples, link: Link) -> PacketEstimate:
 
 def conventional(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Train as if there were no phase noise, then take one phase a symbol from the pilots."""
-    trained = _without_phase_noise(packet, link)
-    return trained.answer(detector.equalise(trained.spectra * trained.back, trained.response, link))
+    return _without_phase_noise(packet, link).equalised(common_phase=True)
 
 
 def ignore(packet: PacketSamples, link: Link) -> PacketEstimate:
     """Train as if there were no phase noise, then remove the CFO alone."""
-    trained = _without_phase_noise(packet, link)
-    return trained.answer(detector.equalise(trained.spectra, trained.response, link))
+    return _without_phase_noise(packet, link).equalised(common_phase=False)
 
 
 def receive_packet(receiver: str, packet: PacketSamples, link: Link) -> PacketEstimate:
@@ -60,21 +54,23 @@ def estimate_without_phase_noise(
     return estimate_paper(y_source, y_relay, s_source, s_relay, replace(model, phase_noise=0.0))
 
 
-@contextmanager
-def shared_training() -> Iterator[None]:
-    """Within this, both baselines train only once on a packet, which nothing may then change."""
-    token = _shared.set({})
-    try:
-        yield
-    finally:
-        _shared.reset(token)
+def sharing_baselines() -> dict[str, PacketFunction]:
+    """Both baselines, by name, which train only once on a packet. Nothing may then change it."""
+    done: dict[int, tuple[PacketSamples, _Trained]] = {}  # holding a packet keeps its id its own
+
+    def baseline(packet: PacketSamples, link: Link, common_phase: bool) -> PacketEstimate:
+        if id(packet) not in done:
+            done[id(packet)] = packet, _without_phase_noise(packet, link)
+        return done[id(packet)][1].equalised(common_phase)
+
+    return {
+        "conventional": lambda packet, link: baseline(packet, link, common_phase=True),
+        "ignore": lambda packet, link: baseline(packet, link, common_phase=False),
+    }
 
 
 def _without_phase_noise(packet: PacketSamples, link: Link) -> "_Trained":
-    done = _shared.get({})
-    if id(packet) not in done:
-        done[id(packet)] = _Trained(packet, replace(packet.model, phase_noise=0.0), link)
-    return done[id(packet)]
+    return _Trained(packet, replace(packet.model, phase_noise=0.0), link)
 
 
 class _Trained:
@@ -82,7 +78,6 @@ class _Trained:
 
     def __init__(self, packet: PacketSamples, model: Model, link: Link) -> None:
         n, self._link = link.carriers, link
-        self._packet = packet  # so that no other packet takes its id
         _check_shapes(packet, link)
         self.estimate = estimate = estimate_paper(
             packet.y_source, packet.y_relay, packet.s_source, packet.s_relay, model
@@ -97,6 +92,10 @@ class _Trained:
             self.lags,
             detector.known_values(link)[0],
         )
+
+    def equalised(self, common_phase: bool) -> PacketEstimate:
+        spectra = self.spectra * self.back if common_phase else self.spectra
+        return self.answer(detector.equalise(spectra, self.response, self._link))
 
     def answer(self, symbols: ComplexArray) -> PacketEstimate:
         power = np.maximum(np.abs(self.response) ** 2, 1e-12 * self.noise)
