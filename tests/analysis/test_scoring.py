@@ -9,6 +9,7 @@ from testbed import phy
 from testbed.analysis.diagnosis._interference import _noise_of_each_step
 from testbed.analysis.diagnosis.levels import Levels
 from testbed.analysis.mse import _phase_systems
+from testbed.analysis.mse._kriging import kriging_weights
 from testbed.analysis.packets import repeats
 from testbed.analysis.packets.bit_errors import Scores
 from testbed.errors import InputError
@@ -103,3 +104,18 @@ def test_the_phase_systems():
     _phase_systems.fill_first_shares(weights, 7.0, shares)
     first = np.array([np.linalg.inv(np.diag(row) + prior)[0] for row in weights])
     assert shares == pytest.approx(n * first[:, 0] - 2 * first.sum(axis=1))
+
+
+@pytest.mark.parametrize("count", [3, 8, 15])
+def test_kriging_weights_solve_the_bordered_system(count):
+    rng, own = np.random.default_rng(0), np.array([0, 1, count - 1, 1])
+    root, towards = rng.normal(size=(count, count)), rng.normal(size=(4, count))
+    covariance = root @ root.T + np.eye(count)
+    weights = kriging_weights(covariance, towards, own)
+    for half, target in np.ndindex(2, 4):
+        fits = np.delete(np.arange(count), own[target])[half::2]
+        bordered = np.pad(covariance[np.ix_(fits, fits)], (0, 1), constant_values=1)
+        bordered[-1, -1] = 0
+        expected = np.zeros(count)
+        expected[fits] = np.linalg.solve(bordered, np.r_[towards[target, fits], 1])[:-1]
+        assert weights[half, target] == pytest.approx(expected)

@@ -5,10 +5,11 @@ adds scatter and no bias. Common phase and delay are taken out first: the oscill
 """
 
 from itertools import compress
+from statistics import median
 
 import numpy as np
 
-from testbed.analysis.mse.data_aided import Band, in_one_frame, undisturbed
+from testbed.analysis.mse.data_aided import Band, in_one_frame, mean_power, undisturbed
 from testbed.analysis.mse.sampling import PacketRun
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.theory.metrics import align_response
@@ -45,19 +46,17 @@ class Drift:
             return
         times = np.array([trial.start for trial in trials], float)
         fits = in_one_frame(self._band, np.array([trial.channel for trial in trials])[:, k], noise)
-        power = np.mean(np.abs(fits) ** 2)
+        power = mean_power(fits)
         noise /= power
-        least = max(_LEAST_CHANGE, _OF_THE_NOISE * float(np.median(noise)))
+        least = max(_LEAST_CHANGE, _OF_THE_NOISE * median(noise.tolist()))
         self._between_packets(fits / np.sqrt(power), times, least)
-        for half in np.array_split(np.arange(len(fits)), 2):
-            means = [fits[rows].mean(axis=0) for rows in (half[::2], half[1::2])]
-            self._since_the_start(np.array(means), float(times[half].mean()), least)
+        self._since_the_start(fits, times, least)
 
     def _between_packets(self, fits: ComplexArray, times: RealArray, least: float) -> None:
         """‖dC/dt‖² from each four packets: the outer two's difference times the inner two's."""
         outer = (fits[3:] - fits[:-3]) / (times[3:] - times[:-3])[:, None]
         inner = (fits[2:-1] - fits[1:-2]) / (times[2:-1] - times[1:-2])[:, None]
-        squares = np.mean(outer * inner.conj(), axis=1).real
+        squares = (outer * inner.conj()).real.sum(axis=1) / fits.shape[1]
         spread = squares - squares.mean() if len(squares) > 3 else squares
         self._sums += len(squares), squares.sum(), spread @ spread
         self.found |= bool((np.pi * self._fast_rate() * np.ptp(times)) ** 2 > least)
@@ -68,14 +67,21 @@ class Drift:
         clear = total > _STANDARD_ERRORS * np.sqrt(scatter)
         return float(np.sqrt(total / count) / (2 * np.pi)) if clear else 0.0
 
-    def _since_the_start(self, now: ComplexArray, time: float, least: float) -> None:
-        """Hold two independent measures of the response, [2, K], against the first two."""
+    def _since_the_start(self, fits: ComplexArray, times: RealArray, least: float) -> None:
+        """Hold two independent measures from each half of the run against the first two."""
+        middle = (len(fits) + 1) // 2
+        shares = np.zeros((2, 2, len(fits)))
+        shares[0, 0, :middle:2] = shares[0, 1, 1:middle:2] = 1
+        shares[1, 0, middle::2] = shares[1, 1, middle + 1 :: 2] = 1
+        halves = shares / shares.sum(axis=2, keepdims=True) @ fits
+        moments = [float(times[:middle].mean()), float(times[middle:].mean())]
         if self._first is None:
-            self._first = now, time
-            return
+            self._first = halves[0], moments[0]
         first, since = self._first
-        power = np.mean(np.abs(now) ** 2)
-        a, b = align_response(now, first, self._band.carriers) - first
-        change, doubt = np.mean(a * b.conj()).real / power, np.mean(np.abs(a - b) ** 2) / power
-        if change > max(least, doubt) and not self._slow_rate:
-            self.found, self._slow_rate = True, float(change**0.5 / (2 * np.pi * (time - since)))
+        moved = align_response(halves, first, self._band.carriers) - first
+        for now, (a, b), time in zip(halves, moved, moments, strict=True):
+            power = mean_power(now)
+            change, doubt = np.vdot(b, a).real / (len(a) * power), mean_power(a - b) / power
+            if change > max(least, doubt) and not self._slow_rate:
+                self.found = True
+                self._slow_rate = float(change**0.5 / (2 * np.pi * (time - since)))

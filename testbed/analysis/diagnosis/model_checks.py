@@ -2,10 +2,11 @@
 
 from collections import Counter
 from functools import lru_cache
+from statistics import median
 
 import numpy as np
 
-from testbed.analysis.mse.data_aided import Band, fit_taps
+from testbed.analysis.mse.data_aided import Band, fit_taps, mean_power
 from testbed.analysis.mse.references import Reference
 from testbed.analysis.mse.sampling import PacketRun
 from testbed.phy.arrays import ComplexArray, IntArray, RealArray
@@ -66,7 +67,7 @@ class ModelChecks:
         taps = ((fits[:, None] * shifts).reshape(-1, len(k)) @ vectors).view(float)
         explained = np.einsum("ij,ij->i", taps, taps).reshape(len(fits), -1).max(axis=1)
         beyond = np.mean(np.abs(fits) ** 2, axis=1) - explained / len(k)
-        self._count("prefix", np.median(beyond / noise) > _BEYOND_THE_PREFIX)
+        self._count("prefix", median((beyond / noise).tolist()) > _BEYOND_THE_PREFIX)
 
     def check_relay_image(self, run: PacketRun) -> None:
         """An IQ image adds β Gₖ conj(s₋ₖ) to the relay's training, with one β for all bursts."""
@@ -79,8 +80,8 @@ class ModelChecks:
         image -= _shares(signal, image)[:, None] * signal  # so that no common phase counts
         betas = _shares(image, heard)
         power = abs(betas.mean()) ** 2
-        noise = np.median([burst.noise for burst in run.bursts])
-        harmful = power * np.mean(np.abs(signal[:, self._band.carriers]) ** 2) / noise
+        noise = median(burst.noise for burst in run.bursts)
+        harmful = power * mean_power(signal[:, self._band.carriers]) / noise
         # In noise, the mean's power over the scatter exceeds x with chance (1 + x)^(1 - count).
         sure = power > betas.var() * (_IMAGE_CHANCE ** (1 / (1 - count)) - 1)
         self._count("image", seen := sure and harmful > _HARMFUL_IMAGE)

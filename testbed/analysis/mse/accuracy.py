@@ -15,14 +15,21 @@ from testbed.analysis.diagnosis._drift import Drift
 from testbed.analysis.diagnosis.model_checks import ModelChecks
 from testbed.analysis.mse import references
 from testbed.analysis.mse._averages import RunAverages, confidence_limits
-from testbed.analysis.mse.data_aided import FEWEST_FITS, Band, cross_error, fit_taps, undisturbed
+from testbed.analysis.mse.data_aided import (
+    FEWEST_FITS,
+    Band,
+    cross_error,
+    fit_taps,
+    mean_power,
+    undisturbed,
+)
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.analysis.mse.sampling import RUN_PACKETS, PacketRun
 from testbed.analysis.mse.windows import TAP_RIDGE, packet_bounds, unit_hops
 from testbed.errors import InputError
 from testbed.phy.arrays import ComplexArray, RealArray
 from testbed.phy.channel.truth import Truth
-from testbed.phy.theory.metrics import phase_error
+from testbed.phy.theory.metrics import carrier_power, phase_error
 from testbed.phy.waveform.link import Link
 from testbed.protocol.results import Channels, Errors, TapCounts
 
@@ -72,10 +79,10 @@ class Accuracy:
         self.bursts = 0
         self.drift = Drift(self.band)
         self.channels: Channels | None = None
-        self.latest: Latest | None = None
         self.on_errors: Callable[[int, list[RealArray]], None] | None = None
         self._checks = ModelChecks(self.band)
         self._averages, self._levels = RunAverages(), RunAverages()
+        self._last_run: tuple[Estimates, Reference] | None = None
         self._last_burst = -1
         self._trials = np.zeros(len(_NAMES))
         self._notes: dict[str, None] = {}
@@ -270,7 +277,8 @@ class Accuracy:
             ] = None
             return np.full(4, np.nan), taps
         last, moves = self._averages.latest, self.drift.found
-        same_taps = np.allclose(taps, last.get("taps", 0), rtol=_SAME_TAPS)
+        before = last.get("taps", 0)
+        same_taps = (abs(taps - before) <= _SAME_TAPS * before + 1e-8).all()
         if run.number % _BOUND_STRIDE and same_taps and not moves:
             return last["bound"], last["taps"]
         rows = np.arange(len(models))
@@ -293,7 +301,7 @@ class Accuracy:
     def _keep(
         self, run: PacketRun, estimates: Estimates, measured: Reference, reference: Reference
     ) -> None:
-        """Note the twin's channels and the curves to plot."""
+        """Note the twin's channels and the run to plot."""
         if self.packets == len(estimates.trials):  # the first run
             h, g, model, burst_amplitude = unit_hops(
                 self.band, measured.mean_h, measured.mean_g, measured.model
@@ -309,6 +317,14 @@ class Accuracy:
                 cfo=float(np.mean([trial.cfo for trial in run.trials])),
                 relay_cfo=float(np.mean([burst.cfo for burst in run.bursts] or [0])),
             )
+        self._last_run = estimates, reference
+
+    @property
+    def latest(self) -> Latest | None:
+        """The curves to plot."""
+        if self._last_run is None:
+            return None
+        estimates, reference = self._last_run
         ramp = (
             2 * np.pi * estimates.trials[0].cfo * np.linspace(0, 1, self.band.link.carriers, False)
         )
@@ -317,7 +333,7 @@ class Accuracy:
             rest = np.unwrap(track - ramp)
             return np.asarray(rest - rest.mean())
 
-        self.latest = Latest(
+        return Latest(
             h=estimates.h[-1],
             g=estimates.g[-1],
             phase=less_cfo(estimates.pairings[0].estimate.phase),
@@ -328,7 +344,7 @@ class Accuracy:
 def _errors(estimates: Estimates, reference: Reference, band: Band) -> list[RealArray]:
     """Each packet's squared errors, in the order of `_NAMES`. Those not to be had are empty."""
     k, errors = band.carriers, [np.zeros(0)] * len(_NAMES)
-    everywhere = np.ones(len(k), bool)
+    everywhere = slice(None)
     for column, estimate, responses, on in (
         (0, estimates.h, reference.h, band.sounded(estimates.model.shift) > 0),
         (1, estimates.g, reference.g, everywhere),
@@ -336,7 +352,8 @@ def _errors(estimates: Estimates, reference: Reference, band: Band) -> list[Real
     ):
         if responses is not None:
             error = cross_error(estimate[:, on], responses[..., on], k[on])
-            error /= np.mean(np.abs(responses[..., on].mean(axis=0)) ** 2, axis=1)
+            middle = np.ascontiguousarray((responses[0] + responses[1])[:, on] / 2)
+            error /= carrier_power(middle, middle.shape[1])
             errors[column] = error[reference.edge : len(error) - reference.edge]
     if reference.phase is not None:
         tracks = np.array([pairing.estimate.phase for pairing in estimates.pairings])
@@ -350,13 +367,13 @@ def _powers(measured: Reference, band: Band) -> list[float]:
     model, h, g = measured.model, measured.mean_h, measured.mean_g
     on = band.sounded(model.shift) > 0
     combined = h * band.smooth(g, model.g_taps, model.shift)
-    return [_power(h[on]), _power(g), _power(combined[on]), model.relay_noise, model.noise]
+    return [*map(mean_power, (h[on], g, combined[on])), model.relay_noise, model.noise]
 
 
 def lone_channel(run: PacketRun, band: Band) -> Channels:
     """The twin of a capture with no relay burst: both hops as one, from its first packet."""
     trial, k = run.trials[0], band.carriers
-    power = _power(trial.channel[k])
+    power = mean_power(trial.channel[k])
     basis = band.basis(band.link.cp + 1)
     return Channels(
         h=pairs(fit_taps(basis, trial.channel[k], np.ones(len(k)), TAP_RIDGE) / power**0.5),
@@ -371,10 +388,6 @@ def lone_channel(run: PacketRun, band: Band) -> Channels:
 def pairs(taps: ComplexArray) -> list[tuple[float, float]]:
     """Complex taps in the form that JSON can hold."""
     return [(tap.real, tap.imag) for tap in taps.tolist()]
-
-
-def _power(response: ComplexArray) -> float:
-    return float(np.mean(np.abs(response) ** 2))
 
 
 def _named(values: RealArray) -> Errors:

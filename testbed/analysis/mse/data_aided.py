@@ -12,10 +12,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from testbed.analysis.mse._kriging import kriging_weights
 from testbed.analysis.mse._phase_systems import fill_information, solve_factored
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.theory._slope import best_alignment
-from testbed.phy.theory.metrics import align_response, response_matrix, used_carriers
+from testbed.phy.theory.metrics import align_response, carrier_power, response_matrix, used_carriers
 from testbed.phy.waveform.link import Link
 
 FEWEST_FITS = 3
@@ -45,9 +46,7 @@ class Band:
 
     def sounded(self, shift: float) -> RealArray:
         """1 on the subcarriers that meet the second hop where the relay's training sounds it."""
-        k = self.carriers
-        inside = np.abs(k + shift) <= k.max() + 0.5
-        return np.asarray(inside | (not self.link.guard_carriers), float)
+        return _sounded(self, shift)
 
     def basis(self, taps: int, shift: float = 0.0, wide: bool = False) -> ComplexArray:
         """[K, taps]. A `wide` one has more on both sides, for what the receiver's taps left out."""
@@ -56,6 +55,12 @@ class Band:
     def smooth(self, responses: ComplexArray, taps: int, shift: float = 0.0) -> ComplexArray:
         """The nearest responses [..., K] of a wide basis, evaluated `shift` subcarriers higher."""
         return responses @ _to_taps(self, taps) @ self.basis(taps, shift, wide=True).T
+
+
+@lru_cache(maxsize=4)
+def _sounded(band: Band, shift: float) -> RealArray:
+    inside = np.abs(band.carriers + shift) <= band.carriers.max() + 0.5
+    return np.asarray(inside | (not band.link.guard_carriers), float)
 
 
 @lru_cache(maxsize=16)
@@ -72,6 +77,12 @@ def _to_taps(band: Band, taps: int) -> ComplexArray:
     basis = band.basis(taps, wide=True)
     normal = basis.conj().T @ basis + _RIDGE * len(basis) * np.eye(basis.shape[1])
     return np.linalg.solve(normal, basis.conj().T).T
+
+
+def mean_power(values: ComplexArray) -> float:
+    """The mean of |value|², in one call: on a run's small arrays, calls are what takes time."""
+    power: float = np.vdot(values, values).real / values.size
+    return power
 
 
 def fit_taps(
@@ -99,9 +110,10 @@ def in_one_frame(band: Band, responses: ComplexArray, noise: RealArray) -> Compl
     k, quiet = band.carriers, undisturbed(noise)
     chain = responses[quiet].astype(complex)
     chain[1:] *= best_alignment(chain[1:] * chain[:-1].conj(), k)[1].cumprod(axis=0)
+    if len(chain) == len(responses):
+        return chain
     aligned: ComplexArray = chain[np.maximum(np.cumsum(quiet) - 1, 0)]
-    if not quiet.all():
-        aligned[~quiet] = align_response(responses[~quiet], aligned[~quiet], k)
+    aligned[~quiet] = align_response(responses[~quiet], aligned[~quiet], k)
     return aligned
 
 
@@ -113,13 +125,13 @@ class ResponseTrack:
     """
 
     def __init__(self, fits: ComplexArray, times: RealArray, variances: RealArray) -> None:
-        self._fits, self._times = fits, times
+        self._fits, self._times = np.ascontiguousarray(fits, complex), times
         self._variances = _BOLDNESS * np.maximum(variances, _LEAST_VARIANCE)
         own, least = np.arange(len(fits)), np.inf
         inner = own[_EDGE:-_EDGE] if len(fits) >= _FEWEST_TO_FOLLOW else own
         for tried, length in enumerate(_LENGTHS if len(inner) < len(own) else _LENGTHS[:1]):
             a, b = self._predict(inner, times[inner], length) - fits[inner]
-            error = np.mean(np.abs(a + b) ** 2, axis=1) @ (1 / self._variances[inner])
+            error = carrier_power(a + b, fits.shape[1]) @ (1 / self._variances[inner])
             if not tried or error < 0.95 * least:
                 least, self._length = error, length
             elif tried >= 2 or self._length == np.inf:
@@ -138,22 +150,15 @@ class ResponseTrack:
         return self._predict(own, at, self._length)
 
     def _predict(self, own: IntArray, at: RealArray, length: float) -> ComplexArray:
-        """Kriging: w = K⁻¹ (k + λ 1), with λ such that the weights sum to 1."""
-        place = np.arange(len(self._fits))
-        rank = place - (place > own[:, None])
-        member = (rank % 2 == np.arange(2)[:, None, None]) & (place != own[:, None])
-        if length == np.inf:
-            weights = member / self._variances
-            return np.asarray(weights / weights.sum(axis=-1, keepdims=True) @ self._fits)
-        scale = length * np.ptp(self._times) * np.sqrt(2)
-        among, towards = (
-            np.exp(-(((self._times - t[:, None]) / scale) ** 2)) for t in (self._times, at)
-        )
-        covariance = among * (member[..., None] & member[..., None, :]) + np.diag(self._variances)
-        solved = np.linalg.solve(covariance, np.stack([towards * member, member], axis=-1))
-        near, level = np.moveaxis(solved, -1, 0)
-        weights = near + level * ((1 - near.sum(axis=-1)) / level.sum(axis=-1))[..., None]
-        return np.asarray(weights @ self._fits)
+        times = np.concatenate([self._times, at])
+        if length == np.inf:  # the constant is all there is
+            alike = np.zeros((len(times), len(self._times)))
+        else:
+            scale = length * np.ptp(self._times) * np.sqrt(2)
+            alike = np.exp(-(((self._times - times[:, None]) / scale) ** 2))
+        among, towards = alike[: len(self._times)], alike[len(self._times) :]
+        weights = kriging_weights(among + np.diag(self._variances), towards, own)
+        return np.asarray(weights @ self._fits.view(float)).view(complex)
 
 
 def undisturbed(noise: RealArray) -> BoolArray:
@@ -170,17 +175,18 @@ def split_noise(
     σ_D² alone, unless the relay forwards while it trains: then the packets' noise follows |G|²
     by more than its excess over the bursts' explains.
     """
-    spread = packet_gain - packet_gain.mean()
-    selective = spread.std() > 0.2 * packet_gain.mean()
+    gain, packet_noise = packet_gain.mean(), in_packets.mean()
+    spread = packet_gain - gain
+    selective = spread @ spread > len(spread) * (0.2 * gain) ** 2
     slope = spread @ in_packets / (spread @ spread) if selective else 0.0
     noise = burst_noise
-    excess = in_packets.mean() - noise
-    forwarded = min(slope * packet_gain.mean() - excess, 0.95 * noise)
+    excess = packet_noise - noise
+    forwarded = min(slope * gain - excess, 0.95 * noise)
     share = np.ones(len(burst_gain))
     if forwarded > max(0.2 * noise, excess):
         noise -= forwarded
         share = noise / (noise + forwarded * burst_gain / burst_gain.mean())
-    return float(max(in_packets.mean() - noise, 0) / packet_gain.mean()), float(noise), share
+    return float(max(packet_noise - noise, 0) / gain), float(noise), share
 
 
 def first_hop(
@@ -198,8 +204,8 @@ def cross_error(estimate: ComplexArray, references: ComplexArray, carriers: IntA
 
     Common phase and delay are taken out first. Given the truth twice, it is the squared error.
     """
-    a, b = align_response(references, estimate, carriers) - estimate
-    return np.asarray(np.mean(a * b.conj(), axis=-1).real)
+    a, b = references * best_alignment(references * estimate.conj(), carriers)[1] - estimate
+    return np.asarray((a * b.conj()).real.sum(axis=-1) / len(carriers))
 
 
 def phase_posterior(

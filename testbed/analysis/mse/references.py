@@ -1,6 +1,7 @@
 """What the estimates of one run are held against: the truth, or the data-aided reference."""
 
 from dataclasses import dataclass, replace
+from statistics import median
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from testbed.analysis.mse.data_aided import (
     ResponseTrack,
     first_hop,
     in_one_frame,
+    mean_power,
     phase_posterior,
     split_noise,
     undisturbed,
@@ -168,7 +170,7 @@ def _whole_channel(estimates: Estimates, band: Band) -> tuple[Reference, RealArr
     noises, row = np.array([trial.noise for trial in trials]), estimates.typical
     levels = noises[:, k].mean(axis=1)
     noise = noises[undisturbed(levels)].mean(axis=0)
-    noise = np.maximum(noise, 1e-3 * np.median(noise[k]))
+    noise = np.maximum(noise, 1e-3 * median(noise[k].tolist()))
     packets = in_one_frame(band, np.array([trial.channel for trial in trials])[:, k], levels)
     packets = band.smooth(_like(band, packets, row, estimates.combined[row]), model.taps)
 
@@ -183,8 +185,8 @@ def _whole_channel(estimates: Estimates, band: Band) -> tuple[Reference, RealArr
         mean_combined = combined[:, row].mean(axis=0)
         inner = slice(edge, len(trials) - edge)
         a, b = track.twice(own[inner], middles[inner]) - packets[inner]
-        seen = np.mean(a * b.conj(), axis=1).real / np.mean(np.abs(packets) ** 2)
-        misfit = np.average(seen - variances[inner], weights=1 / variances[inner])
+        seen = (a * b.conj()).real.sum(axis=1) / len(k) / mean_power(packets)
+        misfit = (seen / variances[inner] - 1).sum() / (1 / variances[inner]).sum()
     reference = Reference(
         h=None,
         g=None,
@@ -275,7 +277,7 @@ def _fit_variances(
     """About how far each smoothed fit errs, over their mean power, from noise and phase noise."""
     interference = model.phase_noise * band.link.carriers / 6
     kept = band.basis(taps, wide=True).shape[1] / len(band.carriers)
-    return np.asarray((noise / np.mean(np.abs(fits) ** 2) + interference) * kept / symbols)
+    return np.asarray((noise / mean_power(fits) + interference) * kept / symbols)
 
 
 def _phase_references(

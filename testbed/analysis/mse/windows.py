@@ -5,11 +5,12 @@ bound also rises where that sample is weak.
 """
 
 from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
 from testbed.analysis.mse._phase_systems import fill_first_shares
-from testbed.analysis.mse.data_aided import Band, fit_taps
+from testbed.analysis.mse.data_aided import Band, fit_taps, mean_power
 from testbed.analysis.mse.references import Estimates, Reference
 from testbed.phy.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from testbed.phy.theory._one_hop import one_hop_bounds
@@ -68,7 +69,8 @@ def _span(
     # A stray estimate must not stretch the span beyond what the subcarriers can show.
     ends = starts + lengths
     width = min(ends.max() - starts.min(), max(lengths.max(), len(k) // 2))
-    low = np.clip(round(np.median(starts + ends - width) / 2), starts.min(), ends.max() - width)
+    low = round(median((starts + ends - width).tolist()) / 2)
+    low = min(max(low, starts.min()), ends.max() - width)
     taps = np.arange(width) - np.clip(starts - low, 0, width - lengths)[:, None]
     moved = response * np.exp(2j * np.pi * k * (origin + low) / size)
     return moved, (taps >= 0) & (taps < lengths[:, None])
@@ -79,8 +81,8 @@ def unit_hops(
 ) -> tuple[ComplexArray, ComplexArray, Model, float]:
     """Taps of unit power for responses [K], their model, and the burst's relative amplitude."""
     sounded = band.sounded(model.shift)
-    h_power = float(np.average(np.abs(h) ** 2, weights=sounded))
-    g_power = float(np.mean(np.abs(g) ** 2))
+    h_power = mean_power(h[sounded > 0])
+    g_power = mean_power(g)
     h = fit_taps(band.basis(model.h_taps), h, sounded, TAP_RIDGE)
     g = fit_taps(band.basis(model.g_taps), g, np.ones(len(g)), TAP_RIDGE)
     model = replace(
