@@ -18,6 +18,8 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     """
     data = tracked.row_fit[:, :, -link.data_symbols :]
     broken = np.asarray(np.any(data[:, 0] > 0.5 * data[:, 1], axis=1))  # the rest cannot be
+    if not broken.any():
+        return broken
     error, strength = tracked.row_fit[broken, 0], tracked.row_fit[broken, 1]
     rows, left = error.shape[1], np.arange(link.data_symbols, 0, -1)
     before = np.cumsum(error, axis=1)[:, -link.data_symbols - 1 : -1] / (rows - left)
