@@ -9,6 +9,7 @@ so their own errors drop out of
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -81,8 +82,7 @@ def _to_taps(band: Band, taps: int) -> ComplexArray:
 
 def mean_power(values: ComplexArray) -> float:
     """The mean of |value|², in one call: on a run's small arrays, calls are what takes time."""
-    power: float = np.vdot(values, values).real / values.size
-    return power
+    return cast(float, np.vdot(values, values).real / values.size)
 
 
 def fit_taps(
