@@ -6,7 +6,7 @@ Each command module imports its libraries inside the function, so that `--help` 
 import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import typer
@@ -29,12 +29,6 @@ from testbed.cli import (
 )
 from testbed.errors import TestbedError
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
 _COMMANDS: tuple[Callable[..., None], ...] = (
     demo.demo,
     radios.init,
@@ -57,11 +51,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     service.reindex,
     radios.link_uhd,
 )
-for _command in _COMMANDS:
-    app.command()(_command)
 campaign.app.command()(campaign_bulk.report)
 campaign.app.command()(campaign_bulk.replay)
-app.add_typer(campaign.app, name="campaign")
 
 
 def _print_version(asked: bool) -> None:
@@ -70,13 +61,31 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Run OFDM relay experiments on simulated, Pluto or USRP radios."""
+    gc.freeze()
+    gc.enable()
+
+
+def _offering(commands: Iterable[Callable[..., None]]) -> typer.Typer:
+    offer = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for command in commands:
+        offer.command()(command)
+    return offer
+
+
+app = _offering(_COMMANDS)
+app.add_typer(campaign.app, name="campaign")
 
 
 def main() -> None:
@@ -86,8 +95,11 @@ def main() -> None:
     # glibc hands freed memory back to the system until it has seen a large block freed. Without
     # this one, which is never touched, every chunk of samples would fault its pages in afresh.
     bytes(16 << 20)
+    gc.disable()  # until a command starts: what loads before that is kept for good
+    # Typer would build every command's options before it ran one.
+    named = [each for each in _COMMANDS if [each.__name__.replace("_", "-")] == sys.argv[1:2]]
     try:
-        app()
+        (_offering(named) if named else app)()
     except TestbedError as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(1) from None
