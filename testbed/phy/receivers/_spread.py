@@ -65,7 +65,7 @@ class Spread:
     def answers(self, jobs: Sequence[NumberedPacket]) -> list[PacketEstimate]:
         """The answer to each job, or the error of the first that fails."""
         if self._built_in:
-            # A baseline's small packet is mostly Python's work, and threads would only queue.
+            # A baseline's small packet is half Python's work, so threads cost what they gain.
             heavy = self._receiver.name == "paper" or self._link.carriers >= 256
             return self._on_threads(jobs) if heavy else [self.call.trusting(*j) for j in jobs]
         waiting = deque(range(len(jobs)))
