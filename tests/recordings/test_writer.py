@@ -182,3 +182,19 @@ def test_many_gaps_are_stored_at_once_but_rewrite_the_metadata_seldom(tmp_path):
     recordings.Writer.resume(writer.path).finish()
     assert recordings.read_metadata(writer.path).gaps == gaps
     assert sorted(path.name for path in tmp_path.iterdir()) == ["x.sigmf-data", "x.sigmf-meta"]
+
+
+def test_the_quick_checksum_spares_the_slow_one_but_hides_no_damage(tmp_path, noise, monkeypatch):
+    with Writer.create(tmp_path / "run", FULL) as writer:
+        writer.append(noise())
+        writer.finish(context={"xxh128": writer.xxh128})
+    with monkeypatch.context() as patch:
+        patch.delattr(hashlib, "sha512")
+        assert recordings.open_recording(writer.path).metadata.status == "whole"
+    data = recordings.data_path(writer.path)
+    data.write_bytes(edited := data.read_bytes()[::-1])
+    with pytest.raises(InputError, match="changed, damaged or cut short"):
+        recordings.open_recording(writer.path)
+    old, new = writer.sha512, hashlib.sha512(edited).hexdigest()
+    writer.path.write_text(writer.path.read_text().replace(old, new))  # as another tool would
+    assert recordings.open_recording(writer.path).metadata.sha512 == new

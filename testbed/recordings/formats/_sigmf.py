@@ -9,6 +9,9 @@ import itertools
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import xxhash
 
 from testbed import files
 from testbed.errors import InputError
@@ -119,7 +122,7 @@ def read_dataset(description: Description, blob: Blob, options: Options) -> Cont
     datatype = _datatype(description, options.datatype, blob.name, warnings)
     channel = choose_channel(options.channel, channels, blob.name)
     if metadata.sha512 and options.verify:
-        _verify(blob, metadata.sha512)
+        _verify(blob, metadata.sha512, metadata.context.get("xxh128"))
     extents = _extents(description, blob.size, options.offset, datatype.size * channels, warnings)
     source = Interleaved(blob, datatype, extents, channel, channels)
     if not description.ours or options.datatype:
@@ -150,11 +153,17 @@ def _datatype(
     return datatype
 
 
-def _verify(blob: Blob, expected: str) -> None:
-    digest = hashlib.sha512()
+def _digest(blob: Blob, digest: Any) -> str:
     for chunk in blob.chunks():
         digest.update(chunk)
-    if digest.hexdigest() != expected.lower():
+    return str(digest.hexdigest())
+
+
+def _verify(blob: Blob, sha512: str, xxh128: object) -> None:
+    """The service's own checksum is far quicker, but another tool would not keep it up to date."""
+    if xxh128 and _digest(blob, xxhash.xxh3_128()) == xxh128:
+        return
+    if _digest(blob, hashlib.sha512()) != sha512.lower():
         state = "changed, damaged or cut short" if blob.size else "emptied"
         raise InputError(
             f"{blob.name}: its SHA-512 checksum is not the one in the metadata, so it was {state} "
