@@ -92,7 +92,8 @@ def compile_for(cluster: Cluster, receivers: Iterable["phy.Receiver | str"]) -> 
     if not isinstance(cluster, Cluster):  # a stand-in, which runs the tasks in this process
         return
     names = {each if isinstance(each, str) else each.name for each in receivers}
-    built_in = sorted(names & registry.built_in().keys() or {"joint"})
+    # A user's receiver runs behind joint's front end.
+    built_in = sorted({name if name in registry.built_in() else "joint" for name in names})
     if not cluster._local:
         # Not waited for, since the worker that is asked may be frozen.
         cluster._client.submit(_uncompiled, built_in, pure=False).add_done_callback(_announce)

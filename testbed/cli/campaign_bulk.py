@@ -15,7 +15,7 @@ from testbed.cli._receivers import choices
 from testbed.cli._waiting import Update, waiting
 from testbed.cli.campaign import data_folder, latest
 from testbed.cli.remote import AsJson, CaFile, Token, Url, connect
-from testbed.cli.simulate import Scheduler, Workers, ready_cluster
+from testbed.cli.simulate import Scheduler, Workers, chosen_cluster
 from testbed.errors import InputError, TestbedError
 from testbed.phy.receivers import registry
 from testbed.phy.receivers.registry import Receiver
@@ -81,7 +81,7 @@ def report(
         make_folder(out)
         packets = TWIN_PACKETS if twin_packets is None else twin_packets
         with ExitStack() as stack:
-            cluster = stack.enter_context(ready_cluster(workers, scheduler)) if packets else None
+            cluster = stack.enter_context(chosen_cluster(workers, scheduler)) if packets else None
             page = write_report(
                 record,
                 out,
@@ -220,7 +220,7 @@ def _replay_folder(
     make_folder(out)
     replays: list[Replay] = []
     try:
-        with waiting("Replaying") as update, ready_cluster(workers, scheduler) as cluster:
+        with waiting("Replaying") as update, chosen_cluster(workers, scheduler) as cluster:
             for done in replay_files(paths, receiver, cluster, link=link, datatype=datatype):
                 replays.append(done)
                 update(len(replays), len(paths), f"{len(replays):,} of {len(paths):,} recordings")
@@ -253,7 +253,7 @@ def _replay_campaign(
     if wanted:
         # Other machines' workers may share this folder, which spares sending them the files.
         scratch = Path.cwd() if scheduler else None
-        with ready_cluster(workers, scheduler) as cluster:
+        with chosen_cluster(workers, scheduler) as cluster:
             for done in replay_entries(
                 client, campaign_id, wanted, receiver, cluster, data=data, scratch=scratch
             ):

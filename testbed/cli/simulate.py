@@ -3,8 +3,8 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -91,7 +91,7 @@ def simulate(
             registry.find(receiver, truth=True)
 
         advance = _counter(update, len(sweep.conditions) * trials)
-        with ready_cluster(workers, scheduler) as cluster:
+        with chosen_cluster(workers, scheduler) as cluster:
             _make_room(out)
             results = run_sweep(sweep, cluster, advance, keep)
     if as_json:
@@ -128,7 +128,7 @@ def figures(
         from testbed.campaigns.simulation.paper import CASES, redraw_paper
 
         Sweep(trials=trials, seed=seed)  # refuses bad values before anything starts
-        with ready_cluster(workers, scheduler) as cluster:
+        with chosen_cluster(workers, scheduler) as cluster:
             _make_room(out)
             claims = redraw_paper(cluster, out, trials, seed, _counter(update, CASES * trials))
     if as_json:
@@ -140,19 +140,13 @@ def figures(
     print(f"Tables and figures are in {out}", file=sys.stderr)
 
 
-@contextmanager
-def ready_cluster(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
-    """A cluster whose local workers will find the receiver compiled."""
-    from testbed import phy
+def chosen_cluster(workers: int | None, scheduler: str | None) -> AbstractContextManager["Cluster"]:
+    """The cluster that `--workers` and `--scheduler` ask for."""
     from testbed.campaigns.cluster import open_cluster
 
     if scheduler is not None and workers is not None:
         print("--workers is ignored: the scheduler has its own.", file=sys.stderr)
-    with open_cluster(workers, scheduler) as cluster:
-        if scheduler is None and not phy.is_compiled():
-            print("Compiling the receiver. This happens once.", file=sys.stderr)
-            phy.warm_up()  # here, so that the workers do not each do it
-        yield cluster
+    return open_cluster(workers, scheduler)
 
 
 def _make_room(out: Path | None) -> None:

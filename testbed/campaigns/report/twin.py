@@ -4,8 +4,7 @@ It keeps the capture's link, both hops' responses, both noise levels, the CFOs a
 level. It has no clipping, compression, IQ imbalance, DC, clock offset, drift or lost samples, so
 the gap between a measurement and its twin is what the model does not explain.
 
-It is a link of its own, made from estimates, so it has its own HCRLB. That is a little under the
-measured link's, since the phase-noise level is measured low.
+It is a link of its own, made from estimates, so it has its own HCRLB.
 """
 
 import math
@@ -19,7 +18,7 @@ import numpy as np
 
 from testbed import analysis, phy
 from testbed.campaigns._record_file import AnyRecord
-from testbed.campaigns.cluster import Cluster
+from testbed.campaigns.cluster import Cluster, compile_for
 from testbed.campaigns.report.summary import Summary
 from testbed.errors import InputError
 from testbed.phy.channel.two_hop import Channel
@@ -66,6 +65,8 @@ def simulate_twins(
         raise InputError(f"the twin's packets are {packets}, but must be 0 or more")
     summary = Summary.of(record)
     tasks = list(_tasks(summary, packets, _at_hand(summary, receivers))) if packets else []
+    if cluster and tasks:
+        compile_for(cluster, tasks[0].receivers)
     answers = cluster.map(_simulate, tasks) if cluster else ((t, _simulate(t)) for t in tasks)
     finished = []
     for answer in answers:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from testbed import phy
 from testbed.campaigns._curves import draw_estimates, finish_axes
+from testbed.campaigns.cluster import Cluster
 from testbed.campaigns.report import write_report
 from testbed.campaigns.report._prediction import predicted_ber
 from testbed.campaigns.report.twin import simulate_twins
@@ -53,6 +54,16 @@ def test_the_twin_has_as_many_packets_as_were_asked_for(fake):
     simulate_twins(record, 10_000, SimpleNamespace(map=lambda _, given: tasks.extend(given) or []))
     assert sum(task.packets for task in tasks) == 10_000
     assert len({task.seed for task in tasks}) == len(tasks) > 1
+
+
+def test_a_twins_workers_do_not_each_compile_in_silence(fake, monkeypatch):
+    record = fake.run(lambda _: [fake.result([0], channels=CHANNELS)], stop={"max_captures": 1})
+    steps = []
+    monkeypatch.setattr(phy, "is_compiled", lambda name: False)
+    monkeypatch.setattr(phy, "warm_up", steps.append)
+    monkeypatch.setattr(Cluster, "map", lambda *_: steps.append("tasks") or [])
+    simulate_twins(record, 10, Cluster(None, True))
+    assert steps == ["joint", "tasks"]
 
 
 def test_a_two_key_report_labels_its_curves_and_gives_their_numbers(fake, tmp_path):

@@ -148,3 +148,6 @@ def test_nobody_waits_for_workers_to_compile_without_being_told(monkeypatch, cap
     compile_for(Cluster(client), ["joint", "paper"])
     assert warmed == ["paper"]
     assert "the workers first compile paper." in caplog.text
+    monkeypatch.setattr(phy, "is_compiled", lambda name: False)
+    compile_for(Cluster(client, True), ["joint-numpy", "mine"])
+    assert "joint" in warmed
