@@ -15,7 +15,7 @@ from testbed.phy.receivers._flywheel import BurstFlywheel, PacketFlywheel
 from testbed.phy.receivers.cleaning import Tone, ToneCanceller
 from testbed.phy.receivers.front_end import FrontEnd, Preambles, as_samples, block_samples, reach
 from testbed.phy.receivers.joint import forms
-from testbed.phy.receivers.joint.packet_checks import is_broken
+from testbed.phy.receivers.joint.packet_checks import is_broken, pilots_go_on
 from testbed.phy.receivers.per_packet import PerPacket
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception, Search
 from testbed.phy.receivers.registry import AnyReceiver
@@ -212,6 +212,8 @@ class Stream:
             samples, link, ready.start, ready.cfo, ready.index, relay_cfo
         )
         broken = is_broken(tracked, link)
+        for row in np.flatnonzero(broken):
+            broken[row] = not pilots_go_on(samples, link, tracked.fit.start[row], ready.cfo[row])
         keep = ~broken if broken.any() else slice(None)
         local = take(tracked.fit, keep)
         packets = replace(local, start=local.start + self._origin)

@@ -5,9 +5,12 @@ Only overwhelming evidence counts: dropping packets that are merely noisy would 
 
 import numpy as np
 
-from testbed.phy.arrays import BoolArray, ComplexArray
+from testbed.phy.arrays import BoolArray, ComplexArray, IntArray
 from testbed.phy.receivers.front_end import Tracked
-from testbed.phy.waveform.link import Link
+from testbed.phy.waveform.link import PREAMBLE_SYMBOLS, Link
+
+_FEWEST_PILOTS = 4  # fewer could agree by chance
+_COHERENT = 0.8
 
 
 def is_broken(tracked: Tracked, link: Link) -> BoolArray:
@@ -31,6 +34,24 @@ def is_broken(tracked: Tracked, link: Link) -> BoolArray:
     return broken
 
 
+def pilots_go_on(samples: ComplexArray, link: Link, start: int, cfo: float) -> bool:
+    """Whether the pilots change smoothly from the training to the end, as under motion.
+
+    In a long packet, motion takes them as far from the opening's channel as lost samples do. But
+    only a loss makes them differ between symbols a and b that lie close together:
+
+        2 |Σₖ aₖ conj(bₖ)| / Σₖ (|aₖ|² + |bₖ|²)
+
+    The two are next but one, since a loss within the symbol between would be split in half.
+    """
+    rows = np.r_[PREAMBLE_SYMBOLS, PREAMBLE_SYMBOLS, -link.data_symbols : 0]
+    pilots = _pilots(_windows(samples, link, start, cfo), link, rows)
+    a, b = pilots[:-2], pilots[2:]
+    shared = 2 * np.abs(np.sum(a * b.conj(), axis=1))
+    whole = np.sum(np.abs(a) ** 2 + np.abs(b) ** 2, axis=1)
+    return link.pilots >= _FEWEST_PILOTS and bool(np.all(shared > _COHERENT * whole))
+
+
 def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> float:
     """How well the data symbols' pilots match. Anything else passes x about once in eˣ.
 
@@ -42,10 +63,8 @@ def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> f
     It is 0 if most opening symbols have under half the power of the symbols that match. The
     opening is then lost, and nothing is left to estimate the channel from.
     """
-    n, rows, bins = link.carriers, slice(-link.data_symbols, None), link.pilot_carriers
-    y = samples.take(start + link.symbol_starts[:, None] + link.cp + np.arange(n), mode="clip")
-    y = (y - y.mean(dtype=complex)) * np.exp(-2j * np.pi * cfo * np.arange(n) / n)
-    pilots = np.fft.fft(y[rows])[:, bins] * link.known[rows, bins].conj()
+    y, rows = _windows(samples, link, start, cfo), np.arange(-link.data_symbols, 0)
+    pilots = _pilots(y, link, rows)
     products = pilots[1:] * pilots[:-1].conj()
     units = np.exp(1j * np.angle(products)) * (products != 0)
     total, powers = units.sum(), y.var(axis=1)
@@ -58,3 +77,16 @@ def match_pilots(samples: ComplexArray, link: Link, start: int, cfo: float) -> f
     if np.median(powers[: -link.data_symbols]) < matching / 2:
         return 0.0
     return float(np.abs(total) ** 2 / np.count_nonzero(units))
+
+
+def _windows(samples: ComplexArray, link: Link, start: int, cfo: float) -> ComplexArray:
+    """Each of a packet's symbols, less DC and the CFO's ramp within it, [symbols, N]."""
+    times = np.arange(link.carriers)
+    y = samples.take(start + link.symbol_starts[:, None] + link.cp + times, mode="clip")
+    return np.asarray((y - y.mean(dtype=complex)) * np.exp(-2j * np.pi * cfo * times / len(times)))
+
+
+def _pilots(windows: ComplexArray, link: Link, rows: IntArray) -> ComplexArray:
+    """The channel as the comb shows it in these `rows`, [rows, pilots]."""
+    sent = link.known[rows][:, link.pilot_carriers]
+    return np.asarray(np.fft.fft(windows[rows])[:, link.pilot_carriers] * sent.conj())

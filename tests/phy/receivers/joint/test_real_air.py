@@ -121,3 +121,13 @@ def test_a_packets_result_does_not_depend_on_its_neighbours_faults(troubled):
         assert np.array_equal(alone.llr[0], together.llr[place])
         for name, column in vars(take(together.fit, [place])).items():
             assert np.array_equal(getattr(alone.fit, name), column), name
+
+
+@pytest.mark.parametrize(("data_symbols", "doppler_hz"), [(60, 30), (200, 10)])
+def test_motion_through_a_long_packet_is_not_taken_for_lost_samples(data_symbols, doppler_hz):
+    link, conditions = replace(LINK, data_symbols=data_symbols), Conditions(doppler_hz=doppler_hz)
+    for seed in range(4):
+        sent = capture(link, 6, conditions, seed)
+        assert phy.receive(sent.samples, link).index.tolist() == list(range(6))
+        lost = sent.starts[2] + link.packet_samples // 4 + np.arange(LINK.symbol_samples)
+        assert phy.receive(np.delete(sent.samples, lost), link).search.broken == (2,)
