@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
-from testbed.phy.arrays import ComplexArray
-from testbed.phy.receivers.cleaning._fit import ToneFit
+from testbed.phy.arrays import ComplexArray, IntArray, RealArray
+from testbed.phy.receivers.cleaning._fit import CELL, ToneFit
 from testbed.phy.receivers.cleaning._rebuilding import (
     Detected,
     Symbols,
@@ -20,12 +21,20 @@ from testbed.phy.waveform.link import Link
 
 _WORTH_FOLLOWING = 3  # a tone's power over the noise; the skirts of a weaker one are lost in it
 _PROOF = 10.0  # in natural logarithms of likelihood
+_LEVEL_CELLS = 129  # several bursts long, and short beside a fade
 
 
 def second_pass(rest: ComplexArray, fits: Sequence[ToneFit], link: Link) -> None:
-    """Improve `rest`, the samples less these `fits`, in place. The fits' presence changes too."""
+    """Improve `rest`, the samples less these `fits`, in place. The fits change too."""
     preambles = find_preambles(rest, link)
     bursts = detect_bursts(rest, link, preambles)
+    for fit in fits:
+        if fit.wanders and len(bursts.fit.start):
+            wave, phase = _bridged(fit, bursts.fit.start, link)
+            other = detect_bursts(rest + fit.samples - wave, link, preambles)
+            if _is_clearer(other, bursts, link):
+                rest += fit.samples - wave
+                fit.samples[:], fit.phase[:], bursts = wave, phase, other
     for _ in range(2):  # gross errors read as noise, and hide the lesser ones at first
         if not (len(bursts.fit.start) and _mend_gating(rest, fits, rebuild(rest, link, bursts))):
             break
@@ -35,6 +44,35 @@ def second_pass(rest: ComplexArray, fits: Sequence[ToneFit], link: Link) -> None
         for detected in (bursts, detect_packets(rest, link, preambles)):
             if len(detected.fit.start):
                 _remove_skirts(rest, noisy, detected, link)
+
+
+def _bridged(fit: ToneFit, starts: IntArray, link: Link) -> tuple[ComplexArray, RealArray]:
+    """`fit.samples` and `fit.phase`, with a level amplitude and a straight phase across each burst.
+
+    Where the first hop fades at the tone's frequency, the first pass expects little signal there,
+    and takes some of each of the relay's bursts for the tone.
+    """
+    on = np.flatnonzero((fit.present == 1) & (fit.samples != 0))
+    if not len(on):
+        return fit.samples, fit.phase
+    centres = CELL * (np.arange(len(fit.phase)) + 0.5) - 0.5
+    since = centres[:, None] - starts
+    outside = ~np.any((since > 0) & (since < link.burst_samples + link.cp), axis=1)
+    outside[0] = True
+    phase = np.interp(centres, centres[outside], fit.phase[outside])
+    wave, size = fit.samples.copy(), np.abs(fit.samples[on])
+    level = np.interp(on, on[::CELL], ndimage.median_filter(size[::CELL], _LEVEL_CELLS))
+    wave[on] *= level / size * phasor(np.interp(on, centres, phase - fit.phase))
+    return wave, phase
+
+
+def _is_clearer(new: Detected, old: Detected, link: Link) -> bool:
+    """Whether the same bursts are now far likelier."""
+    if len(new.fit.start) != len(old.fit.start):
+        return False
+    tiny = np.finfo(np.float32).tiny
+    fall = np.log((old.fit.noise + tiny) / (new.fit.noise + tiny))
+    return bool(fall.sum() * len(old.is_data) * len(link.used_carriers) > _PROOF)
 
 
 def _mend_gating(rest: ComplexArray, fits: Sequence[ToneFit], bursts: Symbols) -> bool:

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.impaired_channel import Conditions, Tone, capture
 from benchmarks.real_air import ROWS, measure
+from benchmarks.two_hops import gaussian
 from testbed import phy
 from testbed.phy.receivers.cleaning import _search
 from testbed.phy.receivers.cleaning._skirts import _decide
@@ -63,6 +64,19 @@ def test_a_weak_tone_on_the_first_hop_is_off_for_just_the_relays_bursts():
         ).samples
         share = clean(samples)[1][1].share
         assert share == pytest.approx(1 - LINK.burst_samples / LINK.packet_samples, abs=0.01)
+
+
+@pytest.mark.parametrize("frequency", [0.123, -0.22, 0.31])
+def test_a_tone_in_a_fade_of_the_first_hop_takes_nothing_from_the_relays_bursts(frequency):
+    rng, sent, noise = np.random.default_rng(0), phy.transmit(LINK, 14), 1e-3
+    times = np.arange(len(sent.source))
+    notch = np.array([1, -0.9 * np.exp(2j * np.pi * frequency)]) / 1.81**0.5
+    oscillator = np.exp(1j * np.cumsum(0.01 * rng.standard_normal(len(times))))
+    plain = (np.convolve(sent.source, notch)[:-1] + sent.relay) * oscillator
+    plain += noise**0.5 * gaussian(rng, len(times))
+    tone = 0.2 * np.exp(2j * np.pi * frequency * times) * oscillator
+    left = clean((plain + tone).astype(np.complex64))[0] - plain
+    assert np.mean(np.abs(left[sent.relay != 0]) ** 2) < noise / 2
 
 
 def test_a_decision_times_what_it_was_given_has_the_posteriors_moments():
