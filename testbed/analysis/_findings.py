@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 CLIPPED = 1e-4
 """The share of samples on the rails that counts as clipping."""
 _MAYBE_DIRECT = ' If there was no relay, put relay_mode = "direct" in the link file.'
-_CLEARLY_UNDER = 10 ** (-0.25 / 10)
+# The phase's errors have long tails, so that chance alone puts its interval lower.
+_CLEARLY_UNDER_DB = {"h": 0.25, "g": 0.25, "combined": 0.25, "phase": 1.0}
 _FAINT_DB = 0
 _MAYBE_FAINT = " At this SNR the bursts may be too weak to find: raise relay_gain_db."
 _RELAYED_GAINS = "the transmit gains. In mode loopback, lower the relay's receive gain too."
@@ -164,9 +165,8 @@ def flag(result: Result, totals: "Totals") -> None:
     # Whatever raised a flag may have lifted the bound, and has its own note.
     if not result.flags and (under := _under_the_bound(result)):
         result.notes.append(
-            f"The MSE of {' and '.join(under)} is under the bound by more than chance. The bound "
-            "is for unbiased estimates, and one that shrinks weak values, as `joint` does the "
-            "taps at each end of a hop, can beat it."
+            f"The MSE of {' and '.join(under)} is under the bound, which is for unbiased "
+            f"estimates from the training alone. {_why_under(result.receiver, under)}"
         )
 
 
@@ -175,5 +175,13 @@ def _under_the_bound(result: Result) -> list[str]:
     return [
         name
         for name, bound in result.hcrlb
-        if bound and (high := getattr(result.mse_high, name)) and high < _CLEARLY_UNDER * bound
+        if bound
+        and (high := getattr(result.mse_high, name))
+        and high < bound * 10 ** (-_CLEARLY_UNDER_DB[name] / 10)
     ]
+
+
+def _why_under(receiver: str, figures: list[str]) -> str:
+    if receiver in ("joint", "joint-numpy") and "phase" not in figures:
+        return f"`{receiver}` can beat it, since it shrinks the weak taps at each end of a hop."
+    return "An estimate can beat it by shrinking weak values, or by using the data symbols too."

@@ -206,7 +206,21 @@ def test_an_mse_that_is_clearly_under_its_bound_says_why():
     honest, shrunk = (analyse(*scene, each)[0] for each in ("joint", halves_weak_taps))
     assert not any(re.search(r"\bg\b.* under the bound", note) for note in honest.notes)
     assert shrunk.mse_over_hcrlb_db.g < -2
-    assert any(re.search(r"\bg\b.* under the bound", note) for note in shrunk.notes)
+    (note,) = (note for note in shrunk.notes if re.search(r"\bg\b.* under the bound", note))
+    assert "joint" not in note
+
+
+def test_joint_names_its_own_reason_for_an_mse_under_the_bound():
+    result = analyse(*simulate(128, seed=31506, draw=1, snr_db=10))[0]  # h has no tails here
+    assert result.mse_over_hcrlb_db.h < -0.8
+    (note,) = result.notes
+    assert re.search("MSE of h .*under the bound.*`joint`.* shrinks the weak taps", note)
+
+
+def test_a_phase_mse_that_chance_put_under_the_bound_gets_no_note():
+    result = analyse(*simulate(32, seed=33005, snr_db=40, taps=1, ppm=1.3))[0]
+    assert result.mse_high.phase < 0.94 * result.hcrlb.phase
+    assert result.notes == []
 
 
 @pytest.mark.parametrize(("snr_db", "phase_noise"), [(7, 1e-3), (10, 1e-4), (15, 1e-4), (25, 1e-4)])
