@@ -26,6 +26,8 @@ _PERVASIVE = 0.15
 # With no phase noise at all, the level can read this over the square of the SNR, or over the SNR
 # below 0 dB. From 6 dB up it reads under 1e-5, and is always given.
 _LEVEL_FLOOR, _LEVEL_SURE_DB = 2.5e-4, 6
+# In a packet of very few samples, it can read this over the SNR itself.
+_SHORT_PACKET, _SHORT_LEVEL_FLOOR, _SHORT_LEVEL_SURE_DB = 512, 5e-4, 17
 
 
 @dataclass
@@ -139,14 +141,13 @@ class Totals:
             cause = self._disturbance() or "the interference"
             hops = " or SNR for either hop" if self._disturbance() and not result.direct else ""
             result.notes.append(f"No phase-noise level{hops}: {cause} would be counted in it.")
-        if measured.phase_noise is not None and (snr_db := measured.snr_db) is not None:
-            floor = _LEVEL_FLOOR / 10 ** (snr_db / (5 if snr_db > 0 else 10))
-            if snr_db < _LEVEL_SURE_DB and measured.phase_noise < floor:
-                measured.phase_noise = None
-                result.notes.append(
-                    f"No phase-noise level: it is under {floor:.0e} rad² a sample, which is the "
-                    "least that can be measured at this SNR."
-                )
+        floor = self._least_level(measured.snr_db)
+        if measured.phase_noise is not None and measured.phase_noise < floor:
+            measured.phase_noise = None
+            result.notes.append(
+                f"No phase-noise level: it is under {floor:.0e} rad² a sample, which is the "
+                "least that can be measured at this SNR."
+            )
         if measured.phase_noise is not None and not self.payload_unknown():
             result.phase_spectrum = self.phase_meter.spectrum()
         flag(result, self)
@@ -177,6 +178,15 @@ class Totals:
             if latest.phase_reference is not None:
                 view.phase_reference = _rounded(latest.phase_reference, 5)
         return view
+
+    def _least_level(self, snr_db: float | None) -> float:
+        """The phase-noise level that noise alone could give, or 0 where that is negligible."""
+        if snr_db is None:
+            return 0.0
+        snr = 10 ** (snr_db / 10)
+        if self.link.known.size < _SHORT_PACKET and snr_db < _SHORT_LEVEL_SURE_DB:
+            return _SHORT_LEVEL_FLOOR / snr
+        return _LEVEL_FLOOR / max(snr, snr**2) if snr_db < _LEVEL_SURE_DB else 0.0
 
     def _append(self, history: History, found: int, errors: int) -> None:
         mse, bound, _, _ = self._figures(found)

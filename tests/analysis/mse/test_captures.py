@@ -227,3 +227,13 @@ def test_a_phase_mse_that_chance_put_under_the_bound_gets_no_note():
 def test_the_phase_noise_level_has_no_bias(snr_db, phase_noise):
     levels = [with_truth(snr_db, phase_noise, n, 96).measured.phase_noise for n in (1, 4, 5)]
     assert np.mean(levels) == pytest.approx(phase_noise, rel=0.1)
+
+
+@pytest.mark.parametrize("changes", [{"data_symbols": 2}, {"carriers": 32, "data_symbols": 1}])
+@pytest.mark.parametrize("snr_db", [7, 12])
+def test_noise_in_a_very_short_packet_is_not_given_as_phase_noise(changes, snr_db):
+    scene = {"link": replace(LINK, **changes), "snr_db": snr_db, "taps": 3}
+    none, strong = (analyse(*simulate(32, phase_noise=q, **scene))[0] for q in (0, 1e-3))
+    assert none.measured.phase_noise is None
+    assert any("least that can be measured" in note for note in none.notes)
+    assert strong.measured.phase_noise == pytest.approx(1e-3, rel=0.3)
