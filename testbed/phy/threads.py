@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 
+_tried: set[object] = set()
+
 
 def cores() -> int:
     """How many cores to use: all that this process may, or else NUMBA_NUM_THREADS."""
@@ -27,15 +29,18 @@ def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> Non
 
     Shares shrink towards the end and go to whichever thread is free, so a core that is busy with
     other work holds nobody up. NUMBA_NUM_THREADS limits the threads; the default is one a core.
+
+    The first share that a function ever gets is done here alone, since it may have to compile. A
+    Ctrl-C cannot stop a compile on another thread, and can leave it waiting for a lock for ever.
     """
-    most = cores()
+    most, first = cores(), 0
     threads = min(most, count // least)
-    if threads < 2:
-        if count:
-            work(0, count)
+    if count and (threads < 2 or work.__code__ not in _tried):
+        work(0, first := count if threads < 2 else least)
+        _tried.add(work.__code__)
+    if first == count:
         return
     shares: deque[tuple[int, int]] = deque()
-    first = 0
     while first < count:
         size = max((count - first) // ((threads + 1) * least), 1) * least
         shares.append((first, min(first + size, count)))

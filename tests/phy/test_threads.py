@@ -20,10 +20,28 @@ def test_every_item_is_done_once_in_shares_that_keep_lanes_whole(count):
     assert all(share.start % 8 == 0 for share in shares)
 
 
+def test_what_may_compile_runs_first_on_the_calling_thread_alone():
+    begun, other_began = [], threading.Event()
+
+    def work(first, last):
+        begun.append((first, last, threading.current_thread()))
+        if first:
+            other_began.set()
+            return
+        other_began.wait(0.1)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        in_parallel(work, 1000, 8)
+    assert begun == [(0, 8, threading.current_thread())]
+
+
 def test_an_error_on_another_thread_reaches_the_caller():
     caller, failed = threading.current_thread(), threading.Event()
 
     def work(first, last):
+        if not first:
+            return
         if threading.current_thread() is caller:
             assert failed.wait(60)
         else:

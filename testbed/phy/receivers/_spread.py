@@ -92,14 +92,16 @@ class Spread:
             raise
 
     def _on_threads(self, jobs: Sequence[NumberedPacket]) -> list[PacketEstimate]:
-        done: dict[int, PacketEstimate] = {}
+        # The first packet may wait for the compiler, which Ctrl-C can stop on this thread alone.
+        done = {0: self._timed(jobs[0])} if jobs and not self._calls else {}
+        ahead = len(done)
 
         def work(first: int, last: int) -> None:
             with suppress(ReceiverError):
-                for i in range(first, last):
+                for i in range(ahead + first, ahead + last):
                     done[i] = self.call.trusting(*jobs[i])
 
-        threads.in_parallel(work, len(jobs), 1)
+        threads.in_parallel(work, len(jobs) - ahead, 1)
         return [done.get(i) or self.call(*job) for i, job in enumerate(jobs)]
 
     def _timed(self, job: NumberedPacket) -> PacketEstimate:

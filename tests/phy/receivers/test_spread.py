@@ -143,3 +143,17 @@ def test_threads_leave_a_built_in_receivers_numbers_as_they_are(monkeypatch):
     alone = phy.receive(samples, LINK, "paper")
     np.testing.assert_array_equal(together.llr, alone.llr)
     np.testing.assert_array_equal(together.hops.h, alone.hops.h)
+
+
+def test_a_built_in_receivers_first_packet_is_done_before_any_thread_starts(packet, monkeypatch):
+    spread, shared = _spread.Spread(registry.find("paper"), LINK), []
+    jobs = [_spread.NumberedPacket(replace(packet, y_data=n * packet.y_data), n) for n in (1, 2, 3)]
+
+    def in_parallel(work, count, least):
+        shared.append(count)
+        work(0, count)
+
+    monkeypatch.setattr(threads, "in_parallel", in_parallel)
+    first, again = ([each.symbols for each in spread.answers(jobs)] for _ in range(2))
+    assert shared == [2, 3]
+    np.testing.assert_array_equal(first, again)
