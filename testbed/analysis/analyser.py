@@ -25,6 +25,7 @@ from testbed.phy.receivers.front_end import held_samples
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import take
+from testbed.phy.threads import one_blas_thread
 from testbed.phy.waveform.packet import packet_grid
 from testbed.protocol.results import Diagnosis, LiveView, PacketRows, Result
 from testbed.recordings import Metadata
@@ -120,6 +121,7 @@ class Analyser:
         """Take newer gaps, truth and status. Give each before the samples that it concerns."""
         self._accounting.metadata = _in_order(metadata)
 
+    @one_blas_thread
     def feed(self, samples: ArrayLike) -> PacketRows:
         """Take the next samples, and return the packets that have been settled since last time."""
         if self._last_cut is not None:
@@ -135,6 +137,7 @@ class Analyser:
                 self._begin_block(min(2 * len(self._block), self._longest_block))
         return self._accounting.take_rows()
 
+    @one_blas_thread
     def drain(self) -> None:
         """Say that no more samples will come, and work through those that are held back.
 

@@ -1,11 +1,14 @@
-"""Running a kernel on every core."""
+"""Running a kernel on every core, and keeping BLAS's threads off them."""
 
 import functools
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ContextDecorator
+from typing import Any
 
 _tried: set[object] = set()
 
@@ -63,3 +66,39 @@ def in_parallel(work: Callable[[int, int], None], count: int, least: int) -> Non
         wait(begun)
     for other in begun:
         other.result()
+
+
+@functools.cache
+def _blas(with_scipy: bool) -> Any:
+    """The BLAS libraries that are loaded. SciPy brings one of its own."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread(ContextDecorator):
+    """Our matrices are small, and BLAS's idle threads spin on the cores that the kernels need.
+
+    The limit holds for the whole process, so the last thread to leave lifts it. It is not set at
+    all where OPENBLAS_NUM_THREADS has made the choice.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside and "OPENBLAS_NUM_THREADS" not in os.environ:
+                self._limit = _blas("scipy.linalg" in sys.modules).limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._limit is not None:
+                self._limit.restore_original_limits()
+                self._limit = None
+
+
+one_blas_thread = _OneBlasThread()

@@ -3,8 +3,9 @@ import threading
 import numba
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from testbed.phy.threads import in_parallel
+from testbed.phy.threads import _blas, in_parallel, one_blas_thread
 
 
 @pytest.fixture(autouse=True)
@@ -50,3 +51,22 @@ def test_an_error_on_another_thread_reaches_the_caller():
 
     with pytest.raises(MemoryError, match="no room"):
         in_parallel(work, 1000, 8)
+
+
+@pytest.mark.parametrize(("chosen", "inside"), [(None, 1), ("2", 2)])
+def test_blas_has_one_thread_until_the_last_user_leaves(monkeypatch, chosen, inside):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    if chosen:
+        monkeypatch.setenv("OPENBLAS_NUM_THREADS", chosen)
+    if not counts():
+        pytest.skip("this BLAS cannot be limited")
+    _blas.cache_clear()
+    with threadpool_limits(2, "blas"):
+        with one_blas_thread:
+            with pytest.raises(KeyError), one_blas_thread:
+                raise KeyError
+            assert counts() == {inside}
+        assert counts() == {2}

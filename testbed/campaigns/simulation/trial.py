@@ -21,6 +21,7 @@ from testbed.phy.theory.bounds import both_kinds
 from testbed.phy.theory.matrices import ramp
 from testbed.phy.theory.metrics import phase_error, tap_error
 from testbed.phy.theory.model import as_training
+from testbed.phy.threads import one_blas_thread
 
 _Call = Callable[[], CheckedCall]  # loading a user's function may fail, so it waits until needed
 
@@ -59,6 +60,7 @@ class Trial:
     """Why a receiver has no score."""
 
 
+@one_blas_thread
 def run_batch(batch: Batch) -> list[Trial]:
     """The batch's trials, in order.
 
@@ -110,17 +112,6 @@ def _score(
         iterations = made[row].iterations if row in made else 0
         score = ReceiverScore(scored.get(row, (np.nan,) * 3), iterations, count)
         trials[row].outcomes[receiver.name] = score
-
-
-def run_trial(
-    sweep: Sweep,
-    snr_db: float,
-    phase_noise: float,
-    number: int,
-    receivers: tuple[phy.Receiver, ...] = (),
-) -> Trial:
-    """Trial `number` alone."""
-    return run_batch(Batch(sweep, snr_db, phase_noise, range(number, number + 1), receivers))[0]
 
 
 class _Draw:

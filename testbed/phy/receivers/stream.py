@@ -20,6 +20,7 @@ from testbed.phy.receivers.per_packet import PerPacket
 from testbed.phy.receivers.reception import Fit, Hops, PacketSamples, Reception, Search
 from testbed.phy.receivers.registry import AnyReceiver
 from testbed.phy.tables import join, take
+from testbed.phy.threads import one_blas_thread
 from testbed.phy.waveform.link import Link
 from testbed.phy.waveform.packet import transmit
 
@@ -109,6 +110,7 @@ class Stream:
         """Take the last samples, if any, and return all that is left. `hops` is as for `push`."""
         return self._advance(samples, final=True, with_hops=hops)
 
+    @one_blas_thread
     def _advance(self, chunk: ArrayLike, final: bool, with_hops: bool) -> Reception:
         link = self._link
         samples, tones = self._extended(as_samples(chunk), final)

@@ -126,7 +126,8 @@ def test_bad_options_are_named(options, message):
 def test_a_trial_scores_the_bits_that_each_receiver_gives_alone_in_any_batch():
     sweep = Sweep(seed=3, link=phy.Link.preset("paper", data_symbols=4))
     together = trial.run_batch(trial.Batch(sweep, 15.0, 1e-3, range(3)))
-    assert together == [trial.run_trial(sweep, 15.0, 1e-3, number) for number in range(3)]
+    alone = [trial.run_batch(trial.Batch(sweep, 15.0, 1e-3, range(n, n + 1))) for n in range(3)]
+    assert [[each] for each in together] == alone
     draw = trial._Draw(sweep, 15.0, 1e-3, 2)
     for name in ("joint", "paper", "conventional", "ignore"):
         wrong = phy.receive(draw._arrival.samples, sweep.link, name).bits != draw._sent.bits
