@@ -15,6 +15,7 @@ from benchmarks.impaired_channel import Conditions, Tone, capture
 from benchmarks.table import show
 from testbed import phy
 from testbed.phy.receivers.cleaning import ToneCanceller
+from testbed.phy.threads import one_blas_thread
 
 LINK = phy.Link.preset("radio")
 PACKETS = 2000
@@ -114,6 +115,7 @@ def show_rows(rows: Iterable[str], packets: int = PACKETS, receiver: str = "join
     show(f"Receiver {receiver} on {packets} packets a row", columns, map(cells, rows))
 
 
+@one_blas_thread  # as it is inside a receiver
 def _cost(name: str) -> list[str]:
     """The least processor time of five tries, over four channels."""
 
