@@ -62,7 +62,7 @@ def test_a_receiver_runs_from_its_file_from_python_and_installed(folder, install
 
 
 def test_a_plan_may_name_files_and_an_edit_is_replayed_afresh(folder, monkeypatch):
-    monkeypatch.setattr(campaign_bulk, "ready_cluster", lambda *_: contextlib.nullcontext(HERE))
+    monkeypatch.setattr(campaign_bulk, "chosen_cluster", lambda *_: contextlib.nullcontext(HERE))
     run("testbed init receiver")
     (folder / "plan.toml").write_text(
         'receivers = ["my_receiver.py:receive", "mine.py:receive"]\n'

@@ -114,14 +114,14 @@ def test_a_long_stream_is_forgotten_as_it_is_heard():
     medium = Medium({"real_time": False})
     with medium.lock:
         medium.start_receiving("relay", None, 1)
-        for number in range(160):
+        for number in range(200):
             medium.set("relay", {"rx_gain_db": number % 7})
             medium.send(np.zeros(1 << 15, np.complex64), "source", None, False, 1, 1)
             medium.receive("relay", 1 << 15, 1)
     clock, history = medium._clock, medium._histories["relay"]
     assert len(clock.states) == 1
     assert clock.present.waveforms["source"].backlog(0) <= 1 << 16
-    assert history.end - history.start < 4.3e6 < history.end
+    assert history.end - history.start < 5.3e6 < history.end
 
 
 def test_the_air_tells_which_transmitters_are_on():
