@@ -203,12 +203,13 @@ def test_a_real_disk_filled_in_mid_capture(request, tmp_path, floor_bytes):
     (data / "local").symlink_to(elsewhere)
     with chaos(data, "--limit", f"free_bytes={floor_bytes}") as bench:
         (earlier,) = bench.settle([bench.launch(packets=3)])
-        ids = [under_way(bench), bench.launch(packets=400, sample_rate_hz=1e6)]
+        # 800 packets need more than the 4 MB reserve that the service frees when the disk fills.
+        ids = [under_way(bench), bench.launch(packets=800, sample_rate_hz=1e6)]
         fill(data / "ballast")
         assert bench.client.wait(ids[0], PATIENCE_S).state == "failed"
         bench.await_silence()
         with pytest.raises(ServiceError, match="disk space"):
-            bench.client.launch(packets=400)
+            bench.client.launch(packets=800)
         bench.testbed["service"].kill()
         bench.heal()
         until(lambda: "disk" in bench.client.get(ids[1]).progress.note, "the queue to say why")
