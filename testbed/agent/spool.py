@@ -195,6 +195,10 @@ class Spool:
     def left_over(self) -> list[Spooled]:
         """The recordings of earlier processes that this one has not yet seen."""
         found = []
+        for name in self.names() or ():
+            if name not in self._known:
+                with suppress(OSError):  # only an empty folder goes, which a kill can leave
+                    (self.folder / name).rmdir()
         held = (
             (path, kind) for kind in _SAMPLES for path in self.folder.glob(f"*/{_SAMPLES[kind]}")
         )
@@ -213,9 +217,12 @@ class Spool:
         return found
 
     def remove(self, recording: Spooled) -> None:
-        """Delete our own files, and the folder if nothing else is in it."""
+        """Delete our own files, and the folder if nothing else is in it.
+
+        The samples go last, so that after a kill the next process finds what is left.
+        """
         with suppress(OSError):
-            for name in (*_SAMPLES.values(), _ANNOTATIONS, _TRUTH, _FINISHED):
+            for name in (_ANNOTATIONS, _TRUTH, _FINISHED, *_SAMPLES.values()):
                 (recording.folder / name).unlink(missing_ok=True)
             recording.folder.rmdir()
             self._known.discard(recording.capture_id)
