@@ -65,7 +65,8 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return dispatcher
 
 
-def _is_compiled(dispatcher: Any) -> bool:
+def has_code(dispatcher: Any) -> bool:
+    """Whether its machine code is in memory or in the disk cache."""
     if dispatcher.overloads:
         return True
     folder = dispatcher.stats.cache_path
@@ -77,11 +78,11 @@ def _compile_on_first_call(dispatcher: Any) -> Any:
 
     def call(*arguments: Any) -> Any:
         if not dispatcher.overloads:
-            if dispatcher in _ENTRY_POINTS and not _is_compiled(dispatcher):
+            if dispatcher in _ENTRY_POINTS and not has_code(dispatcher):
                 log.warning(
                     "compiling the receiver, part %d of %d. This happens once, and takes about a "
                     "minute in all",
-                    *(sum(map(_is_compiled, _ENTRY_POINTS)) + 1, len(_ENTRY_POINTS)),
+                    *(sum(map(has_code, _ENTRY_POINTS)) + 1, len(_ENTRY_POINTS)),
                 )
             with compiling():
                 dispatcher.compile(tuple(map(numba.typeof, arguments)))
@@ -107,4 +108,4 @@ def entry_point(function: Function) -> Function:
 
 def all_compiled() -> bool:
     """Whether every entry point imported so far is in memory or in the disk cache."""
-    return all(map(_is_compiled, _ENTRY_POINTS))
+    return all(map(has_code, _ENTRY_POINTS))

@@ -7,6 +7,7 @@ import pytest
 
 from testbed import phy
 from testbed.errors import InputError
+from testbed.phy._simd import jit
 from testbed.phy.receivers.paper import _compile, genie, receive_packet
 from testbed.phy.receivers.paper.estimator import algorithm_1
 from testbed.phy.receivers.reception import PacketSamples
@@ -163,7 +164,7 @@ def test_a_warm_up_of_a_baseline_leaves_nothing_of_the_paper_to_compile(monkeypa
     phy.warm_up("ignore")
     assert all(_compile._dispatcher(function).overloads for function in _compile._entry_points)
     assert phy.is_compiled("paper")
-    monkeypatch.setattr(_compile, "_has_code", lambda dispatcher: False)
+    monkeypatch.setattr(jit, "has_code", lambda dispatcher: dispatcher in jit._ENTRY_POINTS)
     assert [phy.is_compiled(name) for name in ("joint", "paper", "ignore")] == [True, False, False]
 
 

@@ -91,12 +91,9 @@ def _build(function: Any, arguments: tuple[Any, ...]) -> Any:
 def _waiting() -> list[Any]:
     """The functions that are neither in memory nor in the disk cache."""
     with compiling():
-        return [function for function in _entry_points if not _has_code(_dispatcher(function))]
+        from testbed.phy._simd.jit import has_code
 
-
-def _has_code(dispatcher: Any) -> bool:
-    folder, name = dispatcher.stats.cache_path, dispatcher.__qualname__
-    return bool(dispatcher.overloads or (folder and any(Path(folder).glob(f"*.{name}-*.nbc"))))
+        return [function for function in _entry_points if not has_code(_dispatcher(function))]
 
 
 @functools.cache
